@@ -1,0 +1,1 @@
+"""Entry points: they check host data, choose a method and build the result."""

@@ -1,0 +1,79 @@
+"""`detect`: the posterior over the changes in one series."""
+
+import functools
+from typing import Any
+
+from jaxcp._api import data, methods, validity
+from jaxcp._api.default import default_model
+from jaxcp._api.request import Request, precision, problem_of, with_count
+from jaxcp._models.contract import Model
+from jaxcp._priors.changes import change_prior
+from jaxcp._recursions.problem import Problem
+from jaxcp._results.posterior import Posterior, whole_number
+from jaxcp._results.solution import Solution
+
+
+def detect(
+    y: Any,
+    model: Model | None = None,
+    *,
+    changes: Any = None,
+    candidates: Any = None,
+    min_size: int | None = None,
+    x: Any = None,
+    trials: Any = None,
+    exposure: Any = None,
+    observed: Any = None,
+    index: Any = None,
+    bayes_factor: Any = None,
+    method: Any = "auto",
+    dtype: Any = "float64",
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Posterior:
+    """Infer whether `y` changed, how many times and where.
+
+    Args:
+        y: The series, (n,) or (n, p). A row with NaN here or in one of its columns is missing.
+        model: What a segment is, such as `Normal()`. By default it is chosen from the data.
+        changes: The prior on segmentations: a count, a range of counts, a mapping from counts to
+            weights, or a `Rate`. By default any number, at a rate of 1/n.
+        candidates: The indices at which a segment may start, or a mapping from them to weights.
+        min_size: The fewest observations in a segment.
+        x: Regressors, for the models that take them; likewise `trials`, `exposure`, `observed`.
+        index: A label for each row, such as dates. By default a pandas index.
+        bayes_factor: How to compare counts under an improper prior; by default `Fractional()`.
+        method: How to infer. The result's `method` names what ran.
+        dtype: "float64", or "float32" for speed and for TPUs.
+        seed: Fixes the result of any method that draws.
+        progress: Whether long work shows a progress bar; by default only on a terminal.
+
+    Raises:
+        InputError: The data or a setting cannot be used.
+
+    >>> import jaxcp
+    >>> jaxcp.detect([0.1, -0.2, 0.0, 0.2, 5.1, 4.8, 5.0, 5.2], jaxcp.Normal()).changes
+    array([4])
+    """
+    columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
+    model = default_model(y, columns) if model is None else model
+    checked = data.read(y, model, index, **columns)
+    request = Request(
+        checked, change_prior(changes), candidates, min_size, bayes_factor, precision(dtype)
+    )
+    return infer(request, method, whole_number("seed", seed), progress)
+
+
+def infer(request: Request, method: Any, seed: int, progress: bool | None) -> Posterior:
+    """The posterior for checked data."""
+    problem, notes = problem_of(request)
+    solution = validity.require_valid(methods.solve(problem, method, seed, progress))
+    solution.diagnostics.update(notes)
+    validity.report_lost(solution, request.data.timeline)
+    given = functools.partial(_given_count, problem, request.bayes_factor, method, seed)
+    return Posterior(solution, request.data.timeline, request.data.model, given, seed)
+
+
+def _given_count(problem: Problem, factor: Any, method: Any, seed: int, count: int) -> Solution:
+    given = with_count(problem, min(count, int(problem.series.size)), factor)
+    return validity.require_valid(methods.solve(given, method, seed, False))

@@ -1,0 +1,1 @@
+"""Segment models: one contract, and a family in each file."""

@@ -1,0 +1,228 @@
+"""The segment contract: all that an algorithm knows of a model."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcp._errors import InputError
+from jaxcp._numerics.lattice import Lattice
+from jaxcp._numerics.laws import Law
+from jaxcp._numerics.trees import Frozen, add
+
+Statistics = Any  # a pytree of floating-point arrays, for one segment
+
+
+class Row(NamedTuple):
+    """One observation, or with a leading axis several. What was not given is None."""
+
+    y: Any
+    x: Any = None  # always a vector
+    trials: Any = None
+    exposure: Any = None
+    observed: Any = None
+    time: Any = None  # since the first row, for a model that is `_timed`
+    previous: Any = None  # the Row before, for a model that is `_lagged`; at the start, this Row
+    first: Any = None  # whether no row came before, for a model that is `_lagged`
+
+
+class Series(NamedTuple):
+    """Rows without gaps: the first `size` are data, and the rest is finite padding."""
+
+    rows: Row
+    size: Any
+
+    @property
+    def length(self) -> int:
+        """The number of rows, padding included."""
+        return len(self.rows.y)
+
+    @property
+    def present(self) -> Array:
+        """Which rows are data."""
+        return jnp.arange(self.length) < self.size
+
+    def average(self, values: Array) -> Array:
+        """The mean over the data of `values`, whose leading axis is the rows."""
+        mask = self.present.reshape((-1,) + (1,) * (values.ndim - 1))
+        return jnp.sum(jnp.where(mask, values, 0), 0) / jnp.maximum(self.size, 1).astype(
+            values.dtype
+        )
+
+
+class Rule(NamedTuple):
+    """A condition on the data. The host names the first row that breaks it."""
+
+    argument: str
+    holds: Any  # a flag for each row, or for each entry of each row
+    requirement: str  # completes "y[3] is -1, but ...", and names the remedy
+
+
+class Conditional(NamedTuple):
+    """The posterior of the parameters given one segmentation.
+
+    Each law has the shape (segments, *parameter). If `log_weights` is given, the posterior is a
+    mixture with those normalised weights, and each law has that axis first. Within a component
+    the segments are independent, except where `differences` gives the law of after minus before,
+    with the shape (segments - 1, *parameter), or the family lists the name in `_shared`.
+    """
+
+    laws: dict[str, Law]
+    differences: dict[str, Law] | None = None
+    log_weights: Array | None = None
+
+
+class Model(Frozen):
+    """What a user asks for. `_bind` turns it into a family whose prior has numbers."""
+
+    _takes: ClassVar[tuple[str, ...]] = ()  # which of x, trials, exposure, observed it reads
+    _needs: ClassVar[tuple[str, ...]] = ()  # which of them must be given
+    _timed: ClassVar[bool] = False  # whether it reads `Row.time`
+    _vector: ClassVar[bool] = False  # whether y may have several columns
+    _labelled: ClassVar[bool] = False  # whether y may hold labels, listed in a field `categories`
+
+    def _rules(self, rows: Row) -> list[Rule]:
+        """The support of the data, written with operators that NumPy and JAX arrays share."""
+        return []
+
+    def _bind(self, series: Series) -> "SegmentModel":
+        """The family for this series, with an "auto" prior scaled from it. Pure."""
+        raise NotImplementedError
+
+    def _moved(self, offset: Any) -> "Model | None":
+        """The same model for y - offset, if there is one. float32 needs centred data."""
+        return None
+
+
+class SegmentModel(Model):
+    """A family: statistics that merge, and the marginal likelihood of a segment from them.
+
+    Subclass it as a dataclass whose fields are the prior's numbers, and write `statistics` and
+    `log_marginal` for one row and one segment with `jax.numpy`. Override `merge` and `empty`
+    unless the statistics are sums.
+    """
+
+    _lagged: ClassVar[bool] = False  # whether `statistics` reads `Row.previous`
+    _commutative: ClassVar[bool] = False  # whether `merge` may ignore the order, which is faster
+    _shared: ClassVar[tuple[str, ...]] = ()  # the parameters that all segments have in common
+
+    def statistics(self, row: Row) -> Statistics:
+        """The statistics of one observation, from `row.y` and its other columns."""
+        raise NotImplementedError(f"{type(self).__name__} must define statistics(row).")
+
+    def empty(self, like: Statistics) -> Statistics:
+        """The statistics of no observation, with the shapes and dtypes of `like`."""
+        return jax.tree.map(jnp.zeros_like, like)
+
+    def merge(self, left: Statistics, right: Statistics) -> Statistics:
+        """The statistics of two adjacent segments together. It must be associative."""
+        return add(left, right)
+
+    def log_marginal(self, statistics: Statistics, power: ArrayLike = 1.0) -> Array:
+        """log of the integral of prior x likelihood^power over one segment's parameters.
+
+        Under an improper prior it is +inf for an exact fit, and else -inf where it diverges.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define log_marginal(statistics).")
+
+    def _bind(self, series: Series) -> "SegmentModel":
+        return self
+
+    # The recursions add these two terms, and keep the first in a table: lgamma is costly.
+
+    def _size_term(self, size: Array, power: ArrayLike) -> Array:
+        """The part of `log_marginal` that depends on the number of rows alone."""
+        return jnp.zeros_like(size)
+
+    def _data_term(self, statistics: Statistics, power: ArrayLike) -> Array:
+        """The rest of `log_marginal`."""
+        return self.log_marginal(statistics, power)
+
+    # Improper priors.
+
+    @property
+    def _proper(self) -> bool:
+        """Whether the prior integrates to one."""
+        return True
+
+    @property
+    def _min_size(self) -> int:
+        """The fewest rows that give a segment a finite marginal likelihood."""
+        return 1
+
+    def _training_size(self, count: int) -> int:
+        """The size of a minimal training sample for `count` changes."""
+        return (count + 1) * self._min_size
+
+    def _lost_because(self, fractional: bool) -> str | None:
+        """Why positions may be lost, if that deserves a warning. It completes "because ..."."""
+        return None
+
+    # Whole segmentations. A family with shared parameters overrides `_contribution` and
+    # `_pooled`, or `_log_joint` itself if its segments cannot be pooled by addition.
+
+    @property
+    def _independent(self) -> bool:
+        """Whether a segmentation's marginal likelihood is the product of its segments'."""
+        return not self._shared
+
+    def _contribution(self, statistics: Statistics, power: ArrayLike) -> Any:
+        """What one segment adds to a segmentation's pooled statistics."""
+        value = self.log_marginal(statistics, power)
+        if self._proper:
+            return value
+        finite = jnp.isfinite(value)
+        inexact = (value != jnp.inf).astype(value.dtype)
+        return jnp.where(finite, value, 0), (~finite).astype(value.dtype), inexact
+
+    def _pooled(self, total: Any, power: ArrayLike) -> Array:
+        """A segmentation's log marginal likelihood, from the sum of its contributions."""
+        if self._proper:
+            return total
+        value, invalid, inexact = total
+        return jnp.where(inexact == 0, jnp.inf, jnp.where(invalid > 0, -jnp.inf, value))
+
+    def _log_joint(self, segments: Sequence[Statistics], power: ArrayLike) -> Array:
+        """A segmentation's log marginal likelihood: +inf only if it fits every row exactly."""
+        parts = [self._contribution(segment, power) for segment in segments]
+        return self._pooled(functools.reduce(add, parts), power)
+
+    # One shared scalar u, given which the segments are independent.
+
+    def _has_lattice(self, fractional: bool) -> bool:
+        """Whether the next three methods serve, without or with a fractional Bayes factor."""
+        return False
+
+    def _lattice(self, whole: Statistics, fraction: Array | None) -> Lattice:
+        """Where to integrate over u, given the statistics of the whole series."""
+        raise NotImplementedError
+
+    def _given(self, u: Array) -> tuple[Array, "SegmentModel"]:
+        """The log prior density of u, and the independent family that it leaves."""
+        raise NotImplementedError
+
+    def _fraction_terms(self, whole: Statistics, counts: Array, fraction: Array) -> Array:
+        """For each count, log m(s, 1) / m(s, b) less the log integral of that ratio given u."""
+        raise NotImplementedError
+
+    # Parameters given a segmentation. `segments` has a leading axis, and is padded with empty
+    # statistics where `used` is False. Results for those slots are ignored.
+
+    def _conditional(self, segments: Statistics, used: Array) -> Conditional:
+        """The posterior of each parameter."""
+        raise InputError(
+            f"{type(self).__name__} defines no posterior for its parameters. "
+            "Use the posterior of the changes, or a built-in family."
+        )
+
+    def _draw(self, key: Array, segments: Statistics, used: Array) -> dict[str, Array]:
+        """One joint draw of the parameters, each with a leading axis of segments."""
+        return {}
+
+    def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
+        """The expected value of `row.y`, given one segment's entry of `_draw`."""
+        raise InputError(f"{type(self).__name__} defines no signal. Use a built-in family.")

@@ -1,0 +1,68 @@
+"""Every choice that depends on the back end: tile sizes, CPU tricks and compiler options."""
+
+from typing import NamedTuple
+
+import jax
+
+Options = tuple[tuple[str, str | int], ...]
+
+SHORT = 256  # rows
+
+
+class Tuning(NamedTuple):
+    """How kernels are laid out. No choice here changes a result beyond rounding."""
+
+    tile: int  # the recursions score tile x tile segments at once
+    working_set: int  # numbers that one step of a mapped kernel may hold
+    polynomial_log: bool  # XLA's own float64 logarithm is not vectorised on CPU
+    sequential_scan: bool  # a loop compiles sooner than an associative scan, and is as fast on CPU
+    threads: bool  # whether host threads share out the work
+    compiler_options: Options
+    hasty_options: Options  # added for short series, where compiling costs far more than running
+
+
+CPU = Tuning(
+    tile=64,
+    working_set=1 << 17,
+    polynomial_log=True,
+    sequential_scan=True,
+    threads=True,
+    # Tiles are too small to split between cores: waking a thread costs more than a tile. XLA's
+    # library fusions materialise every broadcast, which is slower than its own loops.
+    compiler_options=(
+        ("xla_cpu_prefer_vector_width", 512),
+        ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+        ("xla_cpu_experimental_ynn_fusion_type", ""),
+        ("xla_cpu_parallel_codegen_split_count", 1),
+    ),
+    hasty_options=(("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0)),
+)
+
+ACCELERATOR = Tuning(
+    tile=128,
+    working_set=1 << 24,
+    polynomial_log=False,
+    sequential_scan=False,
+    threads=False,
+    compiler_options=(),
+    hasty_options=(),
+)
+
+BY_BACKEND = {"cpu": CPU}
+
+
+def tuning() -> Tuning:
+    """The choices for JAX's default back end."""
+    return BY_BACKEND.get(jax.default_backend(), ACCELERATOR)
+
+
+def padded_length(length: int) -> int:
+    """The shape that serves `length` rows, so that compilations grow as its logarithm.
+
+    Powers of two from 128 to 8,192, and then four steps to each doubling.
+    """
+    power = max(128, 1 << (length - 1).bit_length())
+    if power <= 8192:
+        return power
+    step = power // 8
+    return -(-length // step) * step

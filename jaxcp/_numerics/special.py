@@ -1,0 +1,86 @@
+"""Special functions for inner loops, and logarithms of sums that stay differentiable."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcp._numerics.backend import tuning
+
+LOG_2PI = math.log(2 * math.pi)
+
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
+
+def log(x: ArrayLike) -> Array:
+    """The logarithm of a strictly positive, finite `x`. The caller masks everything else."""
+    x = jnp.asarray(x)
+    if x.dtype == jnp.float64 and tuning().polynomial_log:
+        return _polynomial_log(x)
+    return jnp.log(x)
+
+
+@jax.custom_jvp
+def _polynomial_log(x: Array) -> Array:
+    # Faster because it vectorises, where XLA calls libm for each element. With x = 2^e m and m
+    # within a factor sqrt(2) of 1, log m = 2 atanh((m - 1) / (m + 1)), whose series is short.
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = _horner(tuple(2 / (2 * k + 1) for k in range(10)), ratio * ratio)
+    overflow = x - x  # NaN where x is not finite, which the bits alone would hide
+    return exponent.astype(x.dtype) * math.log(2) + ratio * series + overflow
+
+
+_polynomial_log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * x
+    return total + coefficients[0]
+
+
+@jax.custom_jvp
+def lgamma(x: ArrayLike) -> Array:
+    """log Gamma(x) for x > 0, by Stirling's series: two logarithms, where XLA's takes five."""
+    x = jnp.asarray(x) * 1.0
+    small = x < 8
+    low = jnp.where(small, x, 1)
+    pair = low * (low + 7)  # x (x + 1) ... (x + 7), multiplied in pairs from both ends
+    rising = jnp.where(small, pair * (pair + 6) * (pair + 10) * (pair + 12), 1)
+    z = jnp.where(small, x + 8, x)
+    inverse = 1 / z
+    tail = inverse * _horner(_STIRLING, inverse * inverse)
+    return (z - 0.5) * log(z) - z + LOG_2PI / 2 + tail - log(rising)
+
+
+lgamma.defjvps(lambda tangent, _, x: tangent * lax.digamma(x))
+
+
+def masked_log(x: ArrayLike) -> Array:
+    """The logarithm of `x` >= 0: -inf at zero, with a zero gradient there."""
+    positive = jnp.not_equal(x, 0)
+    return jnp.where(positive, jnp.log(jnp.where(positive, x, 1)), -jnp.inf)
+
+
+def finite_or(x: Array, fill: ArrayLike) -> Array:
+    """`x` with `fill` in place of infinities and NaN."""
+    return jnp.where(jnp.isfinite(x), x, fill)
+
+
+def logsumexp(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:
+    """log sum exp: -inf where every term is, with a zero gradient there."""
+    peak = finite_or(lax.stop_gradient(jnp.max(x, axis, keepdims=True)), 0)
+    return masked_log(jnp.sum(jnp.exp(x - peak), axis)) + jnp.squeeze(peak, axis)
+
+
+def logaddexp(a: Array, b: Array) -> Array:
+    """`logsumexp` of two arrays of one shape."""
+    peak = finite_or(lax.stop_gradient(jnp.maximum(a, b)), 0)
+    return masked_log(jnp.exp(a - peak) + jnp.exp(b - peak)) + peak

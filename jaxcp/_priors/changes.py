@@ -1,0 +1,120 @@
+"""Priors on segmentations: what `changes=` means, as log weights."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcp._errors import InputError
+from jaxcp._numerics.special import logsumexp, masked_log
+from jaxcp._numerics.trees import Frozen, static
+from jaxcp._priors import checks
+
+MAX_COUNT = 1000
+
+
+class Rate(Frozen):
+    """Each candidate starts a segment with this probability, independently of the others.
+
+    `probability` is a number, or one for each row (entry 0 is ignored), from 0 up to but not
+    including 1. `Rate()` leaves it unknown: it is then 1/2, 1/4, 1/8, ... down to about 1/(2n),
+    with prior probabilities in proportion to its inverse square root.
+    """
+
+    probability: Any = None
+
+    def __post_init__(self) -> None:
+        def rule(array: Any) -> Any:
+            used = array[1:] if array.ndim else array
+            return array.ndim < 2 and ((used >= 0) & (used < 1)).all()
+
+        if self.probability is not None:
+            wanted = "a probability of at least 0 and below 1, or one for each row"
+            checked = checks.numbers("Rate's probability", self.probability, rule, wanted)
+            vars(self).update(probability=checked)
+
+
+class Counts(Frozen):
+    """A prior on the number of changes: `weights[i]` belongs to `counts[i]`, which ascend."""
+
+    counts: tuple[int, ...] = static()
+    weights: tuple[Any, ...]
+
+
+def is_count(value: Any) -> bool:
+    """Whether `value` is a whole number, at least zero, and not a flag."""
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= 0
+
+
+def change_prior(changes: Any) -> Rate | Counts | None:
+    """Read `changes=`. None stays None: the default depends on the model and the length."""
+    if changes is None or isinstance(changes, Rate | Counts):
+        return changes
+    asked = [changes] if is_count(changes) else changes
+    if not isinstance(asked, Mapping | range | list | tuple) or len(asked) == 0:
+        asked = [None]
+    if len(asked) > MAX_COUNT + 1 or not all(is_count(r) and r <= MAX_COUNT for r in asked):
+        raise InputError(
+            f"changes={changes!r} is not a prior on changes. Give a count from 0 to {MAX_COUNT}, "
+            "a range of counts, a mapping from counts to weights, or jaxcp.Rate(...)."
+        )
+    given = asked if isinstance(asked, Mapping) else dict.fromkeys(asked, 1.0)
+    counts = sorted(given)
+    wanted = "weights of at least 0, not all 0"
+    checks.numbers("changes", list(given.values()), lambda a: (a >= 0) & a.any(), wanted)
+    return Counts(tuple(int(r) for r in counts), tuple(given[r] * 1.0 for r in counts))
+
+
+class Weights(Frozen):
+    """A prior on segmentations, before it is conditioned on their being valid.
+
+    A segmentation with r changes weighs `exp(counts[r])` times `exp(log_odds[k] + shift)` for
+    each of its changes k. Without `layered`, `counts` has one entry that serves every r. An
+    unknown rate is a mixture over `shifts`.
+    """
+
+    log_odds: Array  # (n,): -inf where no segment may start, also at 0 and in the padding
+    counts: Array
+    min_size: Array
+    shifts: Array
+    shift_weights: Array
+    layered: bool = static()  # whether the recursions keep the counts apart
+    by_count: bool = static()  # whether each count is normalised alone, or all together
+
+
+def weights(
+    prior: Rate | Counts | None, candidates: Array, size: Array, min_size: Array | int
+) -> Weights:
+    """The weights of `prior`, given each row's weight as a candidate (0 if it is none).
+
+    A rate for each row is aligned with `candidates`. Rows from `size` on are padding.
+    """
+    dtype = candidates.dtype
+    position = jnp.arange(len(candidates))
+    log_odds = masked_log(jnp.where((position > 0) & (position < size), candidates, 0))
+    zero = jnp.zeros(1, dtype)
+    least = jnp.asarray(min_size, jnp.int32)
+    if isinstance(prior, Counts):
+        counts = jnp.zeros(prior.counts[-1] + 1, dtype)
+        counts = counts.at[jnp.array(prior.counts)].set(jnp.array(prior.weights, dtype))
+        return Weights(log_odds, masked_log(counts), least, zero, zero, True, True)
+    rate = 1 / jnp.maximum(size, 2).astype(dtype) if prior is None else prior.probability
+    if rate is not None:
+        rate = jnp.where(jnp.isfinite(log_odds), jnp.asarray(rate, dtype), 0)
+        log_odds = log_odds + masked_log(rate) - jnp.log1p(-rate)
+        return Weights(log_odds, zero, least, zero, zero, False, False)
+    inverse = 2 ** jnp.arange(1, math.ceil(math.log2(len(candidates))) + 2, dtype=dtype)
+    mass = jnp.where(inverse <= 2 * size, jnp.log(inverse) / 2, -jnp.inf)
+    shifts = -jnp.log(inverse - 1)
+    return Weights(log_odds, zero, least, shifts, mass - logsumexp(mass), False, False)
+
+
+def conditioned(prior: Weights, valid: Array) -> Array:
+    """`prior.counts` normalised, given the log weight of the valid segmentations of each count."""
+    fits = jnp.isfinite(valid) & jnp.isfinite(prior.counts)
+    counts = prior.counts - (jnp.where(fits, valid, 0) if prior.by_count else 0)
+    total = logsumexp(jnp.where(fits, counts + valid, -jnp.inf))
+    return jnp.where(fits, counts - total, -jnp.inf)

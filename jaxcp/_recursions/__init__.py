@@ -1,0 +1,1 @@
+"""Inference as pure functions of fixed-shape arrays."""

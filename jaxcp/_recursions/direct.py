@@ -1,0 +1,93 @@
+"""Scoring whole segmentations directly. This serves every family, whatever its segments share."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._models.contract import Statistics
+from jaxcp._numerics.backend import tuning
+from jaxcp._numerics.special import finite_or, logsumexp
+from jaxcp._numerics.trees import take
+from jaxcp._priors.changes import conditioned
+from jaxcp._recursions import ranges
+from jaxcp._recursions.problem import Marginals, Problem, empty_statistics, row_statistics
+
+
+def score(problem: Problem, segments: Sequence[Statistics], whole: Statistics) -> Array:
+    """log m(s), or its fractional Bayes factor: +inf for an exact fit, and -inf if not valid."""
+    model = problem.model
+    value = model._log_joint(segments, 1.0)
+    if problem.fractions is None:
+        return value if model._proper else jnp.where(jnp.isnan(value), -jnp.inf, value)
+    fraction = problem.fractions[min(len(segments), len(problem.fractions)) - 1]
+    none = model._log_joint([whole], 1.0) - model._log_joint([whole], fraction)
+    ratio = finite_or(value - model._log_joint(segments, fraction) - none, -jnp.inf)
+    return jnp.where(value == jnp.inf, value, ratio)
+
+
+def split_scores(problem: Problem) -> Array:
+    """The `score` of one change at each k, in O(n). Entry 0 is the score of no change."""
+    model, series = problem.model, problem.series
+    empty = empty_statistics(model, series)
+
+    def scores(rows: Statistics, before: Statistics, after: Statistics, whole: Statistics) -> Array:
+        left = ranges.prefixes(model.merge, empty, rows)[1]
+        right = ranges.suffixes(model.merge, empty, rows)
+
+        def split(a: Statistics, b: Statistics) -> Array:
+            return score(problem, [model.merge(before, a), model.merge(b, after)], whole)
+
+        return jax.vmap(split)(left, right)
+
+    # Wide statistics are made twice, a block at a time, rather than held for every row.
+    block = 1 << max(6, (tuning().working_set // ranges.width(empty)).bit_length() - 1)
+    block = min(block, series.length)
+    positions = jnp.arange(-(-series.length // block) * block).reshape(-1, block)
+    totals = lax.map(
+        lambda at: ranges.prefixes(model.merge, empty, row_statistics(model, series, at))[0],
+        positions,
+    )
+    whole, before = ranges.prefixes(model.merge, empty, totals)
+    flip = slice(None, None, -1)
+    after = take(
+        ranges.prefixes(lambda a, b: model.merge(b, a), empty, take(totals, flip))[1], flip
+    )
+    values = lax.map(
+        lambda part: scores(row_statistics(model, series, part[0]), part[1], part[2], whole),
+        (positions, before, after),
+    )
+    return values.reshape(-1)[: series.length].at[0].set(score(problem, [whole], whole))
+
+
+def listed_scores(problem: Problem, changes: Array) -> Array:
+    """The `score` of each segmentation in `changes`, of shape (segmentations, count)."""
+    model, series = problem.model, problem.series
+    tree = ranges.segment_tree(model, series)
+    whole = ranges.between(model, tree, jnp.zeros_like(series.size), series.size)
+    count = changes.shape[1]
+
+    def one(changes: Array) -> Array:
+        segments = ranges.segments(model, tree, series.size, changes)
+        return score(problem, [take(segments, j) for j in range(count + 1)], whole)
+
+    step = max(1, tuning().working_set // (ranges.width(whole) * (count + 1)))
+    return lax.map(one, changes, batch_size=1 << (step.bit_length() - 1))
+
+
+def one_change(problem: Problem) -> Marginals:
+    """The posterior under a prior on counts that allows at most one change."""
+    prior, size = problem.prior, problem.series.size
+    scores = split_scores(problem)
+    position = jnp.arange(len(scores))
+    fits = (position >= prior.min_size) & (position <= size - prior.min_size)
+    valid = scores > -jnp.inf if not problem.model._proper else jnp.ones_like(fits)
+    odds = jnp.where(fits & valid, prior.log_odds, -jnp.inf)
+    none = jnp.where(valid[0] & (size >= prior.min_size), jnp.zeros_like(odds[0]), -jnp.inf)
+    layers = len(prior.counts)
+    counts = conditioned(prior, jnp.stack([none, logsumexp(odds)])[:layers])
+    splits = jnp.where(odds > -jnp.inf, scores, 0) + odds + (counts[1] if layers > 1 else -jnp.inf)
+    by_count = jnp.stack([jnp.where(none == 0, scores[0], 0) + counts[0], logsumexp(splits)])
+    total = logsumexp(by_count)
+    return Marginals(total, jnp.exp(splits - total), jnp.exp(by_count - total)[:layers])

@@ -1,0 +1,16 @@
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def step(random):
+    """100 standard normal values, then 100 with mean 3."""
+    return random.normal(size=200) + np.repeat([0.0, 3.0], 100)
