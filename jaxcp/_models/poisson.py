@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcp._errors import InputError
 from jaxcp._models.contract import Conditional, Model, Row, Rule, SegmentModel, Series
 from jaxcp._numerics.laws import law
 from jaxcp._numerics.special import lgamma, log
@@ -17,15 +18,15 @@ from jaxcp._priors.checks import require_prior
 class Poisson(Model):
     """Counts with mean rate x `exposure`.
 
-    `prior` is "auto" (exponential around the overall rate), "reference" (1 / rate) or a
-    `numpyro.distributions.Gamma` on the rate.
+    `prior` is "auto" (exponential around the overall rate), "reference" (1 / rate), a
+    `numpyro.distributions.Gamma` on the rate, or `Hierarchical`.
     """
 
     prior: Any = "auto"
     _takes: ClassVar[tuple[str, ...]] = ("exposure",)
 
     def __post_init__(self) -> None:
-        require_prior("Poisson", self.prior, "auto", "reference", "Gamma")
+        require_prior("Poisson", self.prior, "auto", "reference", "Gamma", "Hierarchical")
 
     def _rules(self, rows: Row) -> list[Rule]:
         whole = "Poisson needs whole counts of at least 0. For other values use Normal."
@@ -36,14 +37,23 @@ class Poisson(Model):
         return rules
 
     def _bind(self, series: Series) -> SegmentModel:
-        zero = jnp.zeros((), series.rows.y.dtype)
-        if self.prior == "reference":
-            return PoissonCounts(zero, zero, False)
-        if self.prior != "auto":
-            return PoissonCounts(self.prior.concentration, self.prior.rate, True)
-        events = series.average(series.rows.y)
-        exposure = series.average(_exposure(series.rows))
-        return PoissonCounts(zero + 1, exposure / jnp.where(events > 0, events, 1), True)
+        means = series.average(series.rows.y), series.average(_exposure(series.rows))
+        return PoissonCounts(*gamma_prior(self.prior, *means))
+
+
+def gamma_prior(prior: Any, events: Array, exposure: Array) -> tuple[Array, Array, bool]:
+    """The fields of a `GammaRate`, given the mean events and exposure of a row."""
+    zero = jnp.zeros_like(exposure)
+    if prior == "reference":
+        return zero, zero, False
+    if type(prior).__name__ == "Hierarchical":
+        raise InputError(
+            "A Hierarchical prior on rates is sampled, which only detect does. Call detect, or "
+            'use prior="auto".'
+        )
+    if prior != "auto":
+        return prior.concentration, prior.rate, True
+    return zero + 1, jnp.where(exposure > 0, exposure, 1) / jnp.where(events > 0, events, 1), True
 
 
 class Events(NamedTuple):
@@ -69,12 +79,14 @@ class GammaRate(SegmentModel):
     def _updated(self, statistics: Events, power: ArrayLike) -> tuple[Array, Array]:
         return self.shape + power * statistics.events, self.rate + power * statistics.exposure
 
+    def _normaliser(self) -> Array | float:
+        return self.shape * log(self.rate) - lgamma(self.shape) if self.proper else 0.0
+
     def log_marginal(self, statistics: Events, power: ArrayLike = 1.0) -> Array:
         shape, rate = self._updated(statistics, power)
         constant = power * statistics.constant
         if self.proper:
-            normaliser = self.shape * log(self.rate) - lgamma(self.shape)
-            return lgamma(shape) - shape * log(rate) + constant + normaliser
+            return lgamma(shape) - shape * log(rate) + constant + self._normaliser()
         valid = (shape > 0) & (rate > 0)
         shape, rate = jnp.where(valid, shape, 1), jnp.where(valid, rate, 1)
         return jnp.where(valid, lgamma(shape) - shape * log(rate) + constant, -jnp.inf)

@@ -37,11 +37,29 @@ class Rate(Frozen):
             vars(self).update(probability=checked)
 
 
+class Epidemic(Frozen):
+    """No change, or two after which the first segment's parameters return.
+
+    `probability` is that of the two changes, which are uniform over the valid pairs.
+    """
+
+    probability: Any = 0.5
+
+    def __post_init__(self) -> None:
+        def rule(array: Any) -> Any:
+            return array.ndim == 0 and 0 < array <= 1
+
+        wanted = "a probability above 0 and at most 1"
+        checked = checks.numbers("Epidemic's probability", self.probability, rule, wanted)
+        vars(self).update(probability=checked)
+
+
 class Counts(Frozen):
     """A prior on the number of changes: `weights[i]` belongs to `counts[i]`, which ascend."""
 
     counts: tuple[int, ...] = static()
     weights: tuple[Any, ...]
+    returning: bool = static(default=False)  # whether the third segment repeats the first
 
 
 def is_count(value: Any) -> bool:
@@ -53,13 +71,16 @@ def change_prior(changes: Any) -> Rate | Counts | None:
     """Read `changes=`. None stays None: the default depends on the model and the length."""
     if changes is None or isinstance(changes, Rate | Counts):
         return changes
+    if isinstance(changes, Epidemic):
+        return Counts((0, 2), (1 - changes.probability, changes.probability), True)
     asked = [changes] if is_count(changes) else changes
     if not isinstance(asked, Mapping | range | list | tuple) or len(asked) == 0:
         asked = [None]
     if len(asked) > MAX_COUNT + 1 or not all(is_count(r) and r <= MAX_COUNT for r in asked):
         raise InputError(
             f"changes={changes!r} is not a prior on changes. Give a count from 0 to {MAX_COUNT}, "
-            "a range of counts, a mapping from counts to weights, or jaxcp.Rate(...)."
+            "a range of counts, a mapping from counts to weights, jaxcp.Rate(...) or "
+            "jaxcp.Epidemic()."
         )
     given = asked if isinstance(asked, Mapping) else dict.fromkeys(asked, 1.0)
     counts = sorted(given)

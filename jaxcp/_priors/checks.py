@@ -1,12 +1,14 @@
 """Checks of the numbers in a prior or a model. Traced numbers pass, since they have no value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcp._errors import InputError
+
+_BORROWED = ("Gamma", "Beta", "Dirichlet")  # the priors that are NumPyro's distributions
 
 
 def numbers(name: str, value: Any, rule: Callable[[Any], Any], requirement: str) -> Any:
@@ -54,12 +56,35 @@ def is_distribution(prior: Any, name: str) -> bool:
 
 
 def require_prior(model: str, prior: Any, *accepted: str) -> None:
-    """Refuse a prior that is not one of the `accepted` strings or names of classes."""
+    """Refuse a prior that is not one of the `accepted` strings or names of classes.
+
+    A list of explicit priors, one for each segment, is accepted too.
+    """
+    if isinstance(prior, list | tuple):
+        explicit = [a for a in accepted if not a.islower() and a != "Hierarchical"]
+        for entry in prior or [None]:
+            _require_one(f"In a list of priors, {model}", entry, explicit)
+    else:
+        _require_one(model, prior, accepted)
+
+
+def _require_one(model: str, prior: Any, accepted: Sequence[str]) -> None:
     name = prior if isinstance(prior, str) else type(prior).__name__
-    if name not in accepted or (isinstance(prior, str) and not prior.islower()):
-        listed = ", ".join(repr(a) if a.islower() else f"a {a}" for a in accepted)
+    borrowed = name in _BORROWED
+    if (
+        name not in accepted
+        or (isinstance(prior, str) and not prior.islower())
+        or (borrowed and not is_distribution(prior, name))
+    ):
+        listed = ", ".join(
+            repr(a) if a.islower() else f"a {'numpyro.distributions.' * (a in _BORROWED)}{a}"
+            for a in accepted
+        )
         raise InputError(f"{model} cannot take the prior {name!r}. Use one of: {listed}.")
-    if is_distribution(prior, name) and name in ("Gamma", "Beta", "Dirichlet"):
+    if borrowed:
         for argument in prior.arg_constraints:
-            value = getattr(prior, argument)
-            numbers(f"The prior's {argument}", value, lambda a: a > 0, "numbers above 0")
+            value, label = getattr(prior, argument), f"The prior's {argument}"
+            if name == "Dirichlet":
+                numbers(label, value, lambda a: a > 0, "numbers above 0")
+            else:
+                positive(label, value)

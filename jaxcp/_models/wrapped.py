@@ -1,0 +1,50 @@
+"""A family that passes everything on to another, for those that change how segments combine."""
+
+from collections.abc import Sequence
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcp._models.contract import Conditional, Row, Statistics
+from jaxcp._models.derived import Derived
+
+
+class Wrapped(Derived):
+    """`base`, as a family that only scores whole segmentations."""
+
+    @property
+    def _shared(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.base._shared
+
+    @property
+    def _proper(self) -> bool:  # type: ignore[override]
+        return self.base._proper
+
+    @property
+    def _independent(self) -> bool:
+        return False
+
+    @property
+    def _min_size(self) -> int:
+        return self.base._min_size
+
+    def _training_size(self, count: int) -> int:
+        return self.base._training_size(count)
+
+    def _lost_because(self, fractional: bool) -> str | None:
+        return self.base._lost_because(fractional)
+
+    def log_marginal(self, statistics: Statistics, power: ArrayLike = 1.0) -> Array:
+        return self._log_joint([statistics], power)
+
+    def _log_joint(self, segments: Sequence[Statistics], power: ArrayLike) -> Array:
+        return self.base._log_joint(segments, power)
+
+    def _conditional(self, segments: Statistics, used: Array) -> Conditional:
+        return self.base._conditional(segments, used)
+
+    def _draw(self, key: Array, segments: Statistics, used: Array) -> dict[str, Array]:
+        return self.base._draw(key, segments, used)
+
+    def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
+        return self.base._signal(parameters, row)
