@@ -2,12 +2,18 @@
 
 import abc
 import functools
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from jaxcp._errors import InputError
+from jaxcp._results import text
+from jaxcp._results.display import FORMAT, Result, jsonable
+from jaxcp._results.hypotheses import Verdict, ranges_of
 from jaxcp._results.solution import Floats, Indices
 
 
@@ -18,10 +24,23 @@ def checked_level(level: float) -> float:
     return float(level)
 
 
-class Marginal(abc.ABC):
-    """The posterior distribution of one quantity."""
+def provenance(diagnostics: Mapping[str, Any]) -> str:
+    """The words that end a title, if the answer rests on draws."""
+    if "draws" not in diagnostics:
+        return ""
+    drawn = f" of {diagnostics['drawn']}" if "drawn" in diagnostics else ""
+    return f", from {diagnostics['draws']:,} draws{drawn}"
+
+
+class Marginal(Result):
+    """The posterior distribution of one quantity.
+
+    `diagnostics` holds "draws" if it rests on draws. A moment that does not exist is infinite or
+    NaN, and comes with a `ReliabilityWarning` that says why.
+    """
 
     name: str
+    diagnostics: Mapping[str, Any] = MappingProxyType({})
 
     @property
     @abc.abstractmethod
@@ -64,11 +83,74 @@ class Marginal(abc.ABC):
     def hpd(self, level: float = 0.9) -> list[tuple[Any, Any]]:
         """The smallest set that holds at least `level`, as (low, high) pairs."""
 
-    def __repr__(self) -> str:
+    def test(self, hypothesis: Any, level: float = 0.95) -> Verdict:
+        """Holbert's three tests that the quantity lies in a set.
+
+        `hypothesis` is a value, a tuple (low, high) with its ends included, or a list of those.
+        """
+        ranges, region = ranges_of(hypothesis), self.hpd(level)
+        meets = any(low <= b and a <= high for low, high in ranges for a, b in region)
+        probability = min(sum(self._mass(low, high) for low, high in ranges), 1.0)
+        peak = max(self._peak(low, high) for low, high in ranges)
+        highest = self._peak(-np.inf, np.inf)
+        ratio = 1.0 if peak >= highest else peak / highest
+        return Verdict(self.name, float(level), not meets, probability, ratio)
+
+    def _mass(self, low: float, high: float) -> float:
+        """P(the quantity is from `low` to `high`)."""
+        return float(self.cdf(high) - self.cdf(np.nextafter(low, -np.inf))) if low < high else 0.0
+
+    def _peak(self, low: float, high: float) -> float:
+        """The greatest density from `low` to `high`."""
+        points = np.concatenate([self._grid(), [self.mode, low, high]])
+        points = points[(points >= low) & (points <= high) & np.isfinite(points)]
+        return float(self.pdf(points[np.argmax(self._outline(points))]))
+
+    def _grid(self) -> Floats:
+        """Points that resolve the shape of the density."""
+        return np.linspace(*self.interval(1 - 1e-6), 2001)
+
+    def _outline(self, x: Floats) -> Floats:
+        """`pdf`, to the accuracy of a picture."""
+        return self.pdf(x)
+
+    def plot(self, ax: Any = None, level: float = 0.9) -> Any:
+        """Draw the distribution and its HPD set on matplotlib axes, and return them."""
+        from jaxcp._plots.marginal import draw
+
+        return draw(self, ax, level)
+
+    def _moments(self) -> tuple[Any, Any]:
+        """The mean and the standard deviation, with no warning if they do not exist."""
+        return self.mean, self.std
+
+    def _figures(self) -> dict[str, Any]:
+        (mean, std), (low, high) = self._moments(), self.interval(0.9)
+        centres = {"mean": mean, "std": std, "median": self.median, "mode": self.mode}
+        return {"name": self.name, **centres, "5%": low, "95%": high}
+
+    def _columns(self) -> Mapping[str, Any]:
+        return {key: [value] for key, value in self._figures().items()}
+
+    def summary(self) -> str:
+        """The moments, the median, the mode and the central 90% interval, as text."""
+        lines = text.columns(self._columns())
+        if source := provenance(self.diagnostics):
+            lines.append(f"Estimated{source[1:]}.")
+        return text.Text("\n".join(lines))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures of `summary` as plain values. A moment that does not exist is None."""
+        return jsonable({"format": FORMAT, **self._figures(), "diagnostics": self.diagnostics})
+
+    def _title(self) -> str:
         low, high = self.interval(0.9)
-        return (
-            f"<Marginal of {self.name}: median {self.median:.6g}, 90% in {low:.6g} to {high:.6g}>"
-        )
+        figures = f"median {_short(self.median)}, 90% in {_short(low)} to {_short(high)}"
+        return f"Marginal of {self.name}: {figures}{provenance(self.diagnostics)}"
+
+
+def _short(value: float) -> str:
+    return str(value) if isinstance(value, int) else f"{value:.6g}"
 
 
 def _runs(inside: Any) -> list[tuple[int, int]]:
@@ -79,6 +161,8 @@ def _runs(inside: Any) -> list[tuple[int, int]]:
 
 class Discrete(Marginal):
     """Probabilities in proportion to `weights` on ascending `values`."""
+
+    _stamps: NDArray[Any] | None = None  # each row's label, if the values are rows
 
     def __init__(self, name: str, values: Indices | Floats, weights: Floats) -> None:
         self.name, self._values, self._probs = name, values, weights / weights.sum()
@@ -113,6 +197,15 @@ class Discrete(Marginal):
         inside = np.zeros(len(order), bool)
         inside[order[:needed]] = True
         return [(self._values[a].item(), self._values[b].item()) for a, b in _runs(inside)]
+
+    def _between(self, low: float, high: float) -> Floats:
+        return self._probs[(self._values >= low) & (self._values <= high)]
+
+    def _mass(self, low: float, high: float) -> float:
+        return float(self._between(low, high).sum())
+
+    def _peak(self, low: float, high: float) -> float:
+        return float(self._between(low, high).max(initial=0))
 
 
 class Tabulated(Marginal):
@@ -161,6 +254,9 @@ class Tabulated(Marginal):
         reached = np.sqrt(max(left**2 + 2 * (right - left) / self._widths[cell] * rest, 0))
         return float(self._points[cell] + 2 * rest / (left + reached))
 
+    def _grid(self) -> Floats:
+        return self._points
+
     def _above(self, height: float) -> list[tuple[float, float]]:
         x, f = self._points, self._heights
 
@@ -179,3 +275,90 @@ class Tabulated(Marginal):
             held = np.diff(self.cdf(np.array(self._above(height)))).sum()
             low, high = (height, high) if held >= level else (low, height)
         return self._above(low)
+
+
+class Components(Marginal):
+    """The marginals of a vector or a matrix. Index it by position, or by label if it has labels.
+
+    Its properties are arrays, and its methods answer for each component.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        length: int,
+        build: Callable[[int, str], Marginal],
+        labels: Sequence[Any] | None = None,
+    ) -> None:
+        """`build(i, name)` makes component i, when it is first needed."""
+        self.name, self._build = name, build
+        self._labels = list(labels if labels and len(labels) == length else range(length))
+        self._built: dict[int, Marginal] = {}
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def __iter__(self) -> Iterator[Marginal]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, tuple):
+            return functools.reduce(operator.getitem, key, self)
+        if isinstance(key, int | np.integer) and -len(self) <= key < len(self):
+            i = int(key) % len(self)
+        elif isinstance(key, str) and key in self._labels:
+            i = self._labels.index(key)
+        else:
+            raise InputError(
+                f"{self.name} has no component {key!r}. Give a position from 0 to {len(self) - 1}"
+                + (f", or one of {self._labels}." if isinstance(self._labels[0], str) else ".")
+            )
+        if i not in self._built:
+            self._built[i] = self._build(i, f"{self.name}[{self._labels[i]}]")
+        return self._built[i]
+
+    def _flat(self) -> list[Marginal]:
+        return [
+            p for part in self for p in (part._flat() if isinstance(part, Components) else [part])
+        ]
+
+    @property
+    def diagnostics(self) -> Mapping[str, Any]:  # type: ignore[override]
+        return self[0].diagnostics
+
+    @property
+    def mean(self) -> Floats:
+        return np.array([part.mean for part in self])
+
+    @property
+    def std(self) -> Floats:
+        return np.array([part.std for part in self])
+
+    @property
+    def mode(self) -> Floats:
+        return np.array([part.mode for part in self])
+
+    def pdf(self, x: ArrayLike) -> Floats:
+        return np.array([part.pdf(x) for part in self])
+
+    def cdf(self, x: ArrayLike) -> Floats:
+        return np.array([part.cdf(x) for part in self])
+
+    def _quantile(self, probability: float) -> Floats:
+        return np.array([part._quantile(probability) for part in self])
+
+    def hpd(self, level: float = 0.9) -> list[Any]:
+        return [part.hpd(level) for part in self]
+
+    def test(self, hypothesis: Any, level: float = 0.95) -> Verdict:
+        raise InputError(f"{self.name} has {len(self)} components. Test one: [0].test(...).")
+
+    def _columns(self) -> Mapping[str, Any]:
+        rows = [part._figures() for part in self._flat()]
+        return {key: [row[key] for row in rows] for key in rows[0]}
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format": FORMAT, "name": self.name, "components": [p.to_dict() for p in self]}
+
+    def _title(self) -> str:
+        return f"Marginal of {self.name}: {len(self)} components{provenance(self.diagnostics)}"

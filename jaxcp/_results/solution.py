@@ -4,18 +4,28 @@ Positions here count the rows that are present. `Posterior` maps them to the ori
 """
 
 import abc
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcp._numerics.backend import SHORT
 from jaxcp._numerics.launch import run
 from jaxcp._recursions.parameters import draw_parameters
 from jaxcp._recursions.problem import Problem
 
 Floats = NDArray[np.floating[Any]]
 Indices = NDArray[np.integer[Any]]
+
+
+class Trace(NamedTuple):
+    """The draws that a sampler kept, one chain after another, all chains of one length."""
+
+    changes: Sequence[Indices]
+    parameters: dict[str, Floats]  # (draws, slots, *parameter); empty if they were integrated out
+    hyperparameters: dict[str, Floats]  # (draws, *parameter)
+    chains: int = 1
 
 
 class Solution(abc.ABC):
@@ -26,6 +36,12 @@ class Solution(abc.ABC):
     log_total: float | None
     change_probs: Floats
     diagnostics: dict[str, Any]
+    original: Problem | None = None  # in float64 and the user's units, if `problem` is not
+
+    @property
+    def source(self) -> Problem:
+        """The problem from which parameters and the series are read."""
+        return self.problem if self.original is None else self.original
 
     @property
     def size(self) -> int:
@@ -60,10 +76,28 @@ class Solution(abc.ABC):
     def reachable(self) -> NDArray[np.bool_]:
         """Which positions are a change in some valid segmentation."""
 
+    def trace(self) -> Trace | None:
+        """A sampler's draws. Parameters that it holds take the place of the family's own."""
+        return None
+
     def draw_parameters(self, changes: Sequence[Indices], seed: int) -> dict[str, Floats]:
         """A draw of the parameters given each segmentation: (draws, slots, *parameter)."""
-        drawn = run(draw_parameters, self.problem, padded(changes, self.size), np.uint32(seed))
-        return {name: values[: len(changes)] for name, values in drawn.items()}
+        pieces = list(batches(self.source, padded(changes, self.size)[: len(changes)]))
+        drawn = [
+            run(draw_parameters, self.source, piece, np.uint32(seed + i), hasty=hasty)
+            for i, (piece, hasty) in enumerate(pieces)
+        ]
+        return {name: np.concatenate([d[name] for d in drawn])[: len(changes)] for name in drawn[0]}
+
+
+def batches(problem: Problem, table: Indices) -> Iterator[tuple[Indices, bool]]:
+    """Padded segmentations in pieces of a few shapes, and whether to compile in haste for them."""
+    y = problem.series.rows.y
+    width = table.shape[1] * (y.size // len(y)) ** 2
+    rows = 2048 if len(table) > 512 and width <= 1024 else 128
+    for first in range(0, len(table), rows):
+        piece = table[first : first + rows]
+        yield np.pad(piece, ((0, rows - len(piece)), (0, 0)), mode="edge"), len(y) <= SHORT
 
 
 def padded(segmentations: Sequence[Indices], size: int) -> Indices:
