@@ -28,6 +28,7 @@ class Row(NamedTuple):
     time: Any = None  # since the first row, for a model that is `_timed`
     previous: Any = None  # the Row before, for a model that is `_lagged`; at the start, this Row
     first: Any = None  # whether no row came before, for a model that is `_lagged`
+    derived: Any = None  # what the model's `_annotated` worked out for this row
 
 
 class Series(NamedTuple):
@@ -89,6 +90,10 @@ class Model(Frozen):
         """The support of the data, written with operators that NumPy and JAX arrays share."""
         return []
 
+    def _annotated(self, series: Series) -> Series:
+        """The series with `Row.derived` filled in, before `_bind`. Pure. Streams go without."""
+        return series
+
     def _bind(self, series: Series) -> "SegmentModel":
         """The family for this series, with an "auto" prior scaled from it. Pure."""
         raise NotImplementedError
@@ -141,6 +146,13 @@ class SegmentModel(Model):
     def _data_term(self, statistics: Statistics, power: ArrayLike) -> Array:
         """The rest of `log_marginal`."""
         return self.log_marginal(statistics, power)
+
+    def _level_shift(self) -> tuple[Array, Array, Array, Array] | None:
+        """The prior's mean, precision, shape and scale, if only a normal mean changes under them.
+
+        Large batches of this commonest case take a shorter way to one change.
+        """
+        return None
 
     # Improper priors.
 

@@ -14,8 +14,10 @@ class Tuning(NamedTuple):
 
     tile: int  # the recursions score tile x tile segments at once
     working_set: int  # numbers that one step of a mapped kernel may hold
-    polynomial_log: bool  # XLA's own float64 logarithm is not vectorised on CPU
+    polynomials: bool  # for float64 log and exp, which XLA computes slowly on CPU
+    folds: bool  # see `special.fold`
     sequential_scan: bool  # a loop compiles sooner than an associative scan, and is as fast on CPU
+    fused_loops: bool  # see `fusing.fused`
     threads: bool  # whether host threads share out the work
     compiler_options: Options
     hasty_options: Options  # added for short series, where compiling costs far more than running
@@ -24,8 +26,10 @@ class Tuning(NamedTuple):
 CPU = Tuning(
     tile=64,
     working_set=1 << 17,
-    polynomial_log=True,
+    polynomials=True,
+    folds=True,
     sequential_scan=True,
+    fused_loops=True,
     threads=True,
     # Tiles are too small to split between cores: waking a thread costs more than a tile. XLA's
     # library fusions materialise every broadcast, which is slower than its own loops.
@@ -41,8 +45,10 @@ CPU = Tuning(
 ACCELERATOR = Tuning(
     tile=128,
     working_set=1 << 24,
-    polynomial_log=False,
+    polynomials=False,
+    folds=False,
     sequential_scan=False,
+    fused_loops=False,
     threads=False,
     compiler_options=(),
     hasty_options=(),

@@ -1,6 +1,8 @@
 """Special functions for inner loops, and logarithms of sums that stay differentiable."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +14,14 @@ from jaxcp._numerics.backend import tuning
 LOG_2PI = math.log(2 * math.pi)
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_ROUNDING_BITS = 0x4338000000000000
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
 def log(x: ArrayLike) -> Array:
     """The logarithm of a strictly positive, finite `x`. The caller masks everything else."""
     x = jnp.asarray(x)
-    if x.dtype == jnp.float64 and tuning().polynomial_log:
+    if x.dtype == jnp.float64 and tuning().polynomials:
         return _polynomial_log(x)
     return jnp.log(x)
 
@@ -31,12 +34,40 @@ def _polynomial_log(x: Array) -> Array:
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    series = _horner(tuple(2 / (2 * k + 1) for k in range(10)), ratio * ratio)
+    series = _polynomial(tuple(2 / (2 * k + 1) for k in range(10)), ratio * ratio)
     overflow = x - x  # NaN where x is not finite, which the bits alone would hide
     return exponent.astype(x.dtype) * math.log(2) + ratio * series + overflow
 
 
 _polynomial_log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def decay(x: Array) -> Array:
+    """exp(x) for x <= 0, to 14 digits."""
+    if x.dtype == jnp.float64 and tuning().polynomials:
+        return _polynomial_exp(x)
+    return jnp.exp(x)
+
+
+@jax.custom_jvp
+def _polynomial_exp(x: Array) -> Array:
+    # Faster than XLA's because it has no division and no case for overflow. Adding 1.5 x 2^52
+    # leaves the nearest whole number in the low bits, which then become the exponent.
+    bits = lax.bitcast_convert_type(x * (1 / math.log(2)) + 1.5 * 2**52, jnp.int64)
+    whole = bits - _ROUNDING_BITS
+    rest = x - whole.astype(x.dtype) * math.log(2)
+    series = _polynomial(tuple(1 / math.factorial(k) for k in range(12)), rest)
+    scale = lax.bitcast_convert_type((whole + 1023) << 52, jnp.float64)
+    return jnp.where(x < -700, 0, series * scale)
+
+
+_polynomial_exp.defjvps(lambda tangent, value, _: tangent * value)
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """Even and odd powers apart, which halves the chain of dependent operations."""
+    square = x * x
+    return _horner(coefficients[::2], square) + x * _horner(coefficients[1::2], square)
 
 
 def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
@@ -84,3 +115,15 @@ def logaddexp(a: Array, b: Array) -> Array:
     """`logsumexp` of two arrays of one shape."""
     peak = finite_or(lax.stop_gradient(jnp.maximum(a, b)), 0)
     return masked_log(jnp.exp(a - peak) + jnp.exp(b - peak)) + peak
+
+
+def fold(operation: Callable[[Array, Array], Array], x: Array, axis: int) -> Array:
+    """Reduce, by `jnp.add` or `jnp.maximum`, an axis whose length is a power of two.
+
+    Faster on CPU than a reduction because it is element-wise: XLA fuses and vectorises it.
+    """
+    if not tuning().folds:
+        return (jnp.sum if operation is jnp.add else jnp.max)(x, axis)
+    while x.shape[axis] > 1:
+        x = functools.reduce(operation, jnp.split(x, min(8, x.shape[axis]), axis))
+    return jnp.squeeze(x, axis)

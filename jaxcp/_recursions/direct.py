@@ -31,34 +31,34 @@ def split_scores(problem: Problem) -> Array:
     """The `score` of one change at each k, in O(n). Entry 0 is the score of no change."""
     model, series = problem.model, problem.series
     empty = empty_statistics(model, series)
+    merge = model.merge
 
-    def scores(rows: Statistics, before: Statistics, after: Statistics, whole: Statistics) -> Array:
-        left = ranges.prefixes(model.merge, empty, rows)[1]
-        right = ranges.suffixes(model.merge, empty, rows)
+    def total(positions: Array) -> Statistics:
+        return ranges.prefixes(merge, empty, row_statistics(model, series, positions))[0]
 
-        def split(a: Statistics, b: Statistics) -> Array:
-            return score(problem, [model.merge(before, a), model.merge(b, after)], whole)
+    def scores(left: Statistics, right: Statistics, whole: Statistics) -> Array:
+        return jax.vmap(lambda a, b: score(problem, [a, b], whole))(left, right)
 
-        return jax.vmap(split)(left, right)
-
-    # Wide statistics are made twice, a block at a time, rather than held for every row.
     block = 1 << max(6, (tuning().working_set // ranges.width(empty)).bit_length() - 1)
-    block = min(block, series.length)
-    positions = jnp.arange(-(-series.length // block) * block).reshape(-1, block)
-    totals = lax.map(
-        lambda at: ranges.prefixes(model.merge, empty, row_statistics(model, series, at))[0],
-        positions,
-    )
-    whole, before = ranges.prefixes(model.merge, empty, totals)
-    flip = slice(None, None, -1)
-    after = take(
-        ranges.prefixes(lambda a, b: model.merge(b, a), empty, take(totals, flip))[1], flip
-    )
-    values = lax.map(
-        lambda part: scores(row_statistics(model, series, part[0]), part[1], part[2], whole),
-        (positions, before, after),
-    )
-    return values.reshape(-1)[: series.length].at[0].set(score(problem, [whole], whole))
+    if block >= series.length:
+        rows = row_statistics(model, series)
+        whole, left = ranges.prefixes(merge, empty, rows)
+        values = scores(left, ranges.suffixes(merge, empty, rows), whole)
+    else:
+        # The statistics are made twice, a block at a time, rather than held for every row.
+        blocks = jnp.arange(-(-series.length // block) * block).reshape(-1, block)
+        totals, flip = lax.map(total, blocks), slice(None, None, -1)
+        whole, before = ranges.prefixes(merge, empty, totals)
+        _, after = ranges.prefixes(lambda a, b: merge(b, a), empty, take(totals, flip))
+
+        def in_block(part: tuple[Array, Statistics, Statistics]) -> Array:
+            rows = row_statistics(model, series, part[0])
+            left = jax.vmap(merge, (None, 0))(part[1], ranges.prefixes(merge, empty, rows)[1])
+            right = jax.vmap(merge, (0, None))(ranges.suffixes(merge, empty, rows), part[2])
+            return scores(left, right, whole)
+
+        values = lax.map(in_block, (blocks, before, take(after, flip))).reshape(-1)[: series.length]
+    return jnp.where(jnp.arange(series.length) == 0, score(problem, [whole], whole), values)
 
 
 def listed_scores(problem: Problem, changes: Array) -> Array:

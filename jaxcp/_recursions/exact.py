@@ -8,6 +8,7 @@ With s(i, t) the score of rows i to t, and layer k counting the changes so far,
 Under a rate there is one layer, which feeds itself. Every function here takes a chain.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,8 @@ from jax.typing import ArrayLike
 
 from jaxcp._models.contract import SegmentModel, Statistics
 from jaxcp._numerics.backend import tuning
-from jaxcp._numerics.special import finite_or, logsumexp
+from jaxcp._numerics.fusing import fused
+from jaxcp._numerics.special import decay, finite_or, fold, logsumexp
 from jaxcp._numerics.trees import overwrite, repeat, select, take, window
 from jaxcp._recursions import ranges
 from jaxcp._recursions.problem import Marginals, Problem, empty_statistics, row_statistics
@@ -30,11 +32,18 @@ def size_table(chain: Problem) -> Array:
     return jnp.where(sizes >= chain.prior.min_size, terms, -jnp.inf)
 
 
+def _look_up(table: Array, size: Array) -> Array:
+    return table.at[jnp.maximum(size, 0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _with_data(model: SegmentModel, term: Array, statistics: Statistics) -> Array:
+    value = term + model._data_term(statistics, 1.0)
+    return jnp.where(term > -jnp.inf, value, term) if model._proper else finite_or(value, -jnp.inf)
+
+
 def segment_score(model: SegmentModel, table: Array, statistics: Statistics, size: Array) -> Array:
     """The score of one segment of `size` rows: -inf if it is not valid."""
-    term = table.at[jnp.maximum(size, 0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    value = term + model._data_term(statistics, 1.0)
-    return jnp.where(size > 0, value, -jnp.inf) if model._proper else finite_or(value, -jnp.inf)
+    return _with_data(model, _look_up(table, size), statistics)
 
 
 def next_layer(values: Array, layered: bool) -> Array:
@@ -46,8 +55,9 @@ def next_layer(values: Array, layered: bool) -> Array:
 
 def _absorb(peak: Array, total: Array, terms: Array) -> tuple[Array, Array]:
     """Add exp(terms), summed over axis 1, to a sum held as total x exp(peak)."""
-    higher = jnp.maximum(peak, jnp.max(terms, 1))
-    return higher, total * jnp.exp(peak - higher) + jnp.sum(jnp.exp(terms - higher[:, None]), 1)
+    higher = jnp.maximum(peak, fold(jnp.maximum, terms, 1))
+    fresh = fold(jnp.add, decay(terms - higher[:, None]), 1)
+    return higher, total * jnp.exp(peak - higher) + fresh
 
 
 def sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike) -> Array:
@@ -64,64 +74,63 @@ def sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike) -> Array:
     rows, empty = row_statistics(model, series, order), empty_statistics(model, series)
     odds_after = prior.log_odds[jnp.where(backward, order, (position + 1) % length)]
     table, within = size_table(chain), position[:tile]
+    score = jax.vmap(jax.vmap(functools.partial(_with_data, model)))
 
     def merge(near: Statistics, far: Statistics) -> Statistics:
         if model._commutative:
             return model.merge(near, far)
         return select(backward, model.merge(far, near), model.merge(near, far))
 
-    def score(statistics: Statistics, size: Array) -> Array:
-        return segment_score(model, table, statistics, size)
+    State = tuple[Statistics, Array, Array, Array]
 
-    def advance(block: Array, state: tuple[Statistics, Array]) -> tuple[Statistics, Array]:
+    def advance(block: Array, state: State) -> State:
         # `tails[i]` covers row i up to this block; a segment is a tail and a head of the block.
-        tails, closing = state
+        tails, terms, entering, closing = state
         first = block * tile
+        # A tile's size terms depend on its distance from the diagonal alone, so each is made once.
+        sizes = first + 1 + within[None, :] - within[:, None]
+        terms = overwrite(terms, _look_up(table, sizes)[None], block)
         runs = ranges.triangle(merge, empty, window(rows, first, tile))
         heads = take(runs, (slice(None), 0))
-        Sums = tuple[Statistics, Array, Array]
 
-        def earlier(other: Array, sums: Sums) -> Sums:
-            tails, peak, total = sums
+        def earlier(other: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             start = other * tile
-            tail = window(tails, start, tile)
-            joined = jax.vmap(jax.vmap(merge, (None, 0)), (0, None))(tail, heads)
-            sizes = (first - start + 1) + within[None, :] - within[:, None]
-            scores = jax.vmap(jax.vmap(score))(joined, sizes)
-            entering = enter(closing, start)
-            peak, total = _absorb(peak, total, entering[:, :, None] + scores[None])
-            tail = jax.vmap(merge, (0, None))(tail, take(heads, -1))
-            return overwrite(tails, tail, start), peak, total
+            pairs = jax.vmap(jax.vmap(merge, (None, 0)), (0, None))
+            joined = pairs(window(tails, start, tile), heads)
+            scores = score(terms[block - other], joined)
+            opened = lax.dynamic_slice_in_dim(entering, start, tile, 1)
+            return _absorb(*sums, opened[:, :, None] + scores[None])
 
         lowest = jnp.full((layers, tile), jnp.finfo(dtype).min, dtype)
-        tails, peak, total = lax.fori_loop(
-            0, block, earlier, (tails, lowest, jnp.zeros_like(lowest))
-        )
-        scores = jax.vmap(jax.vmap(score))(runs, within[:, None] - within[None, :] + 1)
+        sums = lowest, jnp.zeros_like(lowest)
+        peak, total = fused(lambda: lax.fori_loop(jnp.int32(0), block, earlier, sums))
         odds = window(odds_after, first, tile)
 
-        def close(entering: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        def close(opened: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
             t, scores, peak, total, odds = row
-            peak, total = _absorb(peak, total, entering + scores[None, :])
+            peak, total = _absorb(peak, total, opened + scores[None, :])
             value = peak + jnp.log(jnp.where(hard, jnp.sign(total), total))
-            opened = next_layer(value, prior.layered) + odds
-            return jnp.where(within[None, :] == t + 1, opened[:, None], entering), value
+            following = next_layer(value, prior.layered) + odds
+            return jnp.where(within[None, :] == t + 1, following[:, None], opened), value
 
-        _, closed = lax.scan(close, enter(closing, first), (within, scores, peak.T, total.T, odds))
-        closing = lax.dynamic_update_slice_in_dim(closing, closed.T, first + 1, 1)
-        return overwrite(tails, take(runs, -1), first), closing
+        opened = lax.dynamic_slice_in_dim(entering, first, tile, 1)
+        scores = score(terms[0].T, runs)
+        steps = within, scores, peak.T, total.T, odds
+        closed = fused(lambda: lax.scan(close, opened, steps)[1]).T
+        opened = next_layer(closed, prior.layered) + odds[None, :]
+        tails = jax.vmap(merge, (0, None))(tails, take(heads, -1))
+        return (
+            overwrite(tails, take(runs, -1), first),
+            terms,
+            lax.dynamic_update_slice_in_dim(entering, opened, first + 1, 1),
+            lax.dynamic_update_slice_in_dim(closing, closed, first, 1),
+        )
 
-    odds_at = jnp.roll(odds_after, 1)
-
-    def enter(closing: Array, start: Array) -> Array:
-        """`entering` for one tile. Column t + 1 of the carried `closing` belongs to row t."""
-        before = next_layer(lax.dynamic_slice_in_dim(closing, start, tile, 1), prior.layered)
-        origin = (jnp.arange(layers) == 0)[:, None] & (start + within == 0)[None, :]
-        return jnp.where(origin, 0, before + window(odds_at, start, tile)[None, :])
-
-    state = repeat(empty, length), jnp.full((layers, length + 1), -jnp.inf, dtype)
+    nothing = jnp.full((layers, length + 1), -jnp.inf, dtype)
+    terms = jnp.zeros((length // tile, tile, tile), dtype)
+    state = repeat(empty, length), terms, nothing.at[0, 0].set(0), nothing[:, 1:]
     blocks = ((series.size + tile - 1) // tile).astype(jnp.int32)
-    return lax.fori_loop(jnp.int32(0), blocks, advance, state)[1][:, 1:]
+    return lax.fori_loop(jnp.int32(0), blocks, advance, state)[3]
 
 
 def log_totals(chain: Problem) -> Array:
@@ -176,7 +185,7 @@ def block_scores(chain: Problem, first: Array) -> Array:
             model, table, runs, end + 1 - starts
         )
 
-    return lax.scan(extend, tails, first + jnp.arange(tile))[1]
+    return fused(lambda: lax.scan(extend, tails, first + jnp.arange(tile))[1])
 
 
 def log_weight(chain: Problem, changes: Array) -> Array:

@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from jaxcp._models.contract import SegmentModel
 from jaxcp._models.derived import Fraction, Indicator
+from jaxcp._numerics.fusing import fused
 from jaxcp._numerics.lattice import find_nodes
 from jaxcp._numerics.special import finite_or, logaddexp, logsumexp
-from jaxcp._numerics.trees import repeat, take
+from jaxcp._numerics.trees import overwrite, repeat, take
 from jaxcp._priors.changes import Weights, conditioned
 from jaxcp._recursions import exact, ranges
 from jaxcp._recursions.problem import Marginals, Problem
@@ -46,10 +47,10 @@ def prior_totals(prior: Weights, size: Array) -> Array:
         # sums[k] weighs the segmentations whose last change is at most k.
         opened = exact.next_layer(sums[jnp.maximum(k - least, 0)], prior.layered)
         opened = jnp.where(k >= least, opened + prior.log_odds[k], -jnp.inf)
-        return sums.at[k].set(logaddexp(sums[k - 1], opened)), None
+        return overwrite(sums, logaddexp(sums[k - 1], opened)[None], k), None
 
     length = len(prior.log_odds)
-    sums, _ = lax.scan(step, repeat(start, length), jnp.arange(1, length))
+    sums = fused(lambda: lax.scan(step, repeat(start, length), jnp.arange(1, length))[0])
     return jnp.where(size >= least, sums[jnp.maximum(size - least, 0)], -jnp.inf)
 
 

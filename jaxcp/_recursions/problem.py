@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp._models.arranged import bind
 from jaxcp._models.contract import Model, Row, SegmentModel, Series, Statistics
 from jaxcp._numerics.trees import Frozen, cast, select, take
 from jaxcp._priors.changes import Counts, Rate, Weights, weights
@@ -42,7 +43,9 @@ def pose(
 ) -> Problem:
     """Bind a model and a prior on changes to a series. `min_size=None` asks the family."""
     dtype = series.rows.y.dtype
-    family = cast(cast(model, dtype)._bind(series), dtype)
+    model = cast(model, dtype)
+    series = model._annotated(series)
+    family = cast(bind(model, series, changes), dtype)
     least = family._min_size if min_size is None else min_size
     return Problem(family, series, weights(changes, candidates, series.size, least))
 

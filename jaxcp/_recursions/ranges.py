@@ -8,12 +8,11 @@ from jax import Array, lax
 
 from jaxcp._models.contract import SegmentModel, Series, Statistics
 from jaxcp._numerics.backend import tuning
+from jaxcp._numerics.fusing import fused
 from jaxcp._numerics.trees import repeat, select, take
 from jaxcp._recursions.problem import empty_statistics, row_statistics
 
 Merge = Callable[[Statistics, Statistics], Statistics]
-
-_LANE = 64
 
 
 def width(statistics: Statistics) -> int:
@@ -23,26 +22,20 @@ def width(statistics: Statistics) -> int:
 
 def prefixes(merge: Merge, empty: Statistics, items: Statistics) -> tuple[Statistics, Statistics]:
     """The merge of all the items, and for each item the merge of those before it."""
-    count = len(jax.tree.leaves(items)[0])
     if not tuning().sequential_scan:
         padded = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), empty, items)
         merged = lax.associative_scan(jax.vmap(merge), padded)
         return take(merged, -1), take(merged, slice(-1))
-    if count <= 2048 or count % _LANE:
-        return lax.scan(lambda total, item: (merge(total, item), total), empty, items)
-    # A step of a loop has a fixed cost, so a long series is cut into lanes that advance together.
-    lanes = jax.tree.map(lambda leaf: leaf.reshape(-1, _LANE, *leaf.shape[1:]), items)
-    totals, within = jax.vmap(lambda lane: prefixes(merge, empty, lane))(lanes)
-    total, before = prefixes(merge, empty, totals)
-    merged = jax.vmap(jax.vmap(merge, (None, 0)))(before, within)
-    return total, jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), merged)
+    return fused(lambda: lax.scan(lambda total, item: (merge(total, item), total), empty, items))
 
 
 def suffixes(merge: Merge, empty: Statistics, items: Statistics) -> Statistics:
     """For each item, its merge with all that follow it."""
-    flip = slice(None, None, -1)
-    _, after = prefixes(lambda a, b: merge(b, a), empty, take(items, flip))
-    return jax.vmap(merge)(items, take(after, flip))
+    if not tuning().sequential_scan:
+        return lax.associative_scan(jax.vmap(lambda a, b: merge(b, a)), items, reverse=True)
+    return fused(
+        lambda: lax.scan(lambda rest, item: (merge(item, rest),) * 2, empty, items, reverse=True)[1]
+    )
 
 
 def triangle(merge: Merge, empty: Statistics, items: Statistics) -> Statistics:
@@ -53,7 +46,7 @@ def triangle(merge: Merge, empty: Statistics, items: Statistics) -> Statistics:
         runs = select(starts <= end, jax.vmap(merge, (0, None))(runs, take(items, end)), runs)
         return runs, runs
 
-    return lax.scan(extend, repeat(empty, len(starts)), starts)[1]
+    return fused(lambda: lax.scan(extend, repeat(empty, len(starts)), starts)[1])
 
 
 def whole(model: SegmentModel, series: Series) -> Statistics:
