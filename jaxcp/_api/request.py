@@ -7,18 +7,22 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcp._api import factors
 from jaxcp._api.data import Data, pad, series_of
 from jaxcp._errors import InputError
+from jaxcp._models.arranged import require_count
 from jaxcp._models.contract import Model, SegmentModel, Series
 from jaxcp._numerics.launch import run
 from jaxcp._priors import checks
-from jaxcp._priors.changes import MAX_COUNT, Counts, Rate, Weights, is_count
-from jaxcp._priors.fractional import Fractional
+from jaxcp._priors.changes import Counts, Rate, Weights, is_count
+from jaxcp._priors.fractional import Fractional, Intrinsic
 from jaxcp._recursions.problem import Problem, pose
+from jaxcp._results import enumeration, intrinsic
 from jaxcp._results.posterior import whole_number
 from jaxcp._results.solution import Floats
 
 IMPROPER_DEFAULT = Counts(tuple(range(5)), (1.0,) * 5)
+_DEFAULT_LIST = 500_000  # segmentations
 
 
 class Request(NamedTuple):
@@ -30,6 +34,7 @@ class Request(NamedTuple):
     min_size: int | None = None
     bayes_factor: Any = None
     dtype: str = "float64"
+    seed: int = 0
 
 
 def precision(dtype: Any) -> str:
@@ -85,73 +90,74 @@ def require_rate_for_each_row(changes: Any, length: int) -> bool:
 
 def _posed(
     model: Model, series: Series, changes: Any, candidates: Array, min_size: Any
-) -> tuple[SegmentModel, Weights]:
+) -> tuple[SegmentModel, Weights, Any]:
     problem = pose(model, series, changes, candidates, min_size)
-    return problem.model, problem.prior
+    return problem.model, problem.prior, problem.series.rows.derived
 
 
-def _problem(request: Request) -> Problem:
+def plain_problem(request: Request) -> Problem:
+    """The problem, without a Bayes factor and with `changes=None` as a rate."""
     (model, rows, timeline), changes = request.data, request.changes
-    series = series_of(rows)
+    series = series_of(rows, request.dtype)
     weights = candidate_weights(request.candidates, changes, timeline.length)
     weights = pad(weights[timeline.present], series.length)
     if require_rate_for_each_row(changes, timeline.length):
         changes = Rate(pad(changes.probability[timeline.present], series.length))  # type: ignore[union-attr]
     least = None if request.min_size is None else whole_number("min_size", request.min_size, 1)
     model, changes = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), (model, changes))
-    family, prior = run(_posed, model, series, changes, weights, least)
-    return Problem(family, series, prior)
+    family, prior, derived = run(_posed, model, series, changes, weights, least)
+    return Problem(family, series._replace(rows=series.rows._replace(derived=derived)), prior)
+
+
+def _with_default_counts(request: Request, factor: Any) -> Problem:
+    """Up to four changes, or as many as can soon be listed if the recursions do not apply."""
+    problem = plain_problem(request._replace(changes=IMPROPER_DEFAULT))
+    model, prior = problem.model, problem.prior
+    listed = not (model._independent or model._has_lattice(isinstance(factor, Fractional)))
+    most = _DEFAULT_LIST
+    if isinstance(factor, Intrinsic):
+        listed, most = True, intrinsic.LIMIT // (10 * factor.samples)
+    while listed and len(prior.counts) > 2 and enumeration.number_to_list(problem) > most:
+        prior = prior._replace(counts=prior.counts[:-1])
+        problem = problem._replace(prior=prior)
+    return problem
 
 
 def problem_of(request: Request) -> tuple[Problem, dict[str, Any]]:
     """The problem, and what the result must state of the defaults that went into it."""
-    problem, factor = _problem(request), request.bayes_factor
+    factor, problem = factors.require_factor(request.bayes_factor), plain_problem(request)
     notes: dict[str, Any] = {}
-    if factor is not None and not isinstance(factor, Fractional):
-        raise InputError(f"bayes_factor={factor!r} is not known. Use jaxcp.Fractional(b).")
     if factor is None and problem.model._proper:
         return problem, notes
-    numeric = factor is not None and isinstance(factor.b, float)
-    if request.changes is None and not numeric:
-        request = request._replace(changes=IMPROPER_DEFAULT)
-        problem, notes["changes"] = _problem(request), "range(5)"
-    if isinstance(request.changes, Rate) and not numeric:
-        raise InputError(
-            "A Rate under an improper prior or a fractional Bayes factor needs one b for all "
-            'counts. Give bayes_factor=jaxcp.Fractional(b) with a number, or use prior="auto".'
-        )
+    if not factors.serves_a_rate(factor, int(problem.series.size)):
+        if isinstance(request.changes, Rate):
+            raise InputError(
+                "A Rate under an improper prior or a partial Bayes factor needs one b for all "
+                'counts. Give bayes_factor=jaxcp.Fractional(b) with a number, use prior="auto", '
+                "or give changes= as a range."
+            )
+        if request.changes is None:
+            problem = _with_default_counts(request, factor or Fractional())
+            notes["changes"] = f"range({len(problem.prior.counts)})"
     if factor is None and np.count_nonzero(problem.prior.counts > -np.inf) == 1:
         return problem, notes
     factor = factor or Fractional()
-    problem = with_fractions(problem, factor)
-    return problem, notes | {
-        "bayes_factor": repr(factor),
-        "b": np.asarray(problem.fractions).tolist(),
-    }
+    problem = factors.with_factor(problem, factor, request.seed)
+    notes["bayes_factor"] = repr(factor)
+    if problem.fractions is not None:
+        notes["b"] = np.asarray(problem.fractions).tolist()
+    return problem, notes
 
 
-def with_fractions(problem: Problem, factor: Fractional) -> Problem:
-    """The problem under a fractional Bayes factor."""
-    model, prior, size = problem.model, problem.prior, int(problem.series.size)
-    if isinstance(factor.b, float):
-        if not (prior.layered or model._independent or model._proper):
-            # A shared parameter ties the weights to the count, and b trains only so many changes.
-            trained = (r for r in range(MAX_COUNT) if model._training_size(r) - 1 < factor.b * size)
-            prior = prior._replace(counts=np.zeros(max(trained, default=0) + 1), layered=True)
-        return problem._replace(prior=prior, fractions=np.array([factor.b]))
-    asked = np.flatnonzero(prior.counts > -np.inf).tolist()
-    fractions = np.full(len(prior.counts), 0.5)
-    fractions[asked] = [factor._power(r, model._training_size(r), size) for r in asked]
-    prior = prior._replace(counts=np.where(fractions <= 1, prior.counts, -np.inf))
-    return problem._replace(prior=prior, fractions=np.minimum(fractions, 1))
-
-
-def with_count(problem: Problem, count: int, factor: Fractional | None) -> Problem:
+def with_count(problem: Problem, count: int, factor: Any) -> Problem:
     """The same problem, given that there are `count` changes."""
+    require_count(problem.model, count)
     counts = np.where(np.arange(count + 1) == count, 0.0, -np.inf)
     zero = np.zeros(1)
     prior = problem.prior._replace(
         counts=counts, shifts=zero, shift_weights=zero, layered=True, by_count=True
     )
     given = problem._replace(prior=prior)
-    return given if problem.fractions is None else with_fractions(given, factor or Fractional())
+    if problem.fractions is None:
+        return given
+    return factors.with_fractions(given, factor or Fractional())

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcp._errors import InputError
-from jaxcp._models.contract import Conditional, Model, SegmentModel, Series, Statistics
+from jaxcp._models.contract import Conditional, Model, Row, SegmentModel, Series, Statistics
 from jaxcp._models.wrapped import Wrapped
 from jaxcp._numerics.laws import Law
 from jaxcp._numerics.trees import add, cast, select, take
@@ -36,6 +36,16 @@ def bind(model: Model, series: Series, changes: Any) -> SegmentModel:
             "segments depend on their neighbours. Use independent errors, or changes=[0, 2]."
         )
     return Returning(family) if returning else family
+
+
+def require_count(family: SegmentModel, count: int) -> None:
+    """Refuse a count for which the family has no arrangement."""
+    while isinstance(family, Wrapped):
+        if isinstance(family, Returning) and count not in (0, 2):
+            raise InputError(f"Epidemic has no change or two, not {count}. Ask for one of those.")
+        if isinstance(family, EachPrior) and count != (listed := len(family.families) - 1):
+            raise InputError(f"The list of priors fixes the count at {listed}. Ask for that count.")
+        family = family.base
 
 
 def couples_neighbours(family: SegmentModel) -> bool:
@@ -91,11 +101,13 @@ class EachPrior(Wrapped):
         if not self.base._independent:
             return self._hook("_conditional_each")(stacked, segments, used)
 
-        def alone(family: SegmentModel, segment: Statistics, used: Array) -> dict[str, Law]:
-            found = family._conditional(take(segment, None), used[None])
-            return take(found.laws, 0) if found.log_weights is None else {}
+        return Conditional(_each_alone(stacked, segments, used, "_conditional"))
 
-        return Conditional(jax.vmap(alone)(stacked, segments, used))
+    def _predictive(self, segments: Statistics, used: Array, row: Row) -> Conditional | None:
+        if not self.base._independent:
+            return None
+        laws = _each_alone(self._stacked(len(used)), segments, used, "_predictive", row)
+        return Conditional(laws) if laws else None
 
     def _draw(self, key: Array, segments: Statistics, used: Array) -> dict[str, Array]:
         stacked = self._stacked(len(used))
@@ -108,6 +120,18 @@ class EachPrior(Wrapped):
         return jax.vmap(alone)(jax.random.split(key, len(used)), stacked, segments, used)
 
 
+def _each_alone(
+    stacked: SegmentModel, segments: Statistics, used: Array, method: str, *arguments: Any
+) -> dict[str, Law]:
+    """The laws that `method` gives each segment under its own family, unless they are mixtures."""
+
+    def alone(family: SegmentModel, segment: Statistics, used: Array) -> dict[str, Law]:
+        found = getattr(family, method)(take(segment, None), used[None], *arguments)
+        return {} if found is None or found.log_weights is not None else take(found.laws, 0)
+
+    return jax.vmap(alone)(stacked, segments, used)
+
+
 class Returning(Wrapped):
     """The third segment has the parameters of the first, so `base` sees them as one."""
 
@@ -115,8 +139,6 @@ class Returning(Wrapped):
         return self.base._training_size(min(count, 1))
 
     def _log_joint(self, segments: Sequence[Statistics], power: ArrayLike) -> Array:
-        if len(segments) > 3:
-            raise InputError("Epidemic has no change or two. Ask for one of those counts.")
         if len(segments) == 3:
             segments = [self.merge(segments[0], segments[2]), segments[1]]
         return self.base._log_joint(segments, power)
@@ -132,16 +154,24 @@ class Returning(Wrapped):
 
     def _conditional(self, segments: Statistics, used: Array) -> Conditional:
         segments, used, source = self._joined(segments, used)
-        found = self.base._conditional(segments, used)
-        lead = () if found.log_weights is None else (slice(None),)
-        steps = found.differences and {
-            name: _there_and_back(step, lead) for name, step in found.differences.items()
-        }
-        return found._replace(laws=take(found.laws, (*lead, source)), differences=steps)
+        return _dealt(self.base._conditional(segments, used), source)
+
+    def _predictive(self, segments: Statistics, used: Array, row: Row) -> Conditional | None:
+        segments, used, source = self._joined(segments, used)
+        found = self.base._predictive(segments, used, row)
+        return None if found is None else _dealt(found, source)
 
     def _draw(self, key: Array, segments: Statistics, used: Array) -> dict[str, Array]:
         segments, used, source = self._joined(segments, used)
         return take(self.base._draw(key, segments, used), source)
+
+
+def _dealt(found: Conditional, source: Array) -> Conditional:
+    lead = () if found.log_weights is None else (slice(None),)
+    steps = found.differences and {
+        name: _there_and_back(step, lead) for name, step in found.differences.items()
+    }
+    return found._replace(laws=take(found.laws, (*lead, source)), differences=steps)
 
 
 def _there_and_back(steps: Law, lead: tuple[slice, ...]) -> Law:

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcp._models.contract import Conditional, Model, Row, Rule, SegmentModel, Series
-from jaxcp._numerics.laws import law
+from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.special import lgamma
 from jaxcp._numerics.trees import static
 from jaxcp._priors import checks
@@ -155,6 +155,13 @@ class Successes(BetaProbability):
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return parameters["probability"] * row.trials
 
+    def _observation(self, parameters: dict[str, Array], row: Row) -> Law:
+        return law("binom", n=row.trials, p=parameters["probability"])
+
+    def _predictive(self, segments: Outcomes, used: Array, row: Row) -> Conditional:
+        alpha, beta = self._updated(segments, 1.0)
+        return Conditional({"y": law("betabinom", n=row.trials, a=alpha, b=beta)})
+
 
 class Bernoulli(BetaProbability):
     """The binomial likelihood with one trial a row."""
@@ -175,6 +182,13 @@ class Bernoulli(BetaProbability):
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return parameters["probability"]
+
+    def _observation(self, parameters: dict[str, Array], row: Row) -> Law:
+        return law("bernoulli", p=parameters["probability"])
+
+    def _predictive(self, segments: Outcomes, used: Array, row: Row) -> Conditional:
+        alpha, beta = self._updated(segments, 1.0)
+        return Conditional({"y": law("bernoulli", p=alpha / (alpha + beta))})
 
 
 class Failures(BetaProbability):
@@ -198,6 +212,9 @@ class Failures(BetaProbability):
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return self.successes * (1 - parameters["probability"]) / parameters["probability"]
+
+    def _observation(self, parameters: dict[str, Array], row: Row) -> Law:
+        return law("nbinom", n=self.successes, p=parameters["probability"])
 
 
 def _trials(row: Row) -> Array:

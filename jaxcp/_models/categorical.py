@@ -161,6 +161,13 @@ class DirichletProbabilities(SegmentModel):
         updated = jnp.where(updated > 0, updated, 1)
         return {"probability": jax.random.dirichlet(key, updated, dtype=updated.dtype)}
 
+    def _predictive(self, segments: Cells, used: Array, row: Row) -> Conditional:
+        """The chance of each category for one more item."""
+        updated = self.concentration[None] + segments.counts
+        if self._lagged:
+            updated = updated[:, row.previous.y.astype(jnp.int32)]
+        return Conditional({"y": law("bernoulli", p=updated / jnp.sum(updated, 1, keepdims=True))})
+
     def _indicator(self, code: Array) -> Array:
         return (jnp.arange(self.concentration.shape[-1]) == code).astype(code.dtype)
 

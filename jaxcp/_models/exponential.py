@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcp._models.contract import Model, Row, Rule, SegmentModel, Series
+from jaxcp._models.contract import Conditional, Model, Row, Rule, SegmentModel, Series
 from jaxcp._models.poisson import Events, GammaRate, gamma_prior
+from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.special import lgamma, log
 from jaxcp._priors.checks import require_prior
 
@@ -56,6 +57,13 @@ class Censored(GammaRate):
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return 1 / parameters["rate"]
+
+    def _observation(self, parameters: dict[str, Array], row: Row) -> Law:
+        return law("expon", scale=1 / parameters["rate"])
+
+    def _predictive(self, segments: Events, used: Array, row: Row) -> Conditional:
+        shape, rate = self._updated(segments, 1.0)
+        return Conditional({"y": law("lomax", c=shape, scale=rate)})
 
 
 class Complete(Censored):

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Conditional, Model, Row, Rule, SegmentModel, Series
-from jaxcp._numerics.laws import law
+from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.special import lgamma, log
 from jaxcp._numerics.trees import static
 from jaxcp._priors.checks import require_prior
@@ -109,6 +109,13 @@ class PoissonCounts(GammaRate):
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return parameters["rate"] * _exposure(row)
+
+    def _observation(self, parameters: dict[str, Array], row: Row) -> Law:
+        return law("poisson", mu=self._signal(parameters, row))
+
+    def _predictive(self, segments: Events, used: Array, row: Row) -> Conditional:
+        shape, rate = self._updated(segments, 1.0)
+        return Conditional({"y": law("nbinom", n=shape, p=rate / (rate + _exposure(row)))})
 
 
 def _exposure(row: Row) -> Array:

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxcp._models.contract import Conditional, Row, Statistics
 from jaxcp._models.derived import Derived
+from jaxcp._numerics.laws import Law
 
 
 class Wrapped(Derived):
@@ -48,3 +49,9 @@ class Wrapped(Derived):
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return self.base._signal(parameters, row)
+
+    def _predictive(self, segments: Statistics, used: Array, row: Row) -> Conditional | None:
+        return self.base._predictive(segments, used, row)
+
+    def _observation(self, parameters: dict[str, Array], row: Row) -> Law | None:
+        return self.base._observation(parameters, row)

@@ -2,15 +2,19 @@
 
 import numpy as np
 
+from jaxcp._errors import InputError, warn
+from jaxcp._models.partial import Trained
 from jaxcp._numerics.launch import run
 from jaxcp._priors.changes import Weights, conditioned
 from jaxcp._recursions import direct
 from jaxcp._recursions.problem import Problem
+from jaxcp._results import intrinsic
 from jaxcp._results.listing import Listed, Listing
 from jaxcp._results.refusals import exact_fit, require_numbers
 from jaxcp._results.solution import Floats, Indices, log_sum
 
 LIMIT = 3_000_000  # segmentations with two changes or more
+_DOUBTFUL = 0.25  # a standard error of a log Bayes factor that earns a warning
 
 
 def asked_counts(problem: Problem) -> list[int]:
@@ -67,8 +71,7 @@ def scores_of(problem: Problem, changes: Indices) -> Floats:
     return run(direct.listed_scores, problem, filled)[: len(changes)]
 
 
-def enumerate_all(problem: Problem) -> Listing:
-    """Score the segmentations of every count asked for, and weigh them by the prior."""
+def _score_all(problem: Problem) -> dict[int, Listed]:
     counts = asked_counts(problem)
     splits = run(direct.split_scores, problem) if counts and counts[0] < 2 else np.zeros(0)
     scored = {}
@@ -78,7 +81,50 @@ def enumerate_all(problem: Problem) -> Listing:
             scored[count] = Listed(changes, splits[changes.sum(1)])
         elif len(changes):
             scored[count] = Listed(changes, scores_of(problem, changes))
-    return weigh(problem, scored)
+    return scored
+
+
+def enumerate_all(problem: Problem) -> Listing:
+    """Score the segmentations of every count asked for, and weigh them by the prior."""
+    if isinstance(problem.model, Trained):
+        return _enumerate_trained(problem._replace(model=problem.model.base), problem.model)
+    return weigh(problem, _score_all(problem))
+
+
+def require_trainable(problem: Problem, samples: int) -> None:
+    """Refuse an intrinsic Bayes factor that would take too long."""
+    number = number_to_list(problem) + len(_candidates(problem)) * (1 in asked_counts(problem))
+    if number * samples > intrinsic.LIMIT:
+        raise InputError(
+            f"With {samples:,} training samples each, an intrinsic Bayes factor takes at most "
+            f"{intrinsic.LIMIT // samples:,} segmentations. Ask for fewer changes, give "
+            "candidates= or Intrinsic(samples=), or use jaxcp.Fractional()."
+        )
+
+
+def _enumerate_trained(problem: Problem, factor: Trained) -> Listing:
+    require_trainable(problem, factor.samples)
+    scored, errors = _score_all(problem), {}
+    for count, (changes, scores) in scored.items():
+        finite = np.isfinite(scores)
+        found = intrinsic.corrections(problem, factor, changes[finite])
+        scores = scores.astype(np.float64)
+        scores[finite] += found.values
+        scored[count], errors[count] = Listed(changes, scores), found.errors[found.values > -np.inf]
+    listing = weigh(problem, scored)
+    error = sum(float(listing._probs(part) @ errors[r]) for r, part in listing.by_count.items())
+    # Where no change is all but certain, it is the odds against it that are in doubt.
+    error /= max(1 - listing.probability(np.zeros(0, np.int32)), 1e-12)
+    drawn = any(part.any() for part in errors.values())
+    listing.diagnostics["training_samples"] = factor.samples if drawn else "all"
+    listing.diagnostics["log_bayes_factor_error"] = error
+    if error > _DOUBTFUL:
+        warn(
+            f"The intrinsic Bayes factors come from {factor.samples:,} random training samples, "
+            f"and their logarithms have a standard error of about {error:.2f}. Give Intrinsic more "
+            'samples=, or use its "median".'
+        )
+    return listing
 
 
 def weigh(problem: Problem, scored: dict[int, Listed]) -> Listing:

@@ -1,0 +1,114 @@
+"""`Comparison` and `Sensitivity`: what `compare` and `sensitivity` return."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcp._errors import InputError
+from jaxcp._results import text
+from jaxcp._results.display import Result, jsonable
+from jaxcp._results.posterior import Posterior
+from jaxcp._results.solution import Floats, log_sum
+
+NONE = "none"
+
+
+class Comparison(Result):
+    """What changed, if anything. Index it by a name for that model's `Posterior`.
+
+    `probs` maps "none" and each name to its posterior probability, and `log_bayes_factors` to
+    the log of its Bayes factor against no change.
+    """
+
+    def __init__(
+        self,
+        log_bayes_factors: dict[str, float],
+        weights: dict[str, float],
+        posterior: Callable[[str], Posterior],
+        diagnostics: dict[str, Any],
+    ) -> None:
+        self.log_bayes_factors, self.diagnostics = log_bayes_factors, diagnostics
+        self._weights, self._posterior = weights, functools.cache(posterior)
+        with np.errstate(divide="ignore"):
+            logs = np.log([weights[name] for name in log_bayes_factors])
+        logs += list(log_bayes_factors.values())
+        self.probs: dict[str, float] = dict(
+            zip(log_bayes_factors, np.exp(logs - log_sum(logs)).tolist(), strict=True)
+        )
+
+    @property
+    def best(self) -> str:
+        """The most probable name."""
+        return max(self.probs, key=self.probs.__getitem__)
+
+    def __getitem__(self, name: str) -> Posterior:
+        names = [known for known in self.probs if known != NONE]
+        if name not in names:
+            raise InputError(f"There is no model of change named {name!r}. Use one of {names}.")
+        return self._posterior(name)
+
+    def _title(self) -> str:
+        shown = ", ".join(f"{name} {text.probability(p)}" for name, p in self.probs.items())
+        factor = self.diagnostics.get("bayes_factor")
+        return f"What changed{f', by {factor}' if factor else ''}: {shown}"
+
+    def _columns(self) -> Mapping[str, Any]:
+        return {
+            "model": list(self.probs),
+            "prior": [self._weights[name] for name in self.probs],
+            "log_bayes_factor": list(self.log_bayes_factors.values()),
+            "probability": list(self.probs.values()),
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain values that JSON can hold."""
+        return super().to_dict() | {"diagnostics": jsonable(self.diagnostics)}
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the probabilities as bars, and return the axes."""
+        from jaxcp._plots.factors import plot_comparison
+
+        return plot_comparison(self.probs, self._weights, ax)
+
+
+class Sensitivity(Result):
+    """The posterior at each of `values` of the setting called `name`.
+
+    `change_probs` and `count_probs` are those of a `Posterior`, with a row for each value.
+    """
+
+    def __init__(
+        self, name: str, values: Floats, change_probs: Floats, count_probs: Floats
+    ) -> None:
+        self.name, self.values = name, values
+        self.change_probs, self.count_probs = change_probs, count_probs
+
+    @property
+    def prob_change(self) -> Floats:
+        """P(at least one change), at each value."""
+        return np.minimum(self.count_probs[:, 1:].sum(1), 1)
+
+    def _title(self) -> str:
+        low, high = (text.probability(f(self.prob_change)) for f in (np.min, np.max))
+        span = f"{self.values.min():.3g} to {self.values.max():.3g}"
+        return f"Sensitivity to {self.name} from {span}: P(a change) from {low} to {high}"
+
+    def _columns(self) -> Mapping[str, Any]:
+        return {
+            "value": self.values,
+            "prob_change": self.prob_change,
+            "likeliest_count": self.count_probs.argmax(1),
+            "likeliest_index": self.change_probs.argmax(1),
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain values that JSON can hold."""
+        return super().to_dict() | {"name": self.name, "count_probs": self.count_probs.tolist()}
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the probability of a change against the values, and return the axes."""
+        from jaxcp._plots.factors import plot_sensitivity
+
+        return plot_sensitivity(self.name, self.values, self.prob_change, self.count_probs, ax)
