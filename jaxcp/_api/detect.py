@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from jaxcp._api import data, methods, validity
+from jaxcp._api import data, methods, single, validity
 from jaxcp._api.default import default_model
 from jaxcp._api.request import Request, precision, problem_of, with_count
 from jaxcp._models.contract import Model
@@ -56,24 +56,40 @@ def detect(
     array([4])
     """
     columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
-    model = default_model(y, columns) if model is None else model
-    checked = data.read(y, model, index, **columns)
-    request = Request(
-        checked, change_prior(changes), candidates, min_size, bayes_factor, precision(dtype)
-    )
-    return infer(request, method, whole_number("seed", seed), progress)
+    dtype, seed = precision(dtype), whole_number("seed", seed)
+    found = checked(y, model, dtype, index, **columns)
+    request = Request(found, change_prior(changes), candidates, min_size, bayes_factor, dtype, seed)
+    return infer(request, method, progress)
 
 
-def infer(request: Request, method: Any, seed: int, progress: bool | None) -> Posterior:
+def checked(y: Any, model: Model | None, dtype: str, index: Any, **columns: Any) -> data.Data:
+    """The data under `model`, or else under the default for them."""
+    found = data.read(y, default_model(y, columns) if model is None else model, index, **columns)
+    if dtype == "float32":
+        single.centred(found)  # refuses what float32 cannot hold
+    return found
+
+
+def infer(request: Request, method: Any, progress: bool | None) -> Posterior:
     """The posterior for checked data."""
-    problem, notes = problem_of(request)
-    solution = validity.require_valid(methods.solve(problem, method, seed, progress))
+    narrow = request.dtype == "float32"
+    posed = request._replace(data=single.centred(request.data)) if narrow else request
+    problem, notes = problem_of(posed)
+
+    @functools.cache
+    def original() -> Problem:
+        return problem_of(request._replace(dtype="float64"))[0]
+
+    def solved(problem: Problem, progress: bool | None) -> Solution:
+        solution = validity.require_valid(methods.solve(problem, method, request.seed, progress))
+        solution.original = original if narrow else None
+        return solution
+
+    def given(count: int) -> Solution:
+        count = min(count, int(problem.series.size))
+        return solved(with_count(problem, count, request.bayes_factor), False)
+
+    solution = solved(problem, progress)
     solution.diagnostics.update(notes)
     validity.report_lost(solution, request.data.timeline)
-    given = functools.partial(_given_count, problem, request.bayes_factor, method, seed)
-    return Posterior(solution, request.data.timeline, request.data.model, given, seed)
-
-
-def _given_count(problem: Problem, factor: Any, method: Any, seed: int, count: int) -> Solution:
-    given = with_count(problem, min(count, int(problem.series.size)), factor)
-    return validity.require_valid(methods.solve(given, method, seed, False))
+    return Posterior(solution, request.data.timeline, request.data.model, given, request.seed)

@@ -238,3 +238,13 @@ class SegmentModel(Model):
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         """The expected value of `row.y`, given one segment's entry of `_draw`."""
         raise InputError(f"{type(self).__name__} defines no signal. Use a built-in family.")
+
+    # Prediction of a new row, whose own y is ignored. A family defines either of these.
+
+    def _predictive(self, segments: Statistics, used: Array, row: Row) -> Conditional | None:
+        """The law of "y" were the row to join each segment, if that has a closed form."""
+        return None
+
+    def _observation(self, parameters: dict[str, Array], row: Row) -> Law | None:
+        """The law of `row.y`, given one segment's entry of `_draw`."""
+        return None

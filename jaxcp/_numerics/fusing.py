@@ -1,10 +1,13 @@
 """Compiling a loop of small steps as one machine-code function."""
 
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
@@ -12,14 +15,17 @@ from jaxcp._numerics.backend import tuning
 
 Result = TypeVar("Result")
 
+# Set by `launch.run`. Inside a caller's own `jit`, what surrounds a loop is not ours to test.
+OWN_KERNEL = contextvars.ContextVar("own_kernel", default=False)
+
 # What XLA's single-function emitter is known to handle. A scatter or a library call is not.
 _PLAIN = frozenset(
     """abs add and argmax argmin bitcast_convert_type broadcast_in_dim clamp closed_call concatenate
-    cond convert_element_type copy custom_jvp_call div dynamic_slice dynamic_update_slice eq exp
+    cond convert_element_type copy custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq exp
     expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
-    neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt
+    neg not or optimization_barrier pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt
     scan select_n shift_left shift_right_arithmetic shift_right_logical sign slice split sqrt square
-    squeeze stack stop_gradient sub transpose unstack while xor""".split()  # noqa: SIM905
+    squeeze stack stop_gradient sub transpose unstack while xla_metadata_value xor""".split()  # noqa: SIM905
 )
 
 
@@ -36,24 +42,37 @@ def fused(loop: Callable[[], Result]) -> Result:
 
     XLA does this by itself only to loops that touch under 1 kB, and marks them with the attributes
     used here. A release that ignores them is slower and no less right. Derivatives, other back
-    ends and loops with unusual operations take the ordinary path.
+    ends, callers' own compilations and loops with unusual operations take the ordinary path.
     """
-    if not tuning().fused_loops:
+    if not (tuning().fused_loops and OWN_KERNEL.get()):
         return loop()
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
 
     def ordinary(*inputs: Any) -> Any:
         return jax.core.eval_jaxpr(closed.jaxpr, inputs)
 
-    computed = {id(v) for equation in closed.jaxpr.eqns for v in equation.outvars}
+    def touching(*inputs: Any) -> Any:
+        # The emitter aborts on an argument that XLA has found to be unused, so all are used,
+        # and a barrier keeps XLA from putting constants in their place.
+        touch = sum(value.ravel()[0].astype(jnp.float32) for value in inputs)
+        return touch, ordinary(*inputs)
 
-    @jax.custom_jvp
+    @jax.custom_batching.custom_vmap
     def marked(*inputs: Any) -> Any:
         # Marking a value marks the operation that made it, which here is the call.
-        mark = functools.partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
-        pairs = zip(closed.jaxpr.outvars, jax.jit(ordinary)(*inputs), strict=True)
-        return [mark(value) if id(variable) in computed else value for variable, value in pairs]
+        touch, outputs = jax.jit(touching)(*lax.optimization_barrier(inputs))
+        touch = set_xla_metadata(touch, xla_cpu_small_call="true", inlineable="false")
+        return [lax.optimization_barrier((value, touch))[0] for value in outputs]
 
-    marked.defjvp(functools.partial(jax.jvp, ordinary))
-    outputs = (marked if _is_plain(closed.jaxpr) else ordinary)(*closed.consts)
+    @marked.def_vmap
+    def mapped(_: int, batched: list[bool], *inputs: Any) -> Any:
+        # Mapping can turn an update into a scatter, so the mapped loop is judged afresh.
+        axes = tuple(0 if flag else None for flag in batched)
+        outputs = fused(lambda: jax.vmap(ordinary, axes)(*inputs))
+        return outputs, [True] * len(outputs)
+
+    differentiable = jax.custom_jvp(lambda *inputs: marked(*inputs))
+    differentiable.defjvp(functools.partial(jax.jvp, ordinary))
+    solid = closed.consts and all(jnp.size(value) for value in closed.consts)
+    outputs = (differentiable if solid and _is_plain(closed.jaxpr) else ordinary)(*closed.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

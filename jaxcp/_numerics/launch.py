@@ -1,15 +1,17 @@
 """Calling a pure function from the host: compiled, in a local precision, with NumPy back."""
 
+import collections
 import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxcp._numerics.backend import SHORT, Options, tuning
+from jaxcp._numerics.fusing import OWN_KERNEL
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -38,7 +40,19 @@ def run(
 @functools.cache
 def compiled(kernel: Callable[..., Any], static: tuple[str, ...], options: Options) -> Any:
     """The jitted kernel. Compiler options are allowed on an outermost `jit` only."""
-    return jax.jit(kernel, static_argnames=static, compiler_options=dict(options))
+    # Freeing a large block once makes glibc keep later ones up to that size. Otherwise each call
+    # maps its scratch memory afresh, and page faults cost as much as the arithmetic.
+    np.empty(30 << 20, np.uint8)
+
+    @functools.wraps(kernel)
+    def own(*arguments: Any, **settings: Any) -> Any:
+        token = OWN_KERNEL.set(True)
+        try:
+            return kernel(*arguments, **settings)
+        finally:
+            OWN_KERNEL.reset(token)
+
+    return jax.jit(own, static_argnames=static, compiler_options=dict(options))
 
 
 @functools.cache
@@ -58,10 +72,19 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map` on all cores. An error or an interrupt drops the work that has not begun."""
-    pool = ThreadPoolExecutor(cores())
+def in_threads(
+    work: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None
+) -> Iterator[Result]:
+    """`map` on all cores, reading few items ahead. An error or an interrupt drops the rest."""
+    threads = threads or cores()
+    pool = ThreadPoolExecutor(threads)
+    pending: collections.deque[Future[Result]] = collections.deque()
     try:
-        yield from pool.map(work, items)
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 8 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)

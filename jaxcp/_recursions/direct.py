@@ -10,7 +10,7 @@ from jaxcp._models.contract import Statistics
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.special import finite_or, logsumexp
 from jaxcp._numerics.trees import take
-from jaxcp._priors.changes import conditioned
+from jaxcp._priors.changes import Weights, conditioned
 from jaxcp._recursions import ranges
 from jaxcp._recursions.problem import Marginals, Problem, empty_statistics, row_statistics
 
@@ -76,18 +76,25 @@ def listed_scores(problem: Problem, changes: Array) -> Array:
     return lax.map(one, changes, batch_size=1 << (step.bit_length() - 1))
 
 
+def split_prior(prior: Weights, size: Array, valid: Array) -> Array:
+    """The log prior of one change at each k, and in entry 0 of none, given which are `valid`."""
+    position = jnp.arange(len(valid))
+    fits = valid & (position >= prior.min_size) & (position <= size - prior.min_size)
+    odds = jnp.where(fits, prior.log_odds, -jnp.inf)
+    none = jnp.where(valid[0] & (size >= prior.min_size), jnp.zeros_like(odds[0]), -jnp.inf)
+    counts = conditioned(prior, jnp.stack([none, logsumexp(odds)])[: len(prior.counts)])
+    return jnp.where(position == 0, counts[0], odds + (counts[1] if len(counts) > 1 else -jnp.inf))
+
+
 def one_change(problem: Problem) -> Marginals:
     """The posterior under a prior on counts that allows at most one change."""
-    prior, size = problem.prior, problem.series.size
     scores = split_scores(problem)
-    position = jnp.arange(len(scores))
-    fits = (position >= prior.min_size) & (position <= size - prior.min_size)
-    valid = scores > -jnp.inf if not problem.model._proper else jnp.ones_like(fits)
-    odds = jnp.where(fits & valid, prior.log_odds, -jnp.inf)
-    none = jnp.where(valid[0] & (size >= prior.min_size), jnp.zeros_like(odds[0]), -jnp.inf)
-    layers = len(prior.counts)
-    counts = conditioned(prior, jnp.stack([none, logsumexp(odds)])[:layers])
-    splits = jnp.where(odds > -jnp.inf, scores, 0) + odds + (counts[1] if layers > 1 else -jnp.inf)
-    by_count = jnp.stack([jnp.where(none == 0, scores[0], 0) + counts[0], logsumexp(splits)])
-    total = logsumexp(by_count)
-    return Marginals(total, jnp.exp(splits - total), jnp.exp(by_count - total)[:layers])
+    valid = jnp.ones(len(scores), bool) if problem.model._proper else scores > -jnp.inf
+    log_prior = split_prior(problem.prior, problem.series.size, valid)
+    joint = jnp.where(log_prior > -jnp.inf, scores, 0) + log_prior
+    peak = finite_or(lax.stop_gradient(jnp.max(joint)), 0)
+    weights = jnp.exp(joint - peak)
+    splits = jnp.where(jnp.arange(len(scores)) > 0, weights, 0)
+    by_count = jnp.stack([weights[0], jnp.sum(splits)])[: len(problem.prior.counts)]
+    mass = jnp.sum(by_count)
+    return Marginals(peak + jnp.log(mass), splits / mass, by_count / mass)

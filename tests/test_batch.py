@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+
+import jaxcp
+
+MEAN = jaxcp.Normal(vary="mean")
+STATED = jaxcp.Normal(vary="mean", prior=jaxcp.NormalInverseGamma(0.5, 0.1, 2.0, 1.0))
+
+
+@pytest.fixture
+def ys(random):
+    return random.normal(size=(20, 60)) + random.normal(size=(20, 1)) * (np.arange(60) >= 25)
+
+
+def assert_as_alone(batch, ys, rows, model, tolerance=1e-9, **settings):
+    for i in rows:
+        alone = jaxcp.detect(ys[i], model, **settings)
+        assert batch.status[i] == "ok"
+        np.testing.assert_allclose(batch.change_probs[i], alone.change_probs, atol=tolerance)
+        counts = batch.count_probs[i, : len(alone.count_probs)]
+        np.testing.assert_allclose(counts, alone.count_probs, atol=tolerance)
+        evidence = np.nan if alone.log_evidence is None else alone.log_evidence
+        np.testing.assert_allclose(batch.log_evidence[i], evidence, rtol=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("model", "settings"),
+    [
+        (MEAN, {"changes": range(2)}),
+        (STATED, {"changes": 1, "min_size": 5, "candidates": {2: 1, 20: 2, 25: 1}}),
+        (MEAN, {}),
+        (jaxcp.Normal(), {"changes": range(4)}),
+        (jaxcp.Trend(), {"changes": jaxcp.Rate(np.linspace(0, 0.1, 60))}),
+        (jaxcp.Normal(vary="mean", prior="reference"), {"changes": range(2)}),
+        (None, {}),
+    ],
+)
+def test_a_batch_equals_its_series_and_a_bad_one_spoils_nothing(ys, model, settings):
+    ys[1], ys[2, [0, 30, 59]], ys[3, 7] = np.nan, np.nan, np.inf
+    ys[4, 25:] += 1e7
+    ys[5] += 1e6
+    before = ys.copy()
+    batch = jaxcp.detect_batch(ys, model, **settings)
+    assert_as_alone(batch, ys, [0, 2, 4, 5, 19], model, 1e-7, **settings)
+    assert "missing" in batch.status[1] and "y[7]" in batch.status[3]
+    assert np.isnan(batch.change_probs[[1, 3]]).all() and np.isnan(batch.count_probs[1]).all()
+    assert repr(batch) == "<Batch of 20 series, 2 with no answer>"
+    np.testing.assert_array_equal(ys, before)
+    np.testing.assert_allclose(batch[-1].change_probs, batch.change_probs[19], atol=1e-9)
+    with pytest.raises(jaxcp.InputError, match="missing"):
+        batch[1]
+
+
+def test_ragged_series_with_their_own_columns(random):
+    lengths = [40, 1, 150, 7]
+    ys = [random.poisson(3, n) for n in lengths] + [[1, -2, 3], []]
+    exposure = [random.uniform(1, 2, len(y)) for y in ys]
+    batch = jaxcp.detect_batch(ys, jaxcp.Poisson(), exposure=exposure, candidates=[3, 20, 100])
+    assert [len(probs) for probs in batch.change_probs] == [*lengths, 3, 0]
+    assert "y[1] is -2" in batch.status[4] and "empty" in batch.status[5]
+    for i, n in enumerate(lengths):
+        candidates = [k for k in (3, 20, 100) if k < n]
+        assert_as_alone(
+            batch, ys, [i], jaxcp.Poisson(), exposure=exposure[i], candidates=candidates
+        )
+    assert len(batch.to_frame()) == 6 and "ok" in batch.summary()
+    assert batch.to_dict()["change_probs"][4] == [None] * 3
+    assert batch.plot().images[0].get_array().shape == (6, 150)
+
+
+@pytest.mark.parametrize(("model", "changes"), [(MEAN, range(2)), (jaxcp.Normal(), None)])
+def test_float32_survives_an_offset(ys, model, changes):
+    batch = jaxcp.detect_batch(ys + 1e6, model, changes=changes, dtype="float32")
+    assert batch.change_probs.dtype == np.float32
+    wide = jaxcp.detect_batch(ys, model, changes=changes)
+    np.testing.assert_allclose(batch.change_probs, wide.change_probs, atol=1e-3)
+
+
+def test_memory_maps_in_and_out(ys, tmp_path, capsys):
+    np.save(tmp_path / "ys.npy", ys)
+    mapped = np.load(tmp_path / "ys.npy", mmap_mode="r")
+    out = np.lib.format.open_memmap(tmp_path / "out.npy", "w+", np.float32, ys.shape)
+    jaxcp.detect_batch(mapped, MEAN, changes=range(2), out=out, progress=True)
+    assert "20/20" in capsys.readouterr().err
+    expected = jaxcp.detect_batch(ys, MEAN, changes=range(2)).change_probs
+    assert capsys.readouterr().err == ""
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), expected, atol=1e-7)
+
+
+def test_faults_of_the_settings_are_raised(ys):
+    for settings, message in [
+        ({"changes": 2}, "would fit"),
+        ({"method": "magic"}, "method"),
+        ({"candidates": [60]}, "candidates"),
+        ({"out": ys}, "shares memory"),
+        ({"out": np.empty(3)}, "shape"),
+    ]:
+        with pytest.raises(jaxcp.InputError, match=message):
+            jaxcp.detect_batch(ys, jaxcp.Normal(), **({"changes": 1, "candidates": [5]} | settings))
+    for bad in (ys[0], [], [1.0, 2.0]):
+        with pytest.raises(jaxcp.InputError, match="list of series"):
+            jaxcp.detect_batch(bad, MEAN)
