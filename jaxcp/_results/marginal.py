@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxcp._errors import InputError
+from jaxcp._errors import InputError, warn
 from jaxcp._results import text
 from jaxcp._results.display import FORMAT, Result, jsonable
 from jaxcp._results.hypotheses import Verdict, ranges_of
@@ -147,6 +147,29 @@ class Marginal(Result):
         low, high = self.interval(0.9)
         figures = f"median {_short(self.median)}, 90% in {_short(low)} to {_short(high)}"
         return f"Marginal of {self.name}: {figures}{provenance(self.diagnostics)}"
+
+
+class HeavyTailed(Marginal):
+    """A marginal whose `_moments` may not exist. `_heavy` says why not."""
+
+    _heavy = "its tails are too heavy"
+
+    def _moment(self, which: int) -> float:
+        value = float(self._moments()[which])
+        if not np.isfinite(value):
+            warn(
+                f"The {('mean', 'standard deviation')[which]} of {self.name} does not exist: "
+                f"{self._heavy}. Use median and interval()."
+            )
+        return value
+
+    @property
+    def mean(self) -> float:
+        return self._moment(0)
+
+    @property
+    def std(self) -> float:
+        return self._moment(1)
 
 
 def _short(value: float) -> str:
@@ -301,18 +324,20 @@ class Components(Marginal):
     def __iter__(self) -> Iterator[Marginal]:
         return (self[i] for i in range(len(self)))
 
+    def _position(self, key: Any) -> int:
+        if isinstance(key, int | np.integer) and -len(self) <= key < len(self):
+            return int(key) % len(self)
+        if isinstance(key, str) and key in self._labels:
+            return self._labels.index(key)
+        raise InputError(
+            f"{self.name} has no component {key!r}. Give a position from 0 to {len(self) - 1}"
+            + (f", or one of {self._labels}." if isinstance(self._labels[0], str) else ".")
+        )
+
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, tuple):
             return functools.reduce(operator.getitem, key, self)
-        if isinstance(key, int | np.integer) and -len(self) <= key < len(self):
-            i = int(key) % len(self)
-        elif isinstance(key, str) and key in self._labels:
-            i = self._labels.index(key)
-        else:
-            raise InputError(
-                f"{self.name} has no component {key!r}. Give a position from 0 to {len(self) - 1}"
-                + (f", or one of {self._labels}." if isinstance(self._labels[0], str) else ".")
-            )
+        i = self._position(key)
         if i not in self._built:
             self._built[i] = self._build(i, f"{self.name}[{self._labels[i]}]")
         return self._built[i]

@@ -1,9 +1,8 @@
 """`Posterior`: what `detect` returns."""
 
-import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,34 +11,14 @@ from numpy.typing import NDArray
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Model
 from jaxcp._priors.changes import is_count
-from jaxcp._results import estimate, text
-from jaxcp._results.marginal import Marginal
-from jaxcp._results.solution import Floats, Indices, Solution
+from jaxcp._results import ensembles, estimate, prediction, quantities, report, text
+from jaxcp._results.display import FORMAT, Result
+from jaxcp._results.draws import Draws, as_arviz, as_draws, joint_draws
+from jaxcp._results.fitted import Fitted, draws_for, signal_at
+from jaxcp._results.joint import JointDifference, JointLocation
+from jaxcp._results.marginal import Components, Marginal, checked_level
+from jaxcp._results.solution import Floats, Indices, Solution, Trace
 from jaxcp._results.timeline import Timeline, plain
-
-FORMAT = 1
-
-
-@dataclasses.dataclass(frozen=True)
-class Draws:
-    """Independent draws from a posterior. Entry i of each list belongs to draw i.
-
-    `changes[i]` holds sorted indices, and `parameters[name][i]` one value for each segment.
-    """
-
-    changes: list[Indices]
-    parameters: dict[str, list[Floats]]
-
-    @property
-    def counts(self) -> Indices:
-        """The number of changes in each draw."""
-        return np.array([len(changes) for changes in self.changes])
-
-    def __len__(self) -> int:
-        return len(self.changes)
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} draws of {', '.join(['changes', *self.parameters])}>"
 
 
 def whole_number(name: str, value: Any, least: int = 0) -> int:
@@ -49,7 +28,18 @@ def whole_number(name: str, value: Any, least: int = 0) -> int:
     return int(value)
 
 
-class Posterior:
+def _among(noun: str, which: Any, count: int, given: bool = False) -> int:
+    """`which`, if it is the number of one of `count` changes or segments."""
+    if whole_number(noun, which) >= count:
+        source = "given=" if given else "the point estimate"
+        remedy = "" if given else " Read change_probs, or fix the count with changes=."
+        raise InputError(
+            f"There is no {noun} {which}: {source} has {count}, counted from 0.{remedy}"
+        )
+    return int(which)
+
+
+class Posterior(Result):
     """The posterior over the segmentations of one series. Costly parts are computed on first use.
 
     A change is the 0-based index of the first row of the new segment. `model` is the model that
@@ -109,6 +99,12 @@ class Posterior:
     def best(self, r: int) -> Indices:
         """The most probable segmentation with `r` changes."""
         count = whole_number("r", r)
+        prior = self._solution.problem.prior
+        if self.method == "pruned" and not prior.by_count and len(prior.shifts) == 1:
+            # The mode is the best of its own count, and a long series cannot keep counts apart.
+            mode = self._solution.mode()
+            if len(mode) == count:
+                return self._timeline.present[mode]
         return self._timeline.present[self._given_count(count).top(1, count)[0]]
 
     def top(self, count: int, r: int) -> list[tuple[Indices, float]]:
@@ -143,25 +139,165 @@ class Posterior:
         low, high = np.maximum(np.searchsorted(self._timeline.present, ends), 1).tolist()
         return self._solution.between(low, high) if low < high else 0.0
 
+    def breakpoints(self, r: int | None = None) -> list[int]:
+        """The point estimate, or `best(r)`, as ruptures lists it: each segment's end, n last."""
+        return [*(self.changes if r is None else self.best(r)).tolist(), self._timeline.length]
+
     def location(self, j: int = 0) -> Marginal:
         """Where change `j` of the point estimate is, between the midpoints to its neighbours."""
-        if whole_number("j", j) >= len(self.changes):
+        j = _among("change", j, len(self.changes))
+        marginal = estimate.location(self.change_probs, self.changes, j)
+        marginal._stamps = self._timeline.stamps
+        return marginal
+
+    @functools.cached_property
+    def _of_count(self) -> ensembles.Ensemble:
+        positions = np.searchsorted(self._timeline.present, self.changes)
+        return ensembles.of_count(self._solution, positions, self._seed, self._with_count)
+
+    @functools.cached_property
+    def _whole(self) -> ensembles.Ensemble:
+        return ensembles.whole(self._solution, self._seed)
+
+    def _quantity(
+        self, kind: str, name: str, which: int, given: Iterable[int] | None
+    ) -> quantities.Quantity:
+        if not isinstance(name, str):
+            raise InputError(f'name={name!r} is not text. Name a parameter, such as "mean".')
+        positions = None if given is None else self._positions("given", given)
+        if given is not None and positions is None:
             raise InputError(
-                f"There is no change {j}: the point estimate has {len(self.changes)}, counted "
-                "from 0. Read change_probs, or fix the count with changes=."
+                f"given={given!r} has a change at a missing row, or at the first that is present. "
+                "Give rows at which a segment can start."
             )
-        return estimate.location(self.change_probs, self.changes, j)
+        count = len(self.changes if positions is None else positions)
+        noun = "segment" if kind == "parameter" else "change"
+        which = _among(noun, which, count + (noun == "segment"), given is not None)
+        if positions is None:
+            ensemble = self._of_count
+        else:
+            sampled = quantities.is_sampled(self._solution, name)
+            ensemble = ensembles.single(self._solution, positions, sampled)
+        question = quantities.Question(kind, name, which)
+        return quantities.evaluate(self._solution, ensemble, question, self._seed)
+
+    def _names(self, parameter: str = "y") -> Sequence[Any] | None:
+        """The labels of a vector's components: the categories, or the names of y's columns."""
+        if parameter == "coefficients":
+            return None
+        return getattr(self.model, "categories", None) or self._timeline.columns
+
+    def parameter(
+        self, name: str, segment: int = 0, *, given: Iterable[int] | None = None
+    ) -> Marginal:
+        """A parameter of one segment, counted from 0.
+
+        It is averaged over the positions of as many changes as the point estimate has, unless
+        `given` names one segmentation. Index a vector parameter by component.
+        """
+        quantity = self._quantity("parameter", name, segment, given)
+        shared = quantities.is_shared(self._solution, name)
+        title = name if shared else f"{name} in segment {segment}"
+        return quantity.marginal(title, self._names(name))
+
+    def difference(
+        self, name: str, change: int = 0, *, given: Iterable[int] | None = None
+    ) -> Marginal:
+        """A parameter after a change minus the same before it, averaged as in `parameter`."""
+        quantity = self._quantity("difference", name, change, given)
+        return quantity.marginal(f"difference in {name} at change {change}", self._names(name))
+
+    def ratio(self, name: str, change: int = 0, *, given: Iterable[int] | None = None) -> Marginal:
+        """A parameter after a change over the same before it, averaged as in `parameter`."""
+        quantity = self._quantity("ratio", name, change, given)
+        return quantity.marginal(f"ratio of {name} at change {change}", self._names(name))
+
+    def joint_location(self, first: int = 0, second: int = 1) -> JointLocation:
+        """The joint posterior of where two changes are, given the point estimate's count."""
+        first, second = (_among("change", j, len(self.changes)) for j in (first, second))
+        if first == second:
+            raise InputError(f"first and second are both {first}. For one change use location.")
+        return JointLocation(self._of_count, (first, second), self._timeline)
+
+    def joint_difference(
+        self, name: str, change: int = 0, component: int | str | None = None
+    ) -> JointDifference:
+        """The joint posterior of a change's position and of `difference`, or one component's."""
+        quantity = self._quantity("difference", name, change, None)
+        whole = quantity.marginal(f"difference in {name}", self._names(name))
+        if len(quantity.shape) != (component is not None):
+            raise InputError(
+                f"{name!r} has shape {quantity.shape}, and component={component!r}. Give a "
+                "component for a vector, and none for a number."
+            )
+        if not isinstance(whole, Components):
+            return JointDifference(whole.name, quantity, (), self._timeline)
+        at = (whole._position(component),)
+        return JointDifference(whole[component].name, quantity, at, self._timeline)
+
+    @functools.cached_property
+    def _signal_draws(self) -> Trace:
+        held = self._solution.trace()
+        draws = min(draws_for(self._solution), len(held.changes) if held else np.inf)
+        return joint_draws(self._solution, int(draws), self._seed)
+
+    def _signal(self, positions: Indices, level: float) -> tuple[Floats, tuple[str, ...]]:
+        """`signal_at`, and the names of the signal's columns."""
+        level = checked_level(level)
+        values = signal_at(self._solution, self._signal_draws, positions, level)
+        width, names = values[0, 0].size, self._names() or ()
+        return values, tuple(map(str, names if len(names) == width else range(width)))
+
+    def fitted(self, level: float = 0.9) -> Fitted:
+        """The expected value of each row over the whole posterior, with a band for it."""
+        values, names = self._signal(np.arange(self._solution.size), level)
+        full = np.full((3, self._timeline.length, *values.shape[2:]), np.nan)
+        full[:, self._timeline.present] = values
+        draws = len(self._signal_draws.changes)
+        return Fitted(full[0], full[1], full[2], float(level), draws, self._timeline, names)
+
+    def predict(
+        self, x: Any = None, *, trials: Any = None, exposure: Any = None, index: Any = None
+    ) -> Marginal:
+        """The distribution of the next observation, if no further change comes before it.
+
+        It is averaged over the whole posterior. Give the new row's `x`, `trials` or `exposure`,
+        and for a `Trend` its `index` (by default one step on). With several new rows, index
+        the result by row.
+        """
+        columns = {"x": x, "trials": trials, "exposure": exposure}
+        rows = prediction.new_rows(self._solution, self.model, self._timeline, index, columns)
+        return prediction.predict(
+            self._solution, self.model, self._whole, rows, self._names(), self._seed
+        )
 
     def sample(self, draws: int = 1000, seed: int = 0) -> Draws:
-        """Independent draws of the segmentation, and of each segment's parameters."""
-        random = np.random.default_rng(whole_number("seed", seed))
-        drawn = self._solution.draw(whole_number("draws", draws, 1), random)
-        values = self._solution.draw_parameters(drawn, int(random.integers(2**31)))
-        parameters = {
-            name: [row[: len(changes) + 1] for row, changes in zip(table, drawn, strict=True)]
-            for name, table in values.items()
-        }
-        return Draws([self._timeline.present[changes] for changes in drawn], parameters)
+        """Independent draws of the segmentation, and of each segment's parameters.
+
+        After a sampler they are a random choice among its draws.
+        """
+        draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed)
+        return as_draws(joint_draws(self._solution, draws, seed), self._timeline.present)
+
+    def to_arviz(self, draws: int = 1000, seed: int = 0) -> Any:
+        """Draws for ArviZ: a sampler's own chains, or else four chains of `draws` each."""
+        draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed)
+        if self._solution.trace():
+            trace = joint_draws(self._solution, None, seed)
+        else:
+            trace = joint_draws(self._solution, 4 * draws, seed)._replace(chains=4)
+        shared = self._solution.source.model._shared
+        return as_arviz(trace, self._timeline.present, shared, self.method)
+
+    def plot(self, ax: Any = None, level: float = 0.9, columns: Any = None) -> Any:
+        """Draw the series with its fitted signal, the probability of a change, and the count's.
+
+        `ax` is three matplotlib axes, or fewer for the first panels alone. They are returned.
+        `columns` chooses among y's columns by position or name; by default the first six.
+        """
+        from jaxcp._plots.posterior import draw
+
+        return draw(self, ax, checked_level(level), columns)
 
     @functools.cached_property
     def _reported(self) -> list[dict[str, Any]]:
@@ -189,30 +325,25 @@ class Posterior:
             "method": self.method,
         }
 
+    def _columns(self) -> Mapping[str, Any]:
+        rows = np.arange(self._timeline.length)
+        flags = {"change_prob": self.change_probs, "change": np.isin(rows, self.changes)}
+        return self._timeline.naming(rows) | flags | {"segment": np.cumsum(flags["change"])}
+
     def summary(self) -> str:
-        """The changes with their labels, probabilities and intervals, as text."""
-        timeline = self._timeline
-        lines = [f"{self.model!r}, {self.method}, {len(timeline.present):,} observations"]
+        """The changes with their labels, probabilities and intervals, and a small chart."""
+        timeline, size = self._timeline, self._solution.size
+        rows = f"{size:,} observation{'s' * (size != 1)}"
+        missing = f" and {timeline.length - size:,} missing" if size < timeline.length else ""
+        lines = [text.printable(f"{self.model!r}, {self.method}, {rows}{missing}")]
         if "bayes_factor" in self.diagnostics:
             lines.append(f"Bayes factor: {self.diagnostics['bayes_factor']}")
-        likely = np.sort(np.argsort(-self.count_probs, kind="stable")[:4])
-        counts = (f"{r}: {text.probability(self.count_probs[r])}" for r in likely)
-        lines += [f"Number of changes  {'   '.join(counts)}", ""]
-        rows = [
-            (
-                change["index"],
-                change["label"],
-                text.probability(change["probability"]),
-                " to ".join(
-                    str(plain(end)) for end in timeline.labels(np.array(change["interval"]))
-                ),
-            )
-            for change in self._reported
-        ]
-        header = ("index", "label", "probability", "90% interval")
-        lines += text.table(header, rows) if rows else ["No change is reported."]
-        return text.Text("\n".join(lines))
+        lines += [report.counts(self.count_probs), ""]
+        if chart := report.chart(self._solution, timeline, self.model._labelled):
+            lines += [*chart, ""]
+        return text.Text("\n".join(lines + report.changes(self._reported, timeline)))
 
-    def __repr__(self) -> str:
-        shown = np.array2string(self.changes, threshold=12, separator=", ")
-        return f"<Posterior of {self.model!r}, {self.method}: changes at {shown}>"
+    def _title(self) -> str:
+        shown = np.array2string(self.changes, max_line_width=1000, threshold=12, separator=", ")
+        found = f"changes at {shown}" if len(self.changes) else "no change"
+        return f"Posterior of {self.model!r}, {self.method}: {found}"

@@ -7,8 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxcp._errors import warn
-from jaxcp._results.marginal import Components, Discrete, Marginal, Tabulated, checked_level
+from jaxcp._results.marginal import (
+    Components,
+    Discrete,
+    HeavyTailed,
+    Marginal,
+    Tabulated,
+    checked_level,
+)
 from jaxcp._results.solution import Floats
 
 _CELLS = 1024
@@ -38,30 +44,7 @@ def from_draws(
     return marginal
 
 
-class Continuous(Marginal):
-    """A density whose moments may not exist. `_heavy` completes "does not exist: ..."."""
-
-    _heavy = "its tails are too heavy"
-
-    def _moment(self, which: int) -> float:
-        value = float(self._moments()[which])
-        if not np.isfinite(value):
-            warn(
-                f"The {('mean', 'standard deviation')[which]} of {self.name} does not exist: "
-                f"{self._heavy}. Use median and interval()."
-            )
-        return value
-
-    @property
-    def mean(self) -> float:
-        return self._moment(0)
-
-    @property
-    def std(self) -> float:
-        return self._moment(1)
-
-
-class Sampled(Continuous):
+class Sampled(HeavyTailed):
     """Moments and quantiles are those of the draws. The density is a kernel estimate."""
 
     def __init__(self, name: str, draws: Floats) -> None:

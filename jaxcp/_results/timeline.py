@@ -27,6 +27,10 @@ class Timeline(NamedTuple):
         """The labels of some rows: the indices themselves if there are none."""
         return np.asarray(indices) if self.stamps is None else self.stamps[indices]
 
+    def naming(self, indices: Indices) -> dict[str, NDArray[Any]]:
+        """The columns of a table that name some rows: their indices, and any labels."""
+        return {"index": indices} | ({} if self.stamps is None else {"label": self.stamps[indices]})
+
 
 def plain(label: Any) -> str | int | float | None:
     """A label as JSON can hold it. Dates are ISO 8601, without a time if that is midnight."""
