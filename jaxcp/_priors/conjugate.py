@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxcp._errors import InputError, require_choice
 from jaxcp._numerics.trees import Frozen, static
 from jaxcp._priors import checks
 
@@ -21,9 +22,70 @@ class NormalInverseGamma(Frozen):
     scaled: bool = static(default=True)
 
     def __post_init__(self) -> None:
+        require_choice("scaled", self.scaled, (True, False))
         vars(self).update(
             mean=checks.finite("The prior's mean", self.mean),
             precision=checks.positive_definite("The prior's precision", self.precision),
             shape=checks.positive("The prior's shape", self.shape),
             scale=checks.positive("The prior's scale", self.scale),
         )
+
+
+class NormalInverseWishart(Frozen):
+    """covariance ~ InverseWishart(df, scale); mean ~ Normal(mean, covariance / precision).
+
+    `mean` is a vector or one number for every column, `precision` a number, and `scale` a matrix,
+    a diagonal or a number on the diagonal. With `scaled=False` the mean is Normal(mean,
+    identity / precision) whatever the covariance.
+    """
+
+    mean: Any
+    precision: Any
+    df: Any
+    scale: Any
+    scaled: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        require_choice("scaled", self.scaled, (True, False))
+        vars(self).update(
+            mean=checks.finite("The prior's mean", self.mean),
+            precision=checks.positive("The prior's precision", self.precision),
+            df=checks.positive("The prior's df", self.df),
+            scale=checks.positive_definite("The prior's scale", self.scale),
+        )
+
+
+class LevelAndShift(Frozen):
+    """Lee and Heghinian's prior: independent normals on the first level and on each shift.
+
+        level ~ Normal(level, 1 / level_precision),   shift ~ Normal(shift, 1 / shift_precision)
+
+    For a regression these are vectors and matrices, as in `NormalInverseGamma`. The variance is
+    InverseGamma(shape, scale), or without them has the density 1 / variance. With `scaled=True`
+    both normal variances are multiples of it.
+    """
+
+    level: Any
+    level_precision: Any
+    shift: Any
+    shift_precision: Any
+    shape: Any = None
+    scale: Any = None
+    scaled: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        require_choice("scaled", self.scaled, (True, False))
+        if (self.shape is None) != (self.scale is None):
+            raise InputError("The prior has only one of shape and scale. Give both, or neither.")
+        for name, check in (
+            ("level", checks.finite),
+            ("level_precision", checks.positive_definite),
+            ("shift", checks.finite),
+            ("shift_precision", checks.positive_definite),
+            *(
+                ()
+                if self.shape is None
+                else (("shape", checks.positive), ("scale", checks.positive))
+            ),
+        ):
+            vars(self)[name] = check(f"The prior's {name}", getattr(self, name))
