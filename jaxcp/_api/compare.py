@@ -1,6 +1,5 @@
 """`compare`: which of several kinds of change the data support, if any."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ from jaxcp._api.request import Request, plain_problem, with_count
 from jaxcp._errors import InputError
 from jaxcp._models.arranged import EachPrior
 from jaxcp._models.contract import Model
+from jaxcp._models.wrapped import comparable
 from jaxcp._numerics.launch import run
 from jaxcp._priors import checks
 from jaxcp._priors.changes import Counts, change_prior
@@ -25,6 +25,7 @@ from jaxcp._results.solution import log_sum
 from jaxcp._results.timeline import Timeline
 
 _NO_CHANGE = Counts((0,), (1.0,))
+_KINDS_OF_CHANGE = ("vary", "direction", "proportional")
 
 
 def compare(
@@ -74,7 +75,8 @@ def compare(
     }
     requests |= {name: requests[name]._replace(candidates=candidates) for name in models}
     problems = {name: plain_problem(request) for name, request in requests.items()}
-    if factor is None and not all(problem.model._proper for problem in problems.values()):
+    kinds = {(p.model._proper, comparable(p.model)) for p in problems.values()}
+    if factor is None and kinds not in ({(True, True)}, {(False, True)}):
         factor = Fractional()
     notes: dict[str, Any] = {} if factor is None else {"bayes_factor": repr(factor)}
     if isinstance(factor, Fractional):
@@ -131,12 +133,15 @@ def _shares(weights: Any, names: list[str]) -> dict[str, float]:
 
 
 def _usual_null(models: list[Model]) -> Model | None:
-    """If the models are one model under "auto" but for `vary`: that model with its default."""
+    """The model in which most changes, if all are one model under "auto" but for what changes.
+
+    Their priors without a change may differ a little, and the user chose none of them.
+    """
     if not all(hasattr(m, "vary") and getattr(m, "prior", None) == "auto" for m in models):
         return None
-    default = {field.name: field.default for field in dataclasses.fields(models[0])}["vary"]
-    plain = [model._replace(vary=default) for model in models]
-    return plain[0] if len(set(map(repr, plain))) == 1 < len(models) else None
+    common = {repr(m._replace(**dict.fromkeys(_KINDS_OF_CHANGE))) for m in models}
+    order = {"both": 0, "variance": 2}
+    return min(models, key=lambda m: order.get(vars(m)["vary"], 1)) if len(common) == 1 else None
 
 
 def _read(

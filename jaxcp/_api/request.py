@@ -12,9 +12,10 @@ from jaxcp._api.data import Data, pad, series_of
 from jaxcp._errors import InputError
 from jaxcp._models.arranged import require_count
 from jaxcp._models.contract import Model, SegmentModel, Series
+from jaxcp._models.wrapped import comparable, most_changes
 from jaxcp._numerics.launch import run
 from jaxcp._priors import checks
-from jaxcp._priors.changes import Counts, Rate, Weights, is_count
+from jaxcp._priors.changes import MAX_COUNT, Counts, Rate, Weights, change_prior, is_count
 from jaxcp._priors.fractional import Fractional, Intrinsic
 from jaxcp._recursions.problem import Problem, pose
 from jaxcp._results import enumeration, intrinsic
@@ -127,7 +128,13 @@ def problem_of(request: Request) -> tuple[Problem, dict[str, Any]]:
     """The problem, and what the result must state of the defaults that went into it."""
     factor, problem = factors.require_factor(request.bayes_factor), plain_problem(request)
     notes: dict[str, Any] = {}
-    if factor is None and problem.model._proper:
+    if (most := most_changes(problem.model)) is not None:
+        if request.changes is None:
+            request = request._replace(changes=change_prior(range(most + 1)))
+            problem, notes["changes"] = plain_problem(request), f"range({most + 1})"
+        counted = isinstance(request.changes, Counts)
+        require_count(problem.model, len(problem.prior.counts) - 1 if counted else MAX_COUNT)
+    if factor is None and comparable(problem.model):
         return problem, notes
     if not factors.serves_a_rate(factor, int(problem.series.size)):
         if isinstance(request.changes, Rate):

@@ -28,15 +28,22 @@ def require_valid(solution: Solution) -> Solution:
     if room < 0:
         raise InputError(f'{setting}. Give more rows, lower min_size, or use prior="auto".')
     asked = np.flatnonzero(prior.counts > -np.inf)
-    if len(asked) and asked[0] > room:
+    if len(asked) == 0:
+        raise InputError(
+            f"None of the counts asked for fits: {setting}, and b is above 1 for each. At most "
+            f"{room} change(s) would fit. Ask for fewer changes, or give a smaller b."
+        )
+    if asked[0] > room:
         raise InputError(
             f"None of the counts asked for fits: {setting}. With these candidates, at most {room} "
             f"change(s) would fit. Ask for changes=range({room + 1}), or lower min_size."
         )
     if problem.model._proper:
         raise InputError("y is impossible under this model. Check it, or choose another model.")
+    cause = problem.model._lost_because(False)
     raise InputError(
-        f"No segmentation has a finite marginal likelihood under this improper prior. {setting}; "
+        f"No segmentation has a finite marginal likelihood under this improper prior"
+        f"{f', because {cause}' if cause else ''}. {setting}; "
         "a segment may also be fitted exactly, have no events, or be too short for b. Use "
         'prior="auto", ask for fewer changes, or give a larger b.'
     )

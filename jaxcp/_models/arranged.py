@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Conditional, Model, Row, SegmentModel, Series, Statistics
-from jaxcp._models.wrapped import Wrapped
+from jaxcp._models.wrapped import Wrapped, most_changes
 from jaxcp._numerics.laws import Law
 from jaxcp._numerics.trees import add, cast, select, take
 from jaxcp._priors.changes import Counts
@@ -40,8 +40,15 @@ def bind(model: Model, series: Series, changes: Any) -> SegmentModel:
 
 def require_count(family: SegmentModel, count: int) -> None:
     """Refuse a count for which the family has no arrangement."""
+    most = most_changes(family)
+    if most is not None and count > most:
+        allowed = "one change" if most == 1 else f"{most} changes"
+        raise InputError(
+            f"With these settings the model allows at most {allowed}. Ask for "
+            f"changes={most} or changes=range({most + 1})."
+        )
     while isinstance(family, Wrapped):
-        if isinstance(family, Returning) and count not in (0, 2):
+        if isinstance(family, Returning) and count == 1:
             raise InputError(f"Epidemic has no change or two, not {count}. Ask for one of those.")
         if isinstance(family, EachPrior) and count != (listed := len(family.families) - 1):
             raise InputError(f"The list of priors fixes the count at {listed}. Ask for that count.")
@@ -134,6 +141,10 @@ def _each_alone(
 
 class Returning(Wrapped):
     """The third segment has the parameters of the first, so `base` sees them as one."""
+
+    @property
+    def _most_changes(self) -> int:
+        return 2
 
     def _training_size(self, count: int) -> int:
         return self.base._training_size(min(count, 1))

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcp._models.contract import Conditional, Model, Row, Rule, SegmentModel, Series
+from jaxcp._numerics.beta import log_beta
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.special import lgamma
 from jaxcp._numerics.trees import static
@@ -133,7 +134,7 @@ class BetaProbability(SegmentModel):
 
     def log_marginal(self, statistics: Outcomes, power: ArrayLike = 1.0) -> Array:
         alpha, beta, constant = self._shapes(statistics, power)
-        return lgamma(alpha) + lgamma(beta) - lgamma(alpha + beta) + constant + self._normaliser()
+        return log_beta(alpha, beta) + constant + self._normaliser()
 
     def _conditional(self, segments: Outcomes, used: Array) -> Conditional:
         alpha, beta = self._updated(segments, 1.0)

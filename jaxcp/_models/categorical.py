@@ -59,19 +59,20 @@ class _Labelled(Model):
                 "measurements use Normal."
             )
 
-    def _dirichlet(self, totals: Array) -> tuple[Array, bool]:
-        """The prior's concentration, and whether it is proper."""
+    def _dirichlet(self, totals: Array) -> tuple[Array, bool, bool]:
+        """The fields of a `DirichletProbabilities`."""
         if self.prior == "reference":
-            return jnp.zeros_like(totals), False
+            return jnp.zeros_like(totals), False, False
         if self.prior == "auto":
-            return concentration(totals), True
+            # If only one label were possible, a constant series could not speak against a change.
+            return concentration(totals), True, totals.shape[-1] == 1
         given = self.prior.concentration
         if given.shape not in (totals.shape, totals.shape[-1:]):
             raise InputError(
                 f"The prior's concentration has shape {given.shape}, but y has "
                 f"{totals.shape[-1]} categories. Give one entry for each, in their order."
             )
-        return jnp.broadcast_to(given, totals.shape), True
+        return jnp.broadcast_to(given, totals.shape), True, False
 
 
 class Multinomial(_Labelled):
@@ -133,6 +134,9 @@ class DirichletProbabilities(SegmentModel):
 
     concentration: Array
     proper: bool = static()
+    unseen: bool = (
+        static()
+    )  # whether the prior keeps a weight of 1 for a category that is not listed
     _commutative: ClassVar[bool] = True
 
     @property
@@ -142,31 +146,40 @@ class DirichletProbabilities(SegmentModel):
     def _lost_because(self, fractional: bool) -> str:
         return "a segment lacks one of the categories"
 
+    def _completed(self, shapes: Array) -> Array:
+        return jnp.concatenate([shapes, jnp.ones_like(shapes)], -1) if self.unseen else shapes
+
+    def _posterior(self, segments: Cells) -> tuple[Array, Array]:
+        """Each segment's concentration, and its sum over the categories."""
+        updated = self.concentration[None] + segments.counts
+        return updated, jnp.sum(self._completed(updated), -1, keepdims=True)
+
     def log_marginal(self, statistics: Cells, power: ArrayLike = 1.0) -> Array:
         updated = self.concentration + power * statistics.counts
         constant = power * statistics.constant
         if self.proper:
-            return _log_beta(updated) - _log_beta(self.concentration) + constant
+            before, after = self._completed(self.concentration), self._completed(updated)
+            return _log_beta(after) - _log_beta(before) + constant
         value = _log_beta(jnp.where(updated > 0, updated, 1)) + constant
         return jnp.where(jnp.all(updated > 0), value, -jnp.inf)
 
     def _conditional(self, segments: Cells, used: Array) -> Conditional:
-        updated = self.concentration[None] + segments.counts
-        rest = jnp.sum(updated, -1, keepdims=True) - updated
-        # A lone category is certain, which no Beta can say.
-        return Conditional({"probability": law("beta", a=updated, b=jnp.maximum(rest, 1e-30))})
+        updated, total = self._posterior(segments)
+        rest = jnp.maximum(total - updated, 1e-30)  # a lone category is certain: no Beta says so
+        return Conditional({"probability": law("beta", a=updated, b=rest)})
 
     def _draw(self, key: Array, segments: Cells, used: Array) -> dict[str, Array]:
-        updated = self.concentration[None] + segments.counts
-        updated = jnp.where(updated > 0, updated, 1)
-        return {"probability": jax.random.dirichlet(key, updated, dtype=updated.dtype)}
+        updated, _ = self._posterior(segments)
+        shapes = self._completed(jnp.where(updated > 0, updated, 1))
+        drawn = jax.random.dirichlet(key, shapes, dtype=shapes.dtype)
+        return {"probability": drawn[..., : updated.shape[-1]]}
 
     def _predictive(self, segments: Cells, used: Array, row: Row) -> Conditional:
         """The chance of each category for one more item."""
-        updated = self.concentration[None] + segments.counts
+        chances = jnp.divide(*self._posterior(segments))
         if self._lagged:
-            updated = updated[:, row.previous.y.astype(jnp.int32)]
-        return Conditional({"y": law("bernoulli", p=updated / jnp.sum(updated, 1, keepdims=True))})
+            chances = chances[:, row.previous.y.astype(jnp.int32)]
+        return Conditional({"y": law("bernoulli", p=chances)})
 
     def _indicator(self, code: Array) -> Array:
         return (jnp.arange(self.concentration.shape[-1]) == code).astype(code.dtype)

@@ -5,9 +5,19 @@ from collections.abc import Sequence
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcp._models.contract import Conditional, Row, Statistics
+from jaxcp._models.contract import Conditional, Row, SegmentModel, Statistics
 from jaxcp._models.derived import Derived
 from jaxcp._numerics.laws import Law
+
+
+def comparable(family: SegmentModel) -> bool:
+    """Whether the prior is improper at most in what all counts share, so that they compare."""
+    return getattr(family, "_comparable", family._proper)
+
+
+def most_changes(family: SegmentModel) -> int | None:
+    """The most changes that the family is defined for, if there is a limit."""
+    return getattr(family, "_most_changes", None)
 
 
 class Wrapped(Derived):
@@ -20,6 +30,14 @@ class Wrapped(Derived):
     @property
     def _proper(self) -> bool:  # type: ignore[override]
         return self.base._proper
+
+    @property
+    def _comparable(self) -> bool:
+        return comparable(self.base)
+
+    @property
+    def _most_changes(self) -> int | None:
+        return most_changes(self.base)
 
     @property
     def _independent(self) -> bool:

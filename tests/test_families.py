@@ -1,0 +1,120 @@
+"""The contract that every family keeps."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxcp
+from jaxcp._api import data
+from jaxcp._api.request import Request, plain_problem
+from jaxcp._numerics.beta import log_beta
+from jaxcp._numerics.launch import run
+from jaxcp._numerics.trees import take
+from jaxcp._recursions.problem import row_statistics
+from tests.integrated import CASES, N
+from tests.reference import assert_matches, enumerate_posterior
+
+each = pytest.mark.parametrize("name", CASES)
+CUT = 3
+SIDES = range(CUT), range(CUT, N)
+POWERS = np.array([0.5, 1.0, 2.0])
+
+
+@functools.cache
+def problem(name):
+    case = CASES[name]()
+    return plain_problem(Request(data.read(model=case.model, **case.data), jaxcp.Rate(0.3)))
+
+
+def sides(problem):
+    """The statistics of the two sides of CUT, merged in opposite orders and with an empty one."""
+    model = problem.model
+    rows = row_statistics(model, problem.series, jnp.arange(N + 1))  # the last is padding
+    left = functools.reduce(model.merge, [take(rows, i) for i in (N, *SIDES[0])])
+    right = functools.reduce(
+        lambda a, b: model.merge(b, a), [take(rows, i) for i in SIDES[1][::-1]]
+    )
+    return left, right
+
+
+def at_powers(problem, powers):
+    segments = sides(problem)
+    return jax.vmap(lambda power: problem.model._log_joint(segments, power))(powers)
+
+
+@each
+def test_marginal_likelihood_is_the_integral(name):
+    """Also under jit and vmap, which `run` and `at_powers` apply, and in float32."""
+    expected = [CASES[name]().grid.joint(SIDES, power) for power in POWERS]
+    np.testing.assert_allclose(run(at_powers, problem(name), POWERS), expected, atol=1e-6)
+
+    def narrow(leaf):
+        return leaf.astype(np.float32) if np.asarray(leaf).dtype == np.float64 else leaf
+
+    single = run(at_powers, jax.tree.map(narrow, problem(name)), POWERS.astype(np.float32))
+    assert single.dtype == np.float32
+    np.testing.assert_allclose(single, expected, atol=5e-4)
+
+
+@each
+def test_posterior_is_the_enumeration_without_the_missing_rows(name):
+    case = CASES[name]()
+    gaps = [0, CUT, N]  # at the start, across the change and at the end
+    given = {key: np.insert(c.astype(float), gaps, np.nan, 0) for key, c in case.data.items()}
+    post = jaxcp.detect(model=case.model, changes=jaxcp.Rate(0.3), **given)
+    expected = enumerate_posterior(N, case.grid.marginal(), 0.3)
+    spread = np.insert(expected.change_probs, gaps, 0)
+    assert post.method == "exact"
+    assert_matches(post, expected._replace(change_probs=spread), 1e-6)
+
+
+def parameters(problem):
+    model, (left, right) = problem.model, sides(problem)
+    segments = jax.tree.map(lambda *parts: jnp.stack(parts), left, right, model.empty(left))
+    used = jnp.array([True, True, False])
+    keys = jax.random.split(jax.random.key(0), 2000)
+    drawn = jax.vmap(lambda key: model._draw(key, segments, used))(keys)
+    try:
+        return drawn, model._conditional(segments, used)
+    except jaxcp.InputError:
+        return drawn, None
+
+
+@each
+def test_parameters_have_the_integrated_moments(name):
+    grid = CASES[name]().grid
+    drawn, conditional = run(parameters, problem(name))
+    assert (conditional is None) == (name == "gamma_both")
+    for parameter in grid.values:
+        for j in range(2):
+            mean = grid.mean(parameter, SIDES, j)
+            std = np.sqrt(grid.mean(parameter, SIDES, j, 2) - mean**2)
+            draws = drawn[parameter][:, j].reshape(2000, -1)[:, 0]
+            assert draws.mean() == pytest.approx(mean, abs=0.09 * std)
+            assert draws.std() == pytest.approx(std, rel=0.25)
+            if conditional is None:
+                continue
+            law, logs = conditional.laws[parameter], conditional.log_weights
+            weights = np.ones(1) if logs is None else np.exp(logs)
+            first = {k: v.reshape(len(weights), 3, -1)[:, j, 0] for k, v in law.arguments.items()}
+            means, variances = getattr(stats, law.name).stats(**first)
+            assert weights @ means == pytest.approx(mean, abs=5e-3 * std)
+            assert weights @ (variances + (means - mean) ** 2) == pytest.approx(std**2, rel=0.01)
+
+
+@each
+def test_wrong_support_names_the_first_row(name):
+    case = CASES[name]()
+    y = case.data["y"].astype(float)
+    y[[2, 5]] = np.inf if case.bad is None else case.bad
+    with pytest.raises(jaxcp.InputError, match=r"^y\[2[],]"):
+        jaxcp.detect(model=case.model, **(case.data | {"y": y}))
+
+
+def test_log_beta():
+    a, b = (grid.ravel() for grid in np.meshgrid(*[[1e-9, 0.5, 1, 7.9, 8, 30, 1e4]] * 2))
+    np.testing.assert_allclose(run(log_beta, a, b), special.betaln(a, b), rtol=1e-11, atol=1e-10)
