@@ -1,6 +1,7 @@
 """What all pictures share: axes, colours, dates, thinning and saving."""
 
 import datetime
+import importlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,7 +12,6 @@ from numpy.typing import NDArray
 
 from jaxcp._atomic import replacing
 from jaxcp._errors import InputError
-from jaxcp._results.display import optional
 from jaxcp._results.text import printable
 
 DATA, FIT, CHANGE = "#7a7f87", "#1f66b3", "#d1541f"
@@ -19,8 +19,8 @@ COLUMNS = 1500  # more points than this across a panel cannot be told apart
 
 
 def pyplot() -> Any:
-    """`matplotlib.pyplot`, or an ImportError that names the extra."""
-    return optional("matplotlib.pyplot", "plot")
+    """`matplotlib.pyplot`, which is slow to import and is not needed for axes that are given."""
+    return importlib.import_module("matplotlib.pyplot")
 
 
 def axes(ax: Any = None, size: tuple[float, float] = (6.4, 3.6)) -> Any:

@@ -16,7 +16,7 @@ _CELLS = 120
 def _cells(axis: Any, rows: Indices, probs: Floats, timeline: Timeline) -> tuple[Indices, Floats]:
     """Runs of rows over nearly all the probability: their edges as rows, and along `axis`."""
     order = np.argsort(rows, kind="stable")
-    low, high = Discrete("", rows[order], probs[order]).interval(0.995)
+    low, high = Discrete("", rows[order], probs[order]).interval(0.98)
     low, high = max(low - 2, 1), min(high + 2, timeline.length - 1)
     run = -(-(high + 1 - low) // _CELLS)
     edges = np.append(np.arange(low, high + 1, run), high + 1)
@@ -26,7 +26,10 @@ def _cells(axis: Any, rows: Indices, probs: Floats, timeline: Timeline) -> tuple
 
 
 def _map(ax: Any, x: Floats, y: Floats, values: Floats, label: str) -> None:
-    mesh = ax.pcolormesh(x, y, values.T, cmap="Blues", vmin=0, rasterized=True)
+    from matplotlib.colors import PowerNorm
+
+    # On a linear scale one sharp peak would leave the rest of the map blank.
+    mesh = ax.pcolormesh(x, y, values.T, cmap="Blues", norm=PowerNorm(0.5, 0), rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label=label)
 
 

@@ -127,5 +127,5 @@ def _integrated(
         return [over(first, second, narrower, 1), over(second, first, ~narrower, -1)]
 
     marginal = Mixture(name, terms, moments)
-    marginal.diagnostics = {**notes, **drawn, "quadrature_nodes": nodes}
+    marginal.diagnostics = {**drawn, **notes, "quadrature_nodes": nodes}
     return marginal

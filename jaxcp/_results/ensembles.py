@@ -106,7 +106,7 @@ def _listed(solution: Solution, count: int | None) -> Ensemble | None:
     every = enumerate(solution.count_probs().tolist())
     probs = {r: p for r, p in every if r == count or (count is None and p > NEGLIGIBLE / 100)}
     lists: Any = solution.by_count if isinstance(solution, Listing) else _scored(solution, probs)
-    if not lists or not probs:
+    if not lists or not probs.keys() & lists.keys():
         return None
     tables, shares = [], []
     for r in sorted(probs.keys() & lists.keys()):

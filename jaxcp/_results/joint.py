@@ -12,7 +12,7 @@ from jaxcp._results.display import Result, jsonable
 from jaxcp._results.ensembles import Ensemble
 from jaxcp._results.marginal import Marginal, checked_level, provenance
 from jaxcp._results.mixtures import distinct
-from jaxcp._results.quantities import Component, Quantity
+from jaxcp._results.quantity import Component, Quantity
 from jaxcp._results.solution import Indices
 from jaxcp._results.timeline import Timeline
 

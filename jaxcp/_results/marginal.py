@@ -1,6 +1,7 @@
 """`Marginal`: the posterior of one quantity, on whole numbers or as a tabulated density."""
 
 import abc
+import bisect
 import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -292,11 +293,18 @@ class Tabulated(Marginal):
         return [(crossing(a, a - 1), crossing(b, b + 1)) for a, b in _runs(f >= height)]
 
     def hpd(self, level: float = 0.9) -> list[tuple[Any, Any]]:
-        level, low, high = checked_level(level), 0.0, float(self._heights.max())
-        for _ in range(50):
+        level = checked_level(level)
+
+        def holds(height: float) -> bool:
+            return bool(np.diff(self.cdf(np.array(self._above(height)))).sum() >= level)
+
+        # Heights can span many orders of magnitude, so the search starts among those listed.
+        heights = np.union1d(self._heights, [0.0])
+        above = max(bisect.bisect(heights, False, key=lambda height: not holds(height)), 1)
+        low, high = heights[above - 1], heights[min(above, len(heights) - 1)]
+        for _ in range(40):
             height = (low + high) / 2
-            held = np.diff(self.cdf(np.array(self._above(height)))).sum()
-            low, high = (height, high) if held >= level else (low, height)
+            low, high = (height, high) if holds(height) else (low, height)
         return self._above(low)
 
 

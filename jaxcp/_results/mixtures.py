@@ -60,7 +60,14 @@ class Laws(NamedTuple):
     @property
     def known(self) -> bool:
         """Whether each is a single value, its `loc`."""
-        return bool(np.all(self.arguments.get("scale", 1) == 0))
+        return "loc" in self.arguments and bool(np.all(self.arguments.get("scale", 1) == 0))
+
+    @property
+    def valid(self) -> bool:
+        """Whether each is a distribution. SciPy gives a support of NaN to one that is not."""
+        return bool(
+            np.all(np.isfinite(self.arguments["loc"]) if self.known else ~np.isnan(self("support")))
+        )
 
     def take(self, index: Any) -> "Laws":
         return Laws(self.name, {key: value[index] for key, value in self.arguments.items()})
@@ -96,13 +103,16 @@ def pooled(means: Floats, variances: Floats, weights: Floats) -> tuple[float, fl
 
 
 def thinned(weights: Floats, most: int) -> tuple[Any, Floats, dict[str, Any]]:
-    """Which terms to keep and their weights: all, or if they are over `most` seeded draws."""
+    """Which terms to keep, and their weights. Past `most`, draws stand for the light ones."""
     if len(weights) <= most:
         return slice(None), weights, {}
-    kept, times = np.unique(
-        stratified(weights, DRAWS, np.random.default_rng(0)), return_counts=True
-    )
-    return kept, times / DRAWS, {"draws": DRAWS, "drawn": "segmentations"}
+    heavy, light = np.split(np.argsort(-weights, kind="stable"), [most - DRAWS])
+    chosen = stratified(weights[light], DRAWS, np.random.default_rng(0))
+    chosen, times = np.unique(chosen, return_counts=True)
+    share = float(weights[light].sum())
+    notes = {"draws": DRAWS, "drawn": f"the lightest terms, which hold {share:.1g} of it"}
+    kept = np.concatenate([heavy, light[chosen]])
+    return kept, np.concatenate([weights[heavy], share * times / DRAWS]), notes
 
 
 def from_law(
@@ -113,7 +123,7 @@ def from_law(
     (laws,), weights = merged([given], np.asarray(weights))
     moments = pooled(*laws.moments(), weights)
     kept, weights, notes = thinned(weights, MOST_TERMS)
-    laws, notes = laws.take(kept), {**(diagnostics or {}), **notes}
+    laws, notes = laws.take(kept), {**notes, **(diagnostics or {})}
     marginal: Marginal
     if laws.known:
         values, weights = distinct(laws.arguments["loc"][:, None], weights)

@@ -12,11 +12,13 @@ from jaxcp._errors import InputError
 from jaxcp._models.contract import Model
 from jaxcp._priors.changes import is_count
 from jaxcp._results import ensembles, estimate, prediction, quantities, report, text
+from jaxcp._results.components import Influence, analyse
 from jaxcp._results.display import FORMAT, Result
 from jaxcp._results.draws import Draws, as_arviz, as_draws, joint_draws
 from jaxcp._results.fitted import Fitted, draws_for, signal_at
 from jaxcp._results.joint import JointDifference, JointLocation
 from jaxcp._results.marginal import Components, Marginal, checked_level
+from jaxcp._results.quantity import Quantity, Question
 from jaxcp._results.solution import Floats, Indices, Solution, Trace
 from jaxcp._results.timeline import Timeline, plain
 
@@ -159,9 +161,7 @@ class Posterior(Result):
     def _whole(self) -> ensembles.Ensemble:
         return ensembles.whole(self._solution, self._seed)
 
-    def _quantity(
-        self, kind: str, name: str, which: int, given: Iterable[int] | None
-    ) -> quantities.Quantity:
+    def _quantity(self, kind: str, name: str, which: int, given: Iterable[int] | None) -> Quantity:
         if not isinstance(name, str):
             raise InputError(f'name={name!r} is not text. Name a parameter, such as "mean".')
         positions = None if given is None else self._positions("given", given)
@@ -178,7 +178,7 @@ class Posterior(Result):
         else:
             sampled = quantities.is_sampled(self._solution, name)
             ensemble = ensembles.single(self._solution, positions, sampled)
-        question = quantities.Question(kind, name, which)
+        question = Question(kind, name, which)
         return quantities.evaluate(self._solution, ensemble, question, self._seed)
 
     def _names(self, parameter: str = "y") -> Sequence[Any] | None:
@@ -211,6 +211,15 @@ class Posterior(Result):
         """A parameter after a change over the same before it, averaged as in `parameter`."""
         quantity = self._quantity("ratio", name, change, given)
         return quantity.marginal(f"ratio of {name} at change {change}", self._names(name))
+
+    def components(self, change: int = 0, *, given: Iterable[int] | None = None) -> Influence:
+        """Which columns of y, or which coefficients, drove a change."""
+        rows = self._solution.source.series.rows
+        name = "mean" if rows.x is None and rows.time is None else "coefficients"
+        steps = self.difference(name, change, given=given)
+        if not isinstance(steps, Components):
+            raise InputError(f"The {name} is one number, with no components. Use difference.")
+        return analyse(steps, name, self._names(name))
 
     def joint_location(self, first: int = 0, second: int = 1) -> JointLocation:
         """The joint posterior of where two changes are, given the point estimate's count."""
@@ -257,16 +266,24 @@ class Posterior(Result):
         return Fitted(full[0], full[1], full[2], float(level), draws, self._timeline, names)
 
     def predict(
-        self, x: Any = None, *, trials: Any = None, exposure: Any = None, index: Any = None
+        self,
+        x: Any = None,
+        *,
+        trials: Any = None,
+        exposure: Any = None,
+        steps: Any = None,
+        index: Any = None,
     ) -> Marginal:
         """The distribution of the next observation, if no further change comes before it.
 
-        It is averaged over the whole posterior. Give the new row's `x`, `trials` or `exposure`,
-        and for a `Trend` its `index` (by default one step on). With several new rows, index
-        the result by row.
+        It is averaged over the whole posterior. Give the new row's `x`, `trials` or `exposure`.
+        It lies `steps` rows past the end (by default 1), or for a `Trend` at the label `index`.
+        With several new rows, index the result by row.
         """
         columns = {"x": x, "trials": trials, "exposure": exposure}
-        rows = prediction.new_rows(self._solution, self.model, self._timeline, index, columns)
+        rows = prediction.new_rows(
+            self._solution, self.model, self._timeline, steps, index, columns
+        )
         return prediction.predict(
             self._solution, self.model, self._whole, rows, self._names(), self._seed
         )

@@ -11,18 +11,12 @@ from jaxcp._models.contract import Model, Row
 from jaxcp._numerics.launch import run
 from jaxcp._numerics.trees import take
 from jaxcp._recursions.parameters import observations, predictives
+from jaxcp._results.closed import Closed, Side, affordable, gathered, pieces
 from jaxcp._results.draws import joint_draws
 from jaxcp._results.ensembles import Ensemble
 from jaxcp._results.marginal import Components, Marginal
 from jaxcp._results.mixtures import DRAWS, Laws
-from jaxcp._results.quantities import (
-    Closed,
-    Quantity,
-    Question,
-    affordable,
-    conditionals_of,
-    gathered,
-)
+from jaxcp._results.quantity import Quantity, Question
 from jaxcp._results.solution import Floats, Solution
 from jaxcp._results.timeline import Timeline
 
@@ -57,13 +51,12 @@ def _days_after(label: Any, last: Any) -> float:
     return (seconds(label) - seconds(last)) / 86400
 
 
-def _times(index: Any, times: Floats, timeline: Timeline) -> Floats:
-    """The model's time at new labels, by default one usual step past the end of the series."""
+def _times(index: Any, steps: Floats, times: Floats, timeline: Timeline) -> Floats:
+    """The model's time at new labels, or else some usual `steps` after the last present row."""
     row = int(timeline.present[-1])
     if index is None:
-        steps = np.diff(times) / np.diff(timeline.present)
-        usual = float(np.median(steps[steps > 0])) if np.any(steps > 0) else 1.0
-        return np.asarray(times[-1] + usual * (timeline.length - row))
+        gaps = np.diff(times) / np.diff(timeline.present)
+        return np.asarray(times[-1] + steps * (np.median(gaps[gaps > 0]) if gaps.any() else 1))
     last = row if timeline.stamps is None else timeline.stamps[row]
     if not isinstance(getattr(last, "start_time", last), np.datetime64 | datetime.date):
         origin = last if isinstance(last, np.integer | np.floating) else row
@@ -78,7 +71,12 @@ def _times(index: Any, times: Floats, timeline: Timeline) -> Floats:
 
 
 def new_rows(
-    solution: Solution, model: Model, timeline: Timeline, index: Any, columns: dict[str, Any]
+    solution: Solution,
+    model: Model,
+    timeline: Timeline,
+    steps: Any,
+    index: Any,
+    columns: dict[str, Any],
 ) -> tuple[list[Row], bool]:
     """The rows to predict, and whether several were asked for."""
     rows, kind = take(solution.source.series.rows, slice(solution.size)), type(model).__name__
@@ -91,10 +89,17 @@ def new_rows(
             given[name] = _numbers(name, values)
         elif seen is not None and (name == "x" or np.any(seen != seen[-1])):
             raise InputError(f"The series has {name}, so what comes next needs it. Give {name}=.")
-    if index is not None and not model._timed:
-        raise InputError(f"{kind} predicts the same at any time. Leave index out.")
+    family = solution.source.model
+    ahead = _numbers("steps", 1 if steps is None else steps)
+    if np.any(ahead < 1) or np.any(ahead % 1):
+        raise InputError(f"steps={steps!r} is out of range. Give whole numbers from 1 up.")
+    if family._lagged and np.any(ahead > 1):
+        raise InputError(f"Under {kind} a row depends on the one before it. Predict one step.")
+    if index is not None and (not model._timed or steps is not None):
+        raise InputError("index serves a Trend, in place of steps. Give steps= alone.")
+    given["steps"] = ahead + (timeline.length - 1 - timeline.present[-1])
     if model._timed:
-        given["time"] = _times(index, rows.time, timeline)
+        given["time"] = _times(index, given["steps"], rows.time, timeline)
     if "x" in given:
         x, width = given["x"], rows.x.shape[1]
         given["x"] = x = x[..., None] if width == 1 and x.ndim < 2 else x
@@ -104,20 +109,22 @@ def new_rows(
     lengths = {shape for shape in shapes.values() if shape}
     if len(lengths) > 1 or any(len(shape) > 1 for shape in lengths):
         raise InputError(f"The new rows have shapes {shapes}. Give one entry for each new row.")
-    last = take(rows, -1)
-    count = max(lengths, default=(1,))[0]
-    found = [
-        last._replace(**{name: a[i] if shapes[name] else a for name, a in given.items()})
-        for i in range(count)
-    ]
-    for row in found:
+    last, found = take(rows, -1), []
+    for i in range(max(lengths, default=(1,))[0]):
+        own = {name: array[i] if shapes[name] else array for name, array in given.items()}
+        further = own.pop("steps")
+        row = last._replace(**own)
         for rule in model._rules(take(row, None)):
-            if rule.argument in given and not np.all(rule.holds):
-                value = getattr(row, rule.argument)
-                raise InputError(f"{rule.argument} is {value}, but {rule.requirement}")
-    if solution.source.model._lagged:
-        found = [row._replace(previous=last, first=np.False_) for row in found]
+            if rule.argument in own and not np.all(rule.holds):
+                raise InputError(f"{rule.argument} is {own[rule.argument]}, but {rule.requirement}")
+        if hasattr(family, "_ahead"):
+            row = run(_ahead, family, row, further)
+        found.append(row._replace(previous=last, first=np.False_) if family._lagged else row)
     return found, bool(lengths)
+
+
+def _ahead(family: Any, row: Row, steps: Any) -> Row:
+    return family._ahead(row, steps)
 
 
 def _closed(solution: Solution, ensemble: Ensemble, row: Row, seed: int) -> Quantity | None:
@@ -126,14 +133,13 @@ def _closed(solution: Solution, ensemble: Ensemble, row: Row, seed: int) -> Quan
         return None
     if solution.source.model._independent:
         ensemble = ensemble.last(size)
-    sample = next(conditionals_of(predictives, solution, ensemble.changes, row))
+    sample = next(pieces(predictives, solution, ensemble.changes, row))
     if sample is None:
         return None
-    ensemble = affordable(ensemble, sample, "y", seed)
+    ensemble = affordable(ensemble, sample.laws["y"], seed)
     last = np.count_nonzero(ensemble.changes < size, 1)
-    pieces = conditionals_of(predictives, solution, ensemble.changes, row)
-    laws, terms = gathered(pieces, lambda piece: [(piece.laws["y"], last)], len(last))
-    return Closed(_NEXT, ensemble, laws, terms)
+    found = pieces(predictives, solution, ensemble.changes, row)
+    return Closed(_NEXT, ensemble, gathered(found, lambda piece: piece.laws["y"], [last]))
 
 
 def _from_draws(solution: Solution, model: Model, row: Row, seed: int) -> Quantity:
@@ -151,7 +157,9 @@ def _from_draws(solution: Solution, model: Model, row: Row, seed: int) -> Quanti
         )
     laws = Laws(law.name, {key: value[:, None] for key, value in law.arguments.items()})
     ensemble = Ensemble(last[:, None], np.full(len(last), 1 / len(last)), len(last))
-    quantity = Closed(_NEXT, ensemble, [laws], np.ones((len(last), 1)))
+    quantity = Closed(
+        _NEXT, ensemble, [Side(laws, np.ones_like(next(iter(laws.arguments.values())), float))]
+    )
     quantity.notes = {"draws": len(last), "drawn": "parameters"}
     return quantity
 
