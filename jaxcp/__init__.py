@@ -1,5 +1,7 @@
 """Bayesian change-point inference in JAX."""
 
+import importlib
+
 from jaxcp import datasets as datasets
 from jaxcp._api.batch import detect_batch as detect_batch
 from jaxcp._api.compare import compare as compare
@@ -16,11 +18,14 @@ from jaxcp._models.exponential import Exponential as Exponential
 from jaxcp._models.gamma import Gamma as Gamma
 from jaxcp._models.normal import Normal as Normal
 from jaxcp._models.poisson import Poisson as Poisson
+from jaxcp._models.regression import Regression as Regression
 from jaxcp._models.shifted import ShiftedExponential as ShiftedExponential
 from jaxcp._models.trend import Trend as Trend
 from jaxcp._priors.changes import Epidemic as Epidemic
 from jaxcp._priors.changes import Rate as Rate
+from jaxcp._priors.conjugate import LevelAndShift as LevelAndShift
 from jaxcp._priors.conjugate import NormalInverseGamma as NormalInverseGamma
+from jaxcp._priors.conjugate import NormalInverseWishart as NormalInverseWishart
 from jaxcp._priors.fractional import Fractional as Fractional
 from jaxcp._priors.fractional import ImaginarySample as ImaginarySample
 from jaxcp._priors.fractional import Intrinsic as Intrinsic
@@ -29,7 +34,17 @@ from jaxcp._priors.hierarchical import Hierarchical as Hierarchical
 from jaxcp._results.batch import Batch as Batch
 from jaxcp._results.comparison import Comparison as Comparison
 from jaxcp._results.comparison import Sensitivity as Sensitivity
+from jaxcp._results.components import Influence as Influence
 from jaxcp._results.marginal import Marginal as Marginal
 from jaxcp._results.posterior import Posterior as Posterior
 from jaxcp._sampling.settings import Gibbs as Gibbs
 from jaxcp._sampling.settings import ReversibleJump as ReversibleJump
+
+__version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> object:
+    """Load on first use the modules that would slow the import."""
+    if name in ("hazard", "samplers", "streams"):
+        return importlib.import_module(f"jaxcp.{name}")
+    raise AttributeError(f"module 'jaxcp' has no attribute {name!r}")

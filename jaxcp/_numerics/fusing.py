@@ -20,12 +20,15 @@ OWN_KERNEL = contextvars.ContextVar("own_kernel", default=False)
 
 # What XLA's single-function emitter is known to handle. A scatter or a library call is not.
 _PLAIN = frozenset(
-    """abs add and argmax argmin bitcast_convert_type broadcast_in_dim clamp closed_call concatenate
-    cond convert_element_type copy custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq exp
-    expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
-    neg not or optimization_barrier pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt
-    scan select_n shift_left shift_right_arithmetic shift_right_logical sign slice split sqrt square
-    squeeze stack stop_gradient sub transpose unstack while xla_metadata_value xor""".split()  # noqa: SIM905
+    """
+    abs add and argmax argmin bitcast_convert_type broadcast_in_dim clamp closed_call concatenate
+    cond convert_element_type copy custom_jvp_call custom_vmap_call div dynamic_slice
+    dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p
+    logistic lt max min mul ne neg not optimization_barrier or pad pow reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign slice split sqrt square squeeze stack
+    stop_gradient sub transpose unstack while xla_metadata_value xor
+    """.split()  # noqa: SIM905
 )
 
 

@@ -29,6 +29,7 @@ class Nodes(NamedTuple):
     points: Array
     log_weights: Array
     converged: Array  # False if the slots ran out, or the integrand is not negligible at `high`
+    values: Array  # the log integrand at each point
 
 
 def find_nodes(log_integrand: Callable[[Array], Array], lattice: Lattice) -> Nodes:
@@ -67,4 +68,5 @@ def find_nodes(log_integrand: Callable[[Array], Array], lattice: Lattice) -> Nod
         points=lattice.low + jnp.where(kept, indices, indices[jnp.argmax(values)]) * lattice.step,
         log_weights=jnp.where(kept, jnp.log(lattice.step), -jnp.inf),
         converged=~unfinished(state) & ~jnp.any(kept & (indices == last)),
+        values=jnp.where(kept, values, -jnp.inf),
     )

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench lock
+
+demo: .venv/run
+	$(BIN)/jaxcp detect jaxcp/datasets/coal_counts.csv --model poisson
+
+test: .venv/dev
+	$(BIN)/pytest -q -n auto --dist loadfile
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+# ONLY names some of bench/cases. JAXCP_TCPD is the folder of the accuracy benchmark's series.
+bench: .venv-bench/peers
+	.venv-bench/bin/python -m bench $(ONLY)
+
+lock:
+	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
+		pyproject.toml -o requirements/run.txt
+	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
+		pyproject.toml --extra parquet --extra frames --extra arviz --group dev \
+		-c requirements/run.txt -o requirements/dev.txt
+
+.venv/run .venv/dev: .venv/%: requirements/%.txt pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit("jaxcp needs Python 3.11+: set PYTHON=" if sys.version_info < (3, 11) else 0)'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -r $<
+	$(BIN)/pip install -q --no-deps -e .
+	touch $@
+
+.venv-bench/peers: requirements/peers.txt pyproject.toml
+	test -x .venv-bench/bin/pip || $(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install -q -r $< -e ".[$(or $(EXTRA),parquet)]"
+	touch $@

@@ -1,0 +1,76 @@
+"""The entry point of the `jaxcp` command."""
+
+import argparse
+import contextlib
+import importlib
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+import jaxcp
+from jaxcp._cli.common import tell
+from jaxcp._errors import InputError
+
+COMMANDS = {
+    "detect": "find the changes in a series or a regression",
+    "hazard": "find where the hazard rate of a set of lifetimes changes",
+    "watch": "read values from standard input, and print a JSON line for each alarm",
+}
+
+
+def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxcp", description=jaxcp.__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"jaxcp {jaxcp.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, purpose in COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if name in argv[:1]:  # the others would only slow the start
+            module = importlib.import_module(f"jaxcp._cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def _keep_compiled_code() -> None:
+    """Turn on JAX's compilation cache, which by default skips all that compiles within a second."""
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if jax.config.jax_compilation_cache_dir is None:
+        with contextlib.suppress(OSError, RuntimeError):
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcp"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def execute(argv: Sequence[str]) -> int:
+    """Run one command, and return its exit status."""
+    arguments = _parser(argv).parse_args(argv)
+    with warnings.catch_warnings(action="default", category=jaxcp.ReliabilityWarning):
+        warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+        try:
+            arguments.run(arguments)
+        except InputError as error:
+            tell(f"jaxcp: error: {error}")
+            return 2
+    return 0
+
+
+def main() -> int:
+    """The process: only here does jaxcp change a setting of JAX."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    _keep_compiled_code()
+    try:
+        status = execute(sys.argv[1:])
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        tell("Interrupted.")
+        os._exit(130)  # a normal exit would wait for the kernels that are still running
+    except BrokenPipeError:
+        os._exit(141)
+    return status

@@ -1,0 +1,63 @@
+"""The flags that name a model and a prior on changes."""
+
+import argparse
+import dataclasses
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jaxcp
+from jaxcp._errors import InputError
+from jaxcp._models.contract import Model
+
+MODELS: dict[str, tuple[Callable[..., Model], dict[str, Any]]] = {
+    "normal": (jaxcp.Normal, {}),
+    "mean": (jaxcp.Normal, {"vary": "mean"}),
+    "variance": (jaxcp.Normal, {"vary": "variance"}),
+    "trend": (jaxcp.Trend, {}),
+    "regression": (jaxcp.Regression, {}),
+    "poisson": (jaxcp.Poisson, {}),
+    "binomial": (jaxcp.Binomial, {}),
+    "negative-binomial": (jaxcp.NegativeBinomial, {}),
+    "multinomial": (jaxcp.Multinomial, {}),
+    "markov": (jaxcp.Markov, {}),
+    "exponential": (jaxcp.Exponential, {}),
+    "shifted-exponential": (jaxcp.ShiftedExponential, {}),
+    "gamma": (jaxcp.Gamma, {"shape": "estimate"}),
+}
+OPTIONS = ("vary", "prior", "errors", "degree")
+
+
+def given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    """The flags among `names` that the user set."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def model_of(arguments: argparse.Namespace) -> Model | None:
+    """The model that the flags name, or None for the default."""
+    options = given(arguments, OPTIONS)
+    kind, preset = MODELS.get(arguments.model, (None, {}))
+    fields = [field.name for field in dataclasses.fields(kind)] if kind else []  # type: ignore[arg-type]
+    for name in options:
+        if name not in fields:
+            raise InputError(
+                f"--{name} does not apply to --model {arguments.model}. Leave it out, or name "
+                "another model."
+            )
+    return kind(**preset | options) if kind else None
+
+
+def changes_of(text: str | None) -> Any:
+    """Read --changes: a count, a range with both ends, a rate, "epidemic" or "any"."""
+    if text is None or text == "any":
+        return None
+    if found := re.fullmatch(r"(\d+)(?:\.\.(\d+))?", text):
+        return range(int(found[1]), int(found[2] or found[1]) + 1)
+    if re.fullmatch(r"0?\.\d+|\d(\.\d+)?e-\d+", text):
+        return jaxcp.Rate(float(text))
+    if text == "epidemic":
+        return jaxcp.Epidemic()
+    raise InputError(
+        f"--changes {text} is not understood. Give a count (1), a range (0..4), a rate (0.01), "
+        "epidemic or any."
+    )
