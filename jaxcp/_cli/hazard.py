@@ -1,0 +1,73 @@
+"""`jaxcp hazard`."""
+
+import argparse
+from typing import Any
+
+from jaxcp import hazard
+from jaxcp._cli import common
+from jaxcp._cli.models import changes_of
+from jaxcp._errors import InputError
+
+SHAPES: dict[str, Any] = {
+    "step": hazard.Step,
+    "burn-in": hazard.BurnIn,
+    "wear-out": hazard.WearOut,
+    "bathtub": hazard.Bathtub,
+    "constant": hazard.Constant,
+    "weibull": hazard.Weibull,
+}
+_TAKEN_BY = {"changes": ("step",), "direction": ("step", "weibull")}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags of the command."""
+    add = parser.add_argument_group("columns, by name or by number from 1").add_argument
+    add("--time", required=True, metavar="T", help="each unit's age at its event or censoring")
+    add("--observed", metavar="D", help="1 for an event, 0 where censored; by default all events")
+    add("--entry", metavar="E", help="the age at which each unit came under observation")
+    add = parser.add_argument_group("model").add_argument
+    add("--shape", type=str.lower, choices=tuple(SHAPES), help="by default step")
+    add("--changes", help="the number of steps (2), or a range (0..3); by default 1")
+    add("--direction", choices=("up", "down"), help="of a step or a Weibull hazard")
+    add("--compare", action="store_true", help="weigh the shapes against each other; fit none")
+    add("--prior", choices=("auto", "reference"), default="auto")
+    add("--method", choices=("auto", "grid", "gibbs"), default="auto")
+    add("--seed", type=int, default=0)
+    common.add_file_arguments(parser)
+
+
+def _shape(name: str, arguments: argparse.Namespace) -> Any:
+    given = {"changes": changes_of(arguments.changes), "direction": arguments.direction}
+    settings = {}
+    for flag, value in given.items():
+        if value is not None and name in _TAKEN_BY[flag]:
+            settings[flag] = value
+        elif value is not None and not arguments.compare:
+            raise InputError(f"--{flag} is for --shape {' or '.join(_TAKEN_BY[flag])}. Drop it.")
+    return SHAPES[name](prior=arguments.prior, **settings)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Read the file, fit or compare, and print."""
+    if arguments.compare and arguments.shape is not None:
+        raise InputError("--compare weighs all the shapes. Give it or --shape, not both.")
+    names = ["constant", "step", "burn-in", "wear-out", "bathtub"]
+    shapes = {
+        name: _shape(name, arguments)
+        for name in (names if arguments.compare else [arguments.shape or "step"])
+    }
+    table = common.read_table(arguments)
+    named = {"times": arguments.time, "observed": arguments.observed, "entry": arguments.entry}
+    columns = {key: [table.find(name)] for key, name in named.items() if name is not None}
+    values: dict[str, Any] = {key: table.numbers(column) for key, (column,) in columns.items()}
+    if arguments.observed is None and len(table.names) > len(columns):
+        common.tell(
+            "Taking every row as an event. If some are censored, name the flag: --observed."
+        )
+    values |= {"method": arguments.method, "seed": arguments.seed}
+    with table.locating(columns):
+        if arguments.compare:
+            result: Any = hazard.compare(shapes=shapes, **values)
+        else:
+            result = hazard.fit(shape=next(iter(shapes.values())), **values)
+    common.emit(result, arguments)

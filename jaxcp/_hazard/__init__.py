@@ -1,0 +1,1 @@
+"""The mathematics of hazard rates that change: pure functions of arrays."""

@@ -1,0 +1,42 @@
+"""The Gibbs sampler as a NumPyro kernel."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from jaxcp._hazard import gibbs
+
+
+class GibbsKernel(MCMCKernel):
+    """Give it to `numpyro.infer.MCMC`. It works in JAX's default precision."""
+
+    def __init__(self, target: gibbs.Target) -> None:
+        self._target = target
+
+    @property
+    def sample_field(self) -> str:
+        return "z"
+
+    def _on_device(self) -> gibbs.Target:
+        return jax.tree.map(jnp.asarray, self._target)
+
+    def init(
+        self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> gibbs.State:
+        def start(key: Any, chosen: Any) -> gibbs.State:
+            state = gibbs.init(self._on_device(), key)
+            given = {name: jnp.asarray(chosen[name], state.gain.dtype) for name in chosen}
+            return state._replace(z={name: given.get(name, z) for name, z in state.z.items()})
+
+        return jax.jit(start if is_prng_key(rng_key) else jax.vmap(start))(
+            rng_key, init_params or {}
+        )
+
+    def sample(self, state: gibbs.State, model_args: Any, model_kwargs: Any) -> gibbs.State:
+        def sweep(one: gibbs.State) -> gibbs.State:
+            return gibbs.step(self._on_device(), one)
+
+        return (jax.vmap(sweep) if state.gain.ndim else sweep)(state)
