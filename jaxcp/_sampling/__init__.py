@@ -1,0 +1,1 @@
+"""Markov chain samplers as pure functions. `jaxcp.samplers` adapts them to NumPyro."""

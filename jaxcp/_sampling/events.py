@@ -1,0 +1,36 @@
+"""The sampler of a Poisson process whose rate steps at real times."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcp._models.contract import SegmentModel
+from jaxcp._numerics.special import lgamma, masked_log
+from jaxcp._sampling.axes import Times
+from jaxcp._sampling.hierarchy import Collapsed, Hierarchy
+from jaxcp._sampling.jump import Jump, assemble
+
+
+def events(
+    family: SegmentModel,
+    knots: Array,
+    gaps: Array,
+    log_counts: Array,
+    *,
+    spaced: bool,
+    capacity: int,
+    counts: tuple[int, ...],
+    bounded: bool,
+) -> Jump:
+    """`knots` is 0, the events, and then the window's length up to the end of the padding.
+
+    Given r changes, their density is (2r + 1)! times the product of the segments' lengths over
+    length^(2r + 1) if `spaced`, and else r! / length^r.
+    """
+    count = jnp.arange(capacity + 1, dtype=knots.dtype)
+    order = 2 * count + 1 if spaced else count
+    prior = log_counts.at[jnp.arange(capacity + 1)].get(mode="fill", fill_value=-jnp.inf)
+    terms = prior + lgamma(order + 1) - order * jnp.log(knots[-1])
+    log_widths = masked_log(jnp.diff(knots))
+    axis = Times(gaps.astype(knots.dtype), log_widths, knots, spaced)
+    hierarchy = family if isinstance(family, Hierarchy) else Collapsed(family)
+    return assemble(hierarchy, axis, terms, None, counts, bounded)
