@@ -7,17 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._models.contract import SegmentModel
+from jaxcp._models.contract import SegmentModel, Statistics
 from jaxcp._models.derived import Fraction, Indicator
-from jaxcp._numerics.fusing import fused
-from jaxcp._numerics.lattice import find_nodes
+from jaxcp._numerics.lattice import CAPACITY, find_nodes
 from jaxcp._numerics.special import finite_or, logaddexp, logsumexp
-from jaxcp._numerics.trees import overwrite, repeat, take
-from jaxcp._priors.changes import Weights, conditioned
+from jaxcp._numerics.trees import repeat, take
+from jaxcp._priors.changes import conditioned
 from jaxcp._recursions import exact, ranges
+from jaxcp._recursions.normaliser import prior_totals
 from jaxcp._recursions.problem import Marginals, Problem
 
 LogTotals = Callable[[Problem], Array]
+LogTotal = Callable[["Components"], Array]
+
+_PLANE = 4096  # chains over two scalars
+_PLANE_DEPTH = 21.0  # nats below the peak; the chains beyond hold about 1e-9 of the posterior
 
 
 class Components(NamedTuple):
@@ -38,24 +42,8 @@ def chain_of(problem: Problem, component: Components) -> Problem:
     return Problem(component.model, problem.series, prior)
 
 
-def prior_totals(prior: Weights, size: Array) -> Array:
-    """`log_totals` where every score is 0, in O(n): only `min_size` ties the changes together."""
-    layers, least = len(prior.counts), prior.min_size
-    start = jnp.where(jnp.arange(layers) == 0, jnp.zeros_like(prior.counts), -jnp.inf)
-
-    def step(sums: Array, k: Array) -> tuple[Array, None]:
-        # sums[k] weighs the segmentations whose last change is at most k.
-        opened = exact.next_layer(sums[jnp.maximum(k - least, 0)], prior.layered)
-        opened = jnp.where(k >= least, opened + prior.log_odds[k], -jnp.inf)
-        return overwrite(sums, logaddexp(sums[k - 1], opened)[None], k), None
-
-    length = len(prior.log_odds)
-    sums = fused(lambda: lax.scan(step, repeat(start, length), jnp.arange(1, length))[0])
-    return jnp.where(size >= least, sums[jnp.maximum(size - least, 0)], -jnp.inf)
-
-
 def components(problem: Problem, *, log_totals: LogTotals = exact.log_totals) -> Components:
-    """The chains of a problem whose segments are independent, or are so given one scalar."""
+    """The chains of a problem whose segments are independent, or so given one or two scalars."""
     prior = problem.prior
 
     def for_rate(branch: tuple[Array, Array]) -> Components:
@@ -75,6 +63,52 @@ def _flat_map(function: Callable[..., Components], items: object) -> Components:
 
 def _scorer(model: SegmentModel, fraction: Array | None) -> SegmentModel:
     return model if fraction is None else Fraction(model, fraction)
+
+
+def _given(start: Components, u: Array, log_weight: Array, fraction: Array | None) -> Components:
+    """`start` at one node of its family's lattice."""
+    density, given = start.model._given(u)
+    counts = start.counts + density + log_weight
+    return start._replace(model=_scorer(given, fraction), counts=counts)
+
+
+def _over_one(
+    start: Components, whole: Statistics, fraction: Array | None, log_total: LogTotal
+) -> tuple[Components, Array]:
+    """The chains at the nodes of one shared scalar, and the log weight of each."""
+    nodes = find_nodes(
+        lambda u: log_total(_given(start, u, start.shift, fraction)),
+        start.model._lattice(whole, fraction),
+    )
+    found = jax.vmap(_given, (None, 0, 0, None))(start, nodes.points, nodes.log_weights, fraction)
+    found = found._replace(converged=found.converged & nodes.converged)
+    return found, nodes.values + nodes.log_weights
+
+
+def _over_two(start: Components, whole: Statistics, log_total: LogTotal) -> Components:
+    """The chains of a family that, given one shared scalar, still shares another."""
+
+    def inner(u: Array, log_weight: Array) -> tuple[Components, Array]:
+        return _over_one(_given(start, u, log_weight, None), whole, None, log_total)
+
+    def skipped(u: Array, log_weight: Array) -> tuple[Components, Array]:
+        unused = _given(_given(start, u, log_weight, None), start.shift, log_weight, None)
+        return repeat((unused, log_weight), CAPACITY)
+
+    outer = find_nodes(
+        lambda u: logsumexp(inner(u, start.shift)[1]), start.model._lattice(whole, None)
+    )
+    found, weights = lax.map(
+        lambda node: lax.cond(node[1] > -jnp.inf, inner, skipped, *node),
+        (outer.points, outer.log_weights),
+    )
+    converged = outer.converged & jnp.all(found.converged)
+    weights, order = lax.top_k(lax.stop_gradient(weights.reshape(-1)), _PLANE)
+    found, kept = take(found, jnp.divmod(order, CAPACITY)), weights > weights[0] - _PLANE_DEPTH
+    return found._replace(
+        counts=jnp.where(kept[:, None], found.counts, -jnp.inf),
+        converged=jnp.broadcast_to(converged & ~kept[-1], _PLANE),
+    )
 
 
 def _for_one_rate(problem: Problem, log_totals: LogTotals) -> Components:
@@ -105,18 +139,14 @@ def _for_one_rate(problem: Problem, log_totals: LogTotals) -> Components:
         if model._independent:
             return repeat(Components(_scorer(model, fraction), zero, counts, jnp.asarray(True)), 1)
 
-        def at(u: Array, log_weight: Array) -> Components:
-            density, given = model._given(u)
-            weighted = counts + density + log_weight
-            return Components(_scorer(given, fraction), zero, weighted, jnp.asarray(True))
-
-        def log_integrand(u: Array) -> Array:
-            chain = lax.stop_gradient(chain_of(problem, at(u, zero)))
+        def log_total(component: Components) -> Array:
+            chain = lax.stop_gradient(chain_of(problem, component))
             return logsumexp(log_totals(chain) + chain.prior.counts)
 
-        nodes = find_nodes(log_integrand, model._lattice(whole, fraction))
-        found = jax.vmap(at)(nodes.points, nodes.log_weights)
-        return found._replace(converged=found.converged & nodes.converged)
+        start = Components(model, zero, counts, jnp.asarray(True))
+        if model._given(zero)[1]._independent:
+            return _over_one(start, whole, fraction, log_total)[0]
+        return _over_two(start, whole, log_total)
 
     if fractions is None or len(fractions) == 1:
         fraction = None if fractions is None else fractions[0]
