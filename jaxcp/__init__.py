@@ -6,6 +6,11 @@ from jaxcp import datasets as datasets
 from jaxcp._api.batch import detect_batch as detect_batch
 from jaxcp._api.compare import compare as compare
 from jaxcp._api.detect import detect as detect
+from jaxcp._api.events import detect_events as detect_events
+from jaxcp._api.learn import learn as learn
+from jaxcp._api.pure import change_probs as change_probs
+from jaxcp._api.pure import log_evidence as log_evidence
+from jaxcp._api.pure import mean_signal as mean_signal
 from jaxcp._api.sensitivity import sensitivity as sensitivity
 from jaxcp._errors import InputError as InputError
 from jaxcp._errors import ReliabilityWarning as ReliabilityWarning
@@ -31,10 +36,13 @@ from jaxcp._priors.fractional import ImaginarySample as ImaginarySample
 from jaxcp._priors.fractional import Intrinsic as Intrinsic
 from jaxcp._priors.fractional import PosteriorMean as PosteriorMean
 from jaxcp._priors.hierarchical import Hierarchical as Hierarchical
+from jaxcp._recursions.pruned import Pruned as Pruned
 from jaxcp._results.batch import Batch as Batch
 from jaxcp._results.comparison import Comparison as Comparison
 from jaxcp._results.comparison import Sensitivity as Sensitivity
 from jaxcp._results.components import Influence as Influence
+from jaxcp._results.events import EventPosterior as EventPosterior
+from jaxcp._results.learned import Learned as Learned
 from jaxcp._results.marginal import Marginal as Marginal
 from jaxcp._results.posterior import Posterior as Posterior
 from jaxcp._sampling.settings import Gibbs as Gibbs

@@ -37,6 +37,8 @@ def require_model(model: Any) -> Model:
 def require_columns(model: Model, columns: dict[str, Any]) -> None:
     """Refuse a column that the model would ignore, or the lack of one that it needs."""
     kind = type(model).__name__
+    for name in columns.keys() - set(COLUMNS):
+        raise InputError(f"There is no argument {name}=. The columns are {', '.join(COLUMNS)}.")
     for name in COLUMNS:
         if columns.get(name) is not None and name not in model._takes:
             raise InputError(f"{kind} does not use {name}. Leave it out, or choose another model.")
@@ -60,7 +62,7 @@ def read(y: Any, model: Model, index: Any = None, **columns: Any) -> Data:
         )
     labels = arrays.as_index(index, y)
     present = np.flatnonzero(~missing)
-    rows = Row(values, **given, time=_time(labels, length, model._timed))
+    rows = Row(values, **given, time=time_of(labels, length, model._timed))
     rows = jax.tree.map(lambda column: column[present], rows)
     _check_support(model, rows, present)
     return Data(model, rows, Timeline(length, present, labels, arrays.column_names(y)))
@@ -102,7 +104,7 @@ def _column(name: str, values: Any, length: int) -> Floats:
     return column
 
 
-def _time(labels: NDArray[Any] | None, length: int, timed: bool) -> Floats | None:
+def time_of(labels: NDArray[Any] | None, length: int, timed: bool) -> Floats | None:
     """The time since the first row, if the model reads it. Dates must be in order regardless."""
     if labels is not None and labels.shape != (length,):
         raise InputError(

@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from jaxcp._api import data, methods, single, validity
+from jaxcp._api import data, methods, sampling, single, validity
 from jaxcp._api.default import default_model
 from jaxcp._api.request import Request, precision, problem_of, with_count
 from jaxcp._models.contract import Model
@@ -72,7 +72,9 @@ def checked(y: Any, model: Model | None, dtype: str, index: Any, **columns: Any)
 
 def infer(request: Request, method: Any, progress: bool | None) -> Posterior:
     """The posterior for checked data."""
-    narrow = request.dtype == "float32"
+    shown = request.data.model
+    request = sampling.prepared(request, method)
+    narrow = request.dtype == "float32" and request.data.model is shown
     posed = request._replace(data=single.centred(request.data)) if narrow else request
     problem, notes = problem_of(posed)
 
@@ -92,4 +94,4 @@ def infer(request: Request, method: Any, progress: bool | None) -> Posterior:
     solution = solved(problem, progress)
     solution.diagnostics.update(notes)
     validity.report_lost(solution, request.data.timeline)
-    return Posterior(solution, request.data.timeline, request.data.model, given, request.seed)
+    return Posterior(solution, request.data.timeline, shown, given, request.seed)

@@ -114,6 +114,8 @@ class SegmentModel(Model):
     _lagged: ClassVar[bool] = False  # whether `statistics` reads `Row.previous`
     _commutative: ClassVar[bool] = False  # whether `merge` may ignore the order, which is faster
     _shared: ClassVar[tuple[str, ...]] = ()  # the parameters that all segments have in common
+    # `_signal` is linear in the parameters, or in the reciprocals of these. None if it is neither.
+    _signal_inverts: ClassVar[tuple[str, ...] | None] = ()
 
     def statistics(self, row: Row) -> Statistics:
         """The statistics of one observation, from `row.y` and its other columns."""

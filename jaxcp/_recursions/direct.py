@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxcp._models.contract import Statistics
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.special import finite_or, logsumexp
-from jaxcp._numerics.trees import take
+from jaxcp._numerics.trees import select, take
 from jaxcp._priors.changes import Weights, conditioned
 from jaxcp._recursions import ranges
 from jaxcp._recursions.problem import Marginals, Problem, empty_statistics, row_statistics
@@ -36,14 +36,16 @@ def split_scores(problem: Problem) -> Array:
     def total(positions: Array) -> Statistics:
         return ranges.prefixes(merge, empty, row_statistics(model, series, positions))[0]
 
-    def scores(left: Statistics, right: Statistics, whole: Statistics) -> Array:
+    def scores(at: Array, left: Statistics, right: Statistics, whole: Statistics) -> Array:
+        # An empty segment may have no finite gradient, and zero times that is NaN.
+        left, right = (select((at > 0) & (at < series.size), side, whole) for side in (left, right))
         return jax.vmap(lambda a, b: score(problem, [a, b], whole))(left, right)
 
     block = 1 << max(6, (tuning().working_set // ranges.width(empty)).bit_length() - 1)
     if block >= series.length:
         rows = row_statistics(model, series)
         whole, left = ranges.prefixes(merge, empty, rows)
-        values = scores(left, ranges.suffixes(merge, empty, rows), whole)
+        values = scores(jnp.arange(series.length), left, ranges.suffixes(merge, empty, rows), whole)
     else:
         # The statistics are made twice, a block at a time, rather than held for every row.
         blocks = jnp.arange(-(-series.length // block) * block).reshape(-1, block)
@@ -55,7 +57,7 @@ def split_scores(problem: Problem) -> Array:
             rows = row_statistics(model, series, part[0])
             left = jax.vmap(merge, (None, 0))(part[1], ranges.prefixes(merge, empty, rows)[1])
             right = jax.vmap(merge, (0, None))(ranges.suffixes(merge, empty, rows), part[2])
-            return scores(left, right, whole)
+            return scores(part[0], left, right, whole)
 
         values = lax.map(in_block, (blocks, before, take(after, flip))).reshape(-1)[: series.length]
     return jnp.where(jnp.arange(series.length) == 0, score(problem, [whole], whole), values)

@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from jaxcp._models.contract import SegmentModel, Statistics
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.fusing import fused
-from jaxcp._numerics.special import decay, finite_or, fold, logsumexp
+from jaxcp._numerics.special import decay, finite_or, fold, logsumexp, masked_log
 from jaxcp._numerics.trees import overwrite, repeat, select, take, window
 from jaxcp._recursions import ranges
 from jaxcp._recursions.problem import Marginals, Problem, empty_statistics, row_statistics
@@ -32,18 +32,20 @@ def size_table(chain: Problem) -> Array:
     return jnp.where(sizes >= chain.prior.min_size, terms, -jnp.inf)
 
 
-def _look_up(table: Array, size: Array) -> Array:
+def look_up(table: Array, size: Array) -> Array:
+    """The entries of a `size_table`, for sizes that may be negative."""
     return table.at[jnp.maximum(size, 0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _with_data(model: SegmentModel, term: Array, statistics: Statistics) -> Array:
+def with_data(model: SegmentModel, term: Array, statistics: Statistics) -> Array:
+    """A segment's score, given the term for its size."""
     value = term + model._data_term(statistics, 1.0)
     return jnp.where(term > -jnp.inf, value, term) if model._proper else finite_or(value, -jnp.inf)
 
 
 def segment_score(model: SegmentModel, table: Array, statistics: Statistics, size: Array) -> Array:
     """The score of one segment of `size` rows: -inf if it is not valid."""
-    return _with_data(model, _look_up(table, size), statistics)
+    return with_data(model, look_up(table, size), statistics)
 
 
 def next_layer(values: Array, layered: bool) -> Array:
@@ -51,6 +53,11 @@ def next_layer(values: Array, layered: bool) -> Array:
     return (
         jnp.concatenate([jnp.full_like(values[:1], -jnp.inf), values[:-1]]) if layered else values
     )
+
+
+def previous_layer(values: Array, layered: bool) -> Array:
+    """Move each layer's probabilities down by one change."""
+    return jnp.concatenate([values[1:], jnp.zeros_like(values[:1])]) if layered else values
 
 
 def _absorb(peak: Array, total: Array, terms: Array) -> tuple[Array, Array]:
@@ -74,7 +81,7 @@ def sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike) -> Array:
     rows, empty = row_statistics(model, series, order), empty_statistics(model, series)
     odds_after = prior.log_odds[jnp.where(backward, order, (position + 1) % length)]
     table, within = size_table(chain), position[:tile]
-    score = jax.vmap(jax.vmap(functools.partial(_with_data, model)))
+    score = jax.vmap(jax.vmap(functools.partial(with_data, model)))
 
     def merge(near: Statistics, far: Statistics) -> Statistics:
         if model._commutative:
@@ -89,7 +96,7 @@ def sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike) -> Array:
         first = block * tile
         # A tile's size terms depend on its distance from the diagonal alone, so each is made once.
         sizes = first + 1 + within[None, :] - within[:, None]
-        terms = overwrite(terms, _look_up(table, sizes)[None], block)
+        terms = overwrite(terms, look_up(table, sizes)[None], block)
         runs = ranges.triangle(merge, empty, window(rows, first, tile))
         heads = take(runs, (slice(None), 0))
 
@@ -109,7 +116,7 @@ def sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike) -> Array:
         def close(opened: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
             t, scores, peak, total, odds = row
             peak, total = _absorb(peak, total, opened + scores[None, :])
-            value = peak + jnp.log(jnp.where(hard, jnp.sign(total), total))
+            value = peak + masked_log(jnp.where(hard, jnp.sign(total), total))
             following = next_layer(value, prior.layered) + odds
             return jnp.where(within[None, :] == t + 1, following[:, None], opened), value
 

@@ -1,0 +1,58 @@
+"""`learn`, and the examples that differentiate."""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import optax
+import pytest
+from scipy import stats
+
+import jaxcp
+from examples import learn_a_prior, nuts_over_hyperparameters, train_features
+
+
+def test_learn_recovers_the_prior_and_beats_the_default():
+    learned, tuned, default = learn_a_prior.main()
+    assert learned.converged and learned.losses[-1] < learned.losses[0] and tuned < default
+    found = jax.tree.leaves((learned.model.prior, learned.changes))
+    np.testing.assert_allclose(
+        found, [*jax.tree.leaves(learn_a_prior.TRUTH), learn_a_prior.RATE], rtol=0.1
+    )
+
+
+def test_minibatches_of_ragged_counts(random):
+    ys = [random.poisson(random.gamma(3.0, 2.0), n) for n in random.integers(10, 30, 400)]
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.1, 300))
+    settings = {"changes": 0, "optimizer": optimizer, "batch_size": 32}
+    learned = jaxcp.learn(ys, jaxcp.Poisson(), **settings)
+    prior = learned.model.prior
+    assert learned.converged and learned.changes == 0 and len(learned.losses) == 300
+    np.testing.assert_allclose([prior.concentration, prior.rate], [3.0, 0.5], rtol=0.2)
+    with pytest.warns(jaxcp.ReliabilityWarning, match="more steps"):
+        assert not jaxcp.learn(ys, jaxcp.Poisson(), steps=2, **settings).converged
+    with pytest.raises(jaxcp.InputError, match=r"Series 1 of ys: y\[0\] is -1"):
+        jaxcp.learn([[1], [-1]], jaxcp.Poisson())
+
+
+def test_a_network_learns_features():
+    before, after = train_features.main()
+    assert before < 0.05 and after > 0.25
+
+
+def test_nuts_agrees_with_a_grid():
+    counts = jaxcp.datasets.load("coal_counts")["disasters"]
+    rates, typical = np.meshgrid(np.linspace(0.002, 0.15, 25), np.geomspace(0.3, 10, 12))
+    evidence = np.vectorize(
+        lambda r, t: (
+            jaxcp.detect(
+                counts, jaxcp.Poisson(dist.Gamma(2.0, 2 / t)), changes=jaxcp.Rate(r)
+            ).log_evidence
+        )
+    )(rates, typical)
+    weights = (
+        np.exp(evidence - evidence.max())
+        * stats.beta(1, 20).pdf(rates)
+        * stats.norm.pdf(np.log(typical))
+    )
+    draws = nuts_over_hyperparameters.main()
+    assert draws["rate"].mean() == pytest.approx(np.average(rates, weights=weights), rel=0.2)
