@@ -138,6 +138,8 @@ def test_draws(random):
     cauchy = from_draws("x", random.standard_cauchy(20_000))
     assert cauchy.pdf(0) == pytest.approx(1 / np.pi, rel=0.08)
     assert from_draws("k", np.array([1, 1, 1, 4])).pdf(4) == 0.25
+    spiked = from_draws("slope", random.normal(size=1000) * (np.arange(1000) < 300))
+    assert (spiked.mode, spiked.test(0).probability, spiked.test(0).rejected) == (0, 0.7, False)
 
 
 def test_components(random):

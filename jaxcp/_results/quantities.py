@@ -2,10 +2,12 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxcp._errors import InputError
+from jaxcp._numerics.laws import Law
 from jaxcp._recursions.parameters import conditionals
 from jaxcp._results.closed import Closed, affordable, gathered, pieces
 from jaxcp._results.ensembles import Ensemble
@@ -70,14 +72,19 @@ def evaluate(solution: Solution, ensemble: Ensemble, question: Question, seed: i
         sample = next(pieces(conditionals, solution, ensemble.changes))
     except InputError:  # the family has no closed forms
         sample = None
-    if sample is None or name not in sample.laws:
-        return _drawn(solution, ensemble, question, seed, list(sample.laws) if sample else ())
-    ensemble = affordable(ensemble, sample.laws[name], seed)
-    coupled, size = name in (sample.differences or ()), len(ensemble.weights)
+    coupled = sample is not None and name in (sample.differences or ())
     stepped = coupled and kind == "difference"
+    if sample is None or not (stepped or name in sample.laws):
+        return _drawn(solution, ensemble, question, seed, list(sample.laws) if sample else ())
+
+    def chosen(piece: Any) -> Law:
+        return (piece.differences if stepped else piece.laws)[name]
+
+    ensemble = affordable(ensemble, chosen(sample), seed)
+    size = len(ensemble.weights)
     sides = gathered(
         iter([sample]) if size <= 128 else pieces(conditionals, solution, ensemble.changes),
-        lambda piece: (piece.differences if stepped else piece.laws)[name],
+        chosen,
         [np.full(size, segment + i) for i in range(1 if stepped or kind == "parameter" else 2)],
     )
     drawn = functools.cache(lambda: _drawn(solution, ensemble, question, seed, ()))

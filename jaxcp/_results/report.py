@@ -1,60 +1,61 @@
-"""A posterior's summary as text. It needs NumPy alone, since every command prints one."""
+"""What a `Monitor` says of the values in one update."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxcp._results import text
-from jaxcp._results.solution import Floats, Solution
-from jaxcp._results.timeline import Timeline, plain
-
-WIDTH = 64
+from jaxcp._results.display import Result
+from jaxcp._results.solution import Floats, Indices
 
 
-def chart(solution: Solution, timeline: Timeline, labelled: bool) -> list[str]:
-    """The series' first column, and beneath it the probability of a change, in `WIDTH` cells."""
-    size = solution.size
-    if size < 2:
-        return []
-    cells = min(size, WIDTH)
-    starts, wide = np.arange(cells) * size // cells, max(1, WIDTH // size // 2 * 2)
-    probs = np.add.reduceat(solution.change_probs, starts)
-    lines = [("P(change)", probs)]
-    y = np.asarray(solution.source.series.rows.y)[:size]
-    if not labelled:
-        means = np.add.reduceat(y.reshape(size, -1)[:, 0], starts) / np.diff(starts, append=size)
-        heights = (means - means.min()) / (np.ptp(means) or 1)
-        name = timeline.columns[0] if timeline.columns else "y" if y.ndim == 1 else "y[:, 0]"
-        lines.insert(0, (text.printable(name)[:12], (1 + 7 * heights) / 8))
-    margin = max(len(name) for name, _ in lines)
-    drawn = [f"{name:>{margin}} |{text.bars(np.repeat(row, min(wide, 2)))}|" for name, row in lines]
-    first, last = (text.printable(plain(end)) for end in timeline.labels(timeline.present[[0, -1]]))
-    room = max(cells * min(wide, 2) - len(first), len(last) + 1)
-    return [*drawn, f"{'':{margin}}  {first}{last:>{room}}"]
+@dataclasses.dataclass(frozen=True)
+class Alarm:
+    """A change in a stream. Indices count all its rows from 0, missing ones included."""
+
+    index: int  # where the new segment most probably began
+    label: Any  # that row's label as a number or as text, or else its index
+    probability: float  # that the current segment began since the alarm before
+    raised_at: int  # the row that made it sure enough
 
 
-def counts(count_probs: Floats) -> str:
-    """The most probable counts."""
-    likely = np.sort(np.argsort(-count_probs, kind="stable")[:4])
-    shown = (f"{r}: {text.probability(count_probs[r])}" for r in likely)
-    return f"Number of changes  {'   '.join(shown)}"
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Report(Result):
+    """An entry of each array for each row of one update, and the alarms that those rows raised.
 
+    `log_predictive` is the row's log density given all before it. `run_length` is the most
+    probable number of observed rows in the current segment, this one included. `scored` is False
+    for a row that is missing or in the warm-up, where `log_predictive` is 0, and for one that is
+    impossible under the prior, where it is -inf.
+    """
 
-def changes(reported: Sequence[dict[str, Any]], timeline: Timeline) -> list[str]:
-    """The table of the point estimate's changes."""
-    if not reported:
-        return ["No change is reported."]
-    header = ["index", "label", "probability", "90% interval"]
-    rows = [
-        [
-            change["index"],
-            change["label"],
-            text.probability(change["probability"]),
-            " to ".join(str(plain(end)) for end in timeline.labels(np.array(change["interval"]))),
+    index: Indices
+    log_predictive: Floats
+    run_length: Indices
+    scored: NDArray[np.bool_]
+    alarms: list[Alarm]
+
+    def _title(self) -> str:
+        changes = ", ".join(str(alarm.index) for alarm in self.alarms[:12])
+        more = ", ..." * (len(self.alarms) > 12)
+        found = f"changes at {changes}{more}" if changes else "no alarm"
+        return f"Report on {len(self.index):,} row(s): {found}"
+
+    def _columns(self) -> Mapping[str, Any]:
+        names = "index", "log_predictive", "run_length", "scored"
+        return {name: getattr(self, name) for name in names}
+
+    def summary(self) -> str:
+        """The alarms, as text."""
+        rows = [
+            (a.index, a.label, text.probability(a.probability), a.raised_at) for a in self.alarms
         ]
-        for change in reported
-    ]
-    if timeline.stamps is None:
-        header, *rows = ([row[0], *row[2:]] for row in (header, *rows))
-    return text.table(header, rows)
+        table = text.table(("index", "label", "probability", "raised at"), rows) if rows else []
+        return text.Text("\n".join([self._title(), *table]))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The report as plain values that JSON can hold."""
+        return super().to_dict() | {"alarms": [dataclasses.asdict(alarm) for alarm in self.alarms]}

@@ -18,6 +18,8 @@ from jaxcp._results.marginal import (
 from jaxcp._results.solution import Floats
 
 _CELLS = 1024
+_FEW = 16  # draws with no more distinct values than this are of a discrete quantity
+_ATOM = 0.1  # a value that this share of the draws has is not a sampler's repeat, but a point mass
 
 
 def from_draws(
@@ -35,8 +37,8 @@ def from_draws(
             labels,
         )
     marginal: Marginal
-    if draws.dtype.kind in "biu" or draws.min() == draws.max():
-        values, counts = np.unique(draws * 1, return_counts=True)
+    values, counts = np.unique(draws * 1, return_counts=True)
+    if draws.dtype.kind in "biu" or len(values) <= np.clip(len(draws) // 20, 1, _FEW):
         marginal = Discrete(name, values, counts * 1.0)
     else:
         marginal = Sampled(name, draws)
@@ -73,7 +75,9 @@ class Sampled(HeavyTailed):
 
     @property
     def mode(self) -> float:
-        return self._table.mode
+        values, counts = np.unique(self._draws, return_counts=True)
+        atom = counts.max() > max(_ATOM * len(self._draws), 1)
+        return float(values[np.argmax(counts)]) if atom else self._table.mode
 
     def pdf(self, x: ArrayLike) -> Any:
         return self._table.pdf(x)
@@ -83,6 +87,9 @@ class Sampled(HeavyTailed):
 
     def _quantile(self, probability: float) -> float:
         return float(np.quantile(self._draws, probability))
+
+    def _mass(self, low: float, high: float) -> float:
+        return float(np.mean((self._draws >= low) & (self._draws <= high)))
 
     def _grid(self) -> Floats:
         return self._table._grid()
