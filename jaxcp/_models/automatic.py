@@ -36,6 +36,11 @@ def _blocks(flat: Coefficients, series: Series, rows: int) -> tuple[Any, ...]:
     return jax.vmap(_moments)(table.reshape(len(kept), rows, -1), kept)
 
 
+def block_moments(flat: Coefficients, series: Series, rows: int) -> Moments:
+    """The moments of consecutive blocks of `rows` rows. Those past the data are empty."""
+    return jax.vmap(squares.pack)(*_blocks(flat, series, rows))
+
+
 def suspects(flat: Coefficients, series: Series) -> Array:
     """For each regressor, whether a few adjacent rows can leave its coefficient unidentified."""
     rows, table = flat.size, _table(flat, series)

@@ -85,6 +85,20 @@ class Gaussian(Model):
                     f'before and after differ, but vary="variance" keeps the {self._name} the same. '
                     'Give one of them, or use vary="both".'
                 )
+        priors = self.prior if isinstance(self.prior, tuple) else (self.prior,)
+        spanning = any(map(binding.spans_segments, priors))
+        if spanning and (not shared or isinstance(self.prior, tuple)):
+            raise InputError(
+                "This prior ties the segments together under one variance. Give it alone, not "
+                f"in a list, and use vary={self._name!r}."
+            )
+        exchangeable = getattr(self.prior, "_integrated", False) and self.vary != "variance"
+        for name in ("before", "after", "direction"):
+            if (spanning or exchangeable) and getattr(self, name, None) is not None:
+                raise InputError(
+                    f"{name}= cannot be combined with a prior that ties the segments together. "
+                    'Leave it out, or use "auto", "reference" or a prior for each segment.'
+                )
         if shared and isinstance(self.prior, tuple):
             fields = [(p, self.prior[0], n) for p in self.prior for n in ("shape", "scale", "df")]
             if not all(_equal(getattr(a, n, 0), getattr(b, n, 0)) for a, b, n in fields):
@@ -116,7 +130,8 @@ class Gaussian(Model):
         """Whether no exact method serves up to so many changes. None stands for any number."""
         several = most_changes is None or most_changes > 1
         unknown = self.before is None and self.after is None and isinstance(self.proportional, bool)
-        return several and unknown and self.vary == "variance" and self._name != "mean"
+        slopes = self._name != "mean" and getattr(self, "degree", 1) > 0
+        return several and unknown and self.vary == "variance" and slopes
 
     def _annotated(self, series: Series) -> Series:
         if self.after is None:
