@@ -119,6 +119,8 @@ def test_counts():
     np.testing.assert_allclose(ours.pdf([0, 7, 300, 0.5]), law.pmf([0, 7, 300, 0.5]), rtol=1e-7)
     assert ours.interval(0.9) == law.interval(0.9)
     assert ours.std == pytest.approx(law.std())
+    bounded = from_law("y", laws("betabinom", n=10, a=1, b=1), ONE)
+    np.testing.assert_allclose(bounded.pdf(np.arange(12)), [1 / 11] * 11 + [0])
 
 
 def test_a_mixture_too_long_to_keep_says_so(random):

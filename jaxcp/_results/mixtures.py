@@ -154,6 +154,8 @@ class Terms(NamedTuple):
         """Seeded draws."""
         random = np.random.default_rng(0)
         chosen = self.laws.take(stratified(self.weights, draws, random))
+        if chosen.name in ("binom", "betabinom"):  # NumPy refuses trials that are floats
+            chosen.arguments["n"] = np.rint(chosen.arguments["n"]).astype(np.int64)
         return self.sign * chosen("rvs", size=draws, random_state=random)
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Model
 from jaxcp._priors.changes import is_count
-from jaxcp._results import ensembles, estimate, prediction, quantities, report, text
+from jaxcp._results import ensembles, estimate, prediction, quantities, summary, text
 from jaxcp._results.components import Influence, analyse
 from jaxcp._results.display import FORMAT, Result
 from jaxcp._results.draws import Draws, as_arviz, as_draws, joint_draws
@@ -355,10 +355,10 @@ class Posterior(Result):
         lines = [text.printable(f"{self.model!r}, {self.method}, {rows}{missing}")]
         if "bayes_factor" in self.diagnostics:
             lines.append(f"Bayes factor: {self.diagnostics['bayes_factor']}")
-        lines += [report.counts(self.count_probs), ""]
-        if chart := report.chart(self._solution, timeline, self.model._labelled):
+        lines += [summary.counts(self.count_probs), ""]
+        if chart := summary.chart(self._solution, timeline, self.model._labelled):
             lines += [*chart, ""]
-        return text.Text("\n".join(lines + report.changes(self._reported, timeline)))
+        return text.Text("\n".join(lines + summary.changes(self._reported, timeline)))
 
     def _title(self) -> str:
         shown = np.array2string(self.changes, max_line_width=1000, threshold=12, separator=", ")
