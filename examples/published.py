@@ -24,16 +24,16 @@ def table(rows: list[tuple[str, str, str, str]]) -> Iterator[str]:
         yield f"  {quantity}\n      printed   {printed}\n      computed  {computed}"
 
 
-def main() -> None:
+def main(papers: Path = PAPERS) -> None:
     """Print the modules asked for."""
-    known = sorted(path.stem for path in PAPERS.glob("[!_]*.py"))
+    known = sorted(path.stem for path in papers.glob("[!_]*.py"))
     parser = argparse.ArgumentParser(description="Print published figures beside jaxcp's.")
     parser.add_argument("modules", nargs="*", help=f"any of {', '.join(known)}; by default all")
     asked = parser.parse_args().modules or known
     if unknown := set(asked) - set(known):
         parser.error(f"there is no module {min(unknown)!r}. Use any of {', '.join(known)}.")
     for name in asked:
-        rows = list(runpy.run_path(str(PAPERS / f"{name}.py"))["rows"]())
+        rows = list(runpy.run_path(str(papers / f"{name}.py"))["rows"]())
         print(f"\n== {name} ==", *table(rows), sep="\n", flush=True)
 
 

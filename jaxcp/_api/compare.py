@@ -65,7 +65,8 @@ def compare(
     """
     _require_names(models)
     prior, shares = _some_change(changes), _shares(weights, [NONE, *models])
-    factor, seed = factors.require_factor(bayes_factor), whole_number("seed", seed)
+    factor = factors.require_factor(bayes_factor, *models.values())
+    seed = whole_number("seed", seed)
     columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
     null = _usual_null(list(models.values())) if null is None else null
     read = _read(y, {**models} if null is None else {**models, NONE: null}, index, columns)

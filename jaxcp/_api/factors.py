@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcp._errors import InputError
 from jaxcp._models.arranged import Returning, couples_neighbours
+from jaxcp._models.contract import Model
 from jaxcp._models.partial import MeanLikelihood, Trained
 from jaxcp._numerics.launch import run
 from jaxcp._priors.changes import MAX_COUNT
@@ -18,15 +19,25 @@ from jaxcp._results.solution import Floats
 MAX_IMAGINARY = 20  # changes
 
 
-def require_factor(factor: Any) -> Any:
-    """Read `bayes_factor=`."""
+def require_factor(factor: Any, *models: Model) -> Any:
+    """Read `bayes_factor=`, which must suit the models."""
     known = Fractional | Intrinsic | ImaginarySample | PosteriorMean
     if factor is not None and not isinstance(factor, known):
         raise InputError(
             f"bayes_factor={factor!r} is not known. Use jaxcp.Fractional(b), jaxcp.Intrinsic(), "
             "jaxcp.ImaginarySample() or jaxcp.PosteriorMean()."
         )
+    if isinstance(factor, Intrinsic | ImaginarySample) and any(map(_has_known_end, models)):
+        raise InputError(
+            f"{factor!r} trains on rows taken from anywhere, but before= and after= belong to the "
+            "ends of the series. Use jaxcp.Fractional()."
+        )
     return factor
+
+
+def _has_known_end(model: Model) -> bool:
+    known = any(getattr(model, end, None) is not None for end in ("before", "after"))
+    return known and getattr(model, "vary", "variance") != "variance"
 
 
 def serves_a_rate(factor: Any, size: int) -> bool:

@@ -126,7 +126,8 @@ def _with_default_counts(request: Request, factor: Any) -> Problem:
 
 def problem_of(request: Request) -> tuple[Problem, dict[str, Any]]:
     """The problem, and what the result must state of the defaults that went into it."""
-    factor, problem = factors.require_factor(request.bayes_factor), plain_problem(request)
+    factor = factors.require_factor(request.bayes_factor, request.data.model)
+    problem = plain_problem(request)
     notes: dict[str, Any] = {}
     if (most := most_changes(problem.model)) is not None:
         if request.changes is None:

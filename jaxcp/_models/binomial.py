@@ -117,24 +117,15 @@ class BetaProbability(SegmentModel):
     def _updated(self, statistics: Outcomes, power: ArrayLike) -> tuple[Array, Array]:
         return self.alpha + power * statistics.successes, self.beta + power * statistics.failures
 
-    def _normaliser(self) -> Array | float:
-        if not self.proper:
-            return 0.0
-        return lgamma(self.alpha + self.beta) - lgamma(self.alpha) - lgamma(self.beta)
-
-    def _shapes(self, statistics: Outcomes, power: ArrayLike) -> tuple[Array, Array, Array]:
-        """The posterior's shapes and the constant, which is -inf if the posterior is improper."""
+    def log_marginal(self, statistics: Outcomes, power: ArrayLike = 1.0) -> Array:
+        # One `log_beta` costs less than two lgammas, so a table for the third would not pay.
         alpha, beta = self._updated(statistics, power)
         constant = power * statistics.constant
         if self.proper:
-            return alpha, beta, constant
+            return log_beta(alpha, beta) - log_beta(self.alpha, self.beta) + constant
         valid = (alpha > 0) & (beta > 0)
-        alpha, beta = jnp.where(valid, alpha, 1), jnp.where(valid, beta, 1)
-        return alpha, beta, jnp.where(valid, constant, -jnp.inf)
-
-    def log_marginal(self, statistics: Outcomes, power: ArrayLike = 1.0) -> Array:
-        alpha, beta, constant = self._shapes(statistics, power)
-        return log_beta(alpha, beta) + constant + self._normaliser()
+        value = log_beta(jnp.where(valid, alpha, 1), jnp.where(valid, beta, 1))
+        return jnp.where(valid, value + constant, -jnp.inf)
 
     def _conditional(self, segments: Outcomes, used: Array) -> Conditional:
         alpha, beta = self._updated(segments, 1.0)
@@ -174,13 +165,6 @@ class Bernoulli(BetaProbability):
     def statistics(self, row: Row) -> Outcomes:
         return Outcomes(row.y, 1 - row.y, jnp.zeros_like(row.y))
 
-    def _size_term(self, size: Array, power: ArrayLike) -> Array:
-        return self._normaliser() - lgamma(self.alpha + self.beta + power * size)
-
-    def _data_term(self, statistics: Outcomes, power: ArrayLike) -> Array:
-        alpha, beta, constant = self._shapes(statistics, power)
-        return lgamma(alpha) + lgamma(beta) + constant
-
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return parameters["probability"]
 
@@ -196,6 +180,7 @@ class Failures(BetaProbability):
     """The negative binomial likelihood."""
 
     successes: Array
+    _signal_inverts: ClassVar[tuple[str, ...] | None] = ("probability",)
 
     def _lost_because(self, fractional: bool) -> str:
         return "a segment has no failures"
@@ -203,13 +188,6 @@ class Failures(BetaProbability):
     def statistics(self, row: Row) -> Outcomes:
         ways = lgamma(row.y + self.successes) - lgamma(row.y + 1) - lgamma(self.successes)
         return Outcomes(self.successes + jnp.zeros_like(row.y), row.y, ways)
-
-    def _size_term(self, size: Array, power: ArrayLike) -> Array:
-        return self._normaliser() + lgamma(self.alpha + power * size * self.successes)
-
-    def _data_term(self, statistics: Outcomes, power: ArrayLike) -> Array:
-        alpha, beta, constant = self._shapes(statistics, power)
-        return lgamma(beta) - lgamma(alpha + beta) + constant
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return self.successes * (1 - parameters["probability"]) / parameters["probability"]

@@ -52,6 +52,8 @@ def events(row: Row) -> Array:
 class Censored(GammaRate):
     """The likelihood of exponential lifetimes."""
 
+    _signal_inverts: ClassVar[tuple[str, ...] | None] = ("rate",)
+
     def statistics(self, row: Row) -> Events:
         return Events(events(row), row.y, jnp.zeros_like(row.y))
 

@@ -57,7 +57,7 @@ class Rates(Frozen):
         if not self.proper:
             return term
         prior = self.a * (log((self.a + events) * self._b(shape)) - 1) - lgamma(self.a)
-        return term + prior + events * jnp.log1p(self.a / events)
+        return term + prior + events * log(1 + self.a / events)
 
     def data_term(self, shape: Array, sums: Sums, power: ArrayLike) -> Array:
         size, total = jnp.maximum(sums.size, 1), jnp.where(sums.total > 0, sums.total, 1)
@@ -66,7 +66,7 @@ class Rates(Frozen):
         if not self.proper:
             return term
         b, total = self._b(shape), power * total
-        return term - self.a * log(b + total) - shape * power * size * jnp.log1p(b / total)
+        return term - self.a * log(b + total) - shape * power * size * log(1 + b / total)
 
     def log_marginal(self, shape: Array, sums: Sums, power: ArrayLike) -> Array:
         weight = power * jnp.maximum(sums.size, 1)
@@ -85,6 +85,7 @@ def _past_stirling(x: Array) -> Array:
 class _OnRates(SegmentModel):
     rates: Rates
     _commutative: ClassVar[bool] = True
+    _signal_inverts: ClassVar[tuple[str, ...] | None] = None
 
     @property
     def _proper(self) -> bool:

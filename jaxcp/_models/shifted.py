@@ -88,6 +88,9 @@ class SharedShift(SharedScalar):
     widest: Array
     typical: Array
     _shared: ClassVar[tuple[str, ...]] = ("shift",)
+    _signal_inverts: ClassVar[tuple[str, ...] | None] = (
+        None  # the recursions do not carry the shift
+    )
 
     @property
     def _proper(self) -> bool:

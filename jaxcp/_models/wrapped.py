@@ -32,6 +32,10 @@ class Wrapped(Derived):
         return self.base._proper
 
     @property
+    def _signal_inverts(self) -> tuple[str, ...] | None:  # type: ignore[override]
+        return self.base._signal_inverts
+
+    @property
     def _comparable(self) -> bool:
         return comparable(self.base)
 

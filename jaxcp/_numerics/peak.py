@@ -26,12 +26,21 @@ class Span(NamedTuple):
     unbounded: Array
 
 
+def _at_each(log_integrand: LogIntegrand, points: Array) -> Array:
+    """The values at `points`, in a loop: mapped over many integrals, that stays in cache.
+
+    Each value is carried for a step before it is stored, or XLA would not vectorise the step.
+    """
+    last, earlier = lax.scan(lambda held, v: (log_integrand(v), held), points[0], points)
+    return jnp.concatenate([earlier[1:], last[None]])
+
+
 def narrowed(log_integrand: LogIntegrand, span: Span, depth: float) -> tuple[Array, Array]:
     """The part of `span` outside which the integrand is `depth` nats below its peak."""
 
     def zoom(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         points = jnp.linspace(*ends, _PROBES, dtype=ends[0].dtype)
-        values = lax.stop_gradient(jax.vmap(log_integrand)(points))
+        values = lax.stop_gradient(_at_each(log_integrand, points))
         kept, gap = values >= jnp.max(values) - depth, (ends[1] - ends[0]) / (_PROBES - 1)
         low = jnp.min(jnp.where(kept, points, ends[1])) - gap
         high = jnp.max(jnp.where(kept, points, ends[0])) + gap
@@ -47,7 +56,7 @@ def log_integral(log_integrand: LogIntegrand, span: Span) -> Array:
     low, high = narrowed(log_integrand, span, NEGLIGIBLE)
     dtype = low.dtype
     points = low + (high - low) * jnp.asarray((_NODES + 1) / 2, dtype)
-    values = jax.vmap(log_integrand)(jnp.concatenate([points, jnp.stack([low, low + 1])]))
+    values = _at_each(log_integrand, jnp.concatenate([points, jnp.stack([low, low + 1])]))
     inside = logsumexp(values[:-2] + jnp.asarray(np.log(_WEIGHTS / 2), dtype)) + jnp.log(high - low)
     cut = span.unbounded & (low <= span.low)
     slope = jnp.where(cut, values[-1] - values[-2], 1)
