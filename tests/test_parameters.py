@@ -101,6 +101,14 @@ def test_a_count_that_no_draw_has(post):
     assert anew.weights.max() == pytest.approx(max(expected.values()))
 
 
+def test_a_doubtful_change_does_not_renumber_many(random):
+    rates = np.repeat([20, 27, *[200, 20] * 6], 9)
+    post = jaxcp.detect(random.poisson(rates), jaxcp.Poisson(), changes=jaxcp.Rate(0.1))
+    rise = post.difference("rate", post.changes.tolist().index(54))
+    assert "nearest" in rise.diagnostics["drawn"]
+    assert 150 < rise.interval(0.99)[0] < rise.interval(0.99)[1] < 210
+
+
 def test_fitted_and_its_band(post):
     probs, fitted = enumerated().probs, post.fitted(0.8)
     weights = np.array(list(probs.values()))

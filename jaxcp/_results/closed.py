@@ -92,7 +92,7 @@ def pieces(
 def _side(law: Law, log_weights: Any, segments: Indices) -> Side:
     """The given segment of each segmentation, out of all that a `Conditional` holds."""
     rows = np.arange(len(segments))
-    arguments = {
+    arguments: dict[str, Any] = {
         key: (value[:, None] if log_weights is None else value)[rows, :, segments]
         for key, value in law.arguments.items()
     }

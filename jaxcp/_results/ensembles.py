@@ -16,6 +16,7 @@ from jaxcp._results.solution import Floats, Indices, Solution, Trace, padded
 MOST_LISTED = 100_000
 _MOST_SCORED = 300_000
 _FEWEST_DRAWS = 100
+_MOST_NUMBERED = 10  # changes under a rate; among more, one doubtful change renumbers the rest
 _MOST_RESOLVED = 4e9  # rows² x count, up to which the problem is solved anew for one count
 
 
@@ -68,7 +69,7 @@ def _of_trace(trace: Trace, chosen: Sequence[bool], size: int, condition: str) -
             f"Only {len(kept)} of the sampler's {len(trace.changes):,} draws have {condition}. "
             "Ask it for more draws, or fix the changes with changes= and candidates=."
         )
-    table = padded([trace.changes[i] for i in kept], size)[: len(kept)]
+    table = padded([trace.changes[i] for i in kept.tolist()], size)[: len(kept)]
     return Ensemble(table, np.full(len(kept), 1 / len(kept)), len(kept), kept)
 
 
@@ -143,6 +144,11 @@ def _nearest(drawn: Indices, estimate: Indices, size: int) -> Indices:
     return np.where(2 * np.abs(nearest - estimate) < room, nearest, estimate)
 
 
+def _anchored(drawn: Sequence[Indices], estimate: Indices, size: int) -> Ensemble:
+    moved = [_nearest(changes, estimate, size) for changes in drawn]
+    return _of_draws(moved, size)._replace(drawn="the changes nearest to the point estimate's")
+
+
 def of_count(
     solution: Solution, estimate: Indices, seed: int, with_count: Callable[[int], Solution] | None
 ) -> Ensemble:
@@ -157,14 +163,14 @@ def of_count(
         return listed if len(listed.weights) <= MOST_LISTED else listed.thinned(random)
     wanted = _affordable(solution)
     first = solution.draw(wanted, random)
+    if count > _MOST_NUMBERED and not solution.problem.prior.by_count:
+        return _anchored(first, estimate, size)
     drawn = [changes for changes in first if len(changes) == count]
-    if wanted > len(drawn) >= _FEWEST_DRAWS / 8 and (size <= 100_000 or len(drawn) < _FEWEST_DRAWS):
+    if wanted > len(drawn) >= _FEWEST_DRAWS / 8:
         more = min(int(1.1 * wanted * (wanted / len(drawn) - 1)) + 1, 8 * wanted)
         drawn += [changes for changes in solution.draw(more, random) if len(changes) == count]
-    rare = len(drawn) < wanted / 4
-    if rare and with_count is not None and size**2 * count <= _MOST_RESOLVED:
+    if len(drawn) < wanted / 4 and with_count is not None and size**2 * count <= _MOST_RESOLVED:
         return of_count(with_count(count), estimate, seed, None)
     if len(drawn) < _FEWEST_DRAWS:
-        moved = [_nearest(changes, estimate, size) for changes in first]
-        return _of_draws(moved, size)._replace(drawn="the changes nearest to the point estimate's")
+        return _anchored(first, estimate, size)
     return _of_draws(drawn[:wanted], size)

@@ -71,7 +71,7 @@ class JointLocation(_Joint):
         return f"Joint posterior of changes {first} and {second}: mode {self.mode}{source}"
 
     def _rows(self, chosen: Any) -> Mapping[str, Any]:
-        columns = {}
+        columns: dict[str, Any] = {}
         for side, rows in zip(("first", "second"), self.pairs[chosen].T, strict=True):
             named = self._timeline.naming(rows)
             columns |= {side if key == "index" else f"{side}_{key}": named[key] for key in named}
@@ -106,7 +106,7 @@ class JointDifference(_Joint):
 
     def given(self, position: int) -> Marginal:
         """The difference, given that the change is at this index."""
-        found = np.flatnonzero(self.positions == position) if np.ndim(position) == 0 else []
+        found = np.flatnonzero(self.positions == (position if np.ndim(position) == 0 else -1))
         if not len(found):
             raise InputError(f"position={position!r} has no probability. Give one of positions.")
         return self._within(found[0], found[0] + 1)

@@ -37,7 +37,7 @@ def chart(solution: Solution, timeline: Timeline, labelled: bool) -> list[str]:
 def counts(count_probs: Floats) -> str:
     """The most probable counts."""
     likely = np.sort(np.argsort(-count_probs, kind="stable")[:4])
-    shown = (f"{r}: {text.probability(count_probs[r])}" for r in likely)
+    shown = (f"{r}: {text.probability(count_probs[r])}" for r in likely if count_probs[r] > 0)
     return f"Number of changes  {'   '.join(shown)}"
 
 

@@ -41,7 +41,7 @@ def probability(value: float) -> str:
 def cell(value: Any) -> str:
     """A number to four figures, or a label."""
     if isinstance(value, float | np.floating):
-        return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+        return f"{value:.0f}" if 1e4 <= abs(float(value)) < 1e12 else f"{value:.4g}"
     return str(plain(value))
 
 
