@@ -85,7 +85,7 @@ class Lagged(SegmentModel):
     def _precision(self, at: Correlation) -> Array:
         return jnp.ones_like(at.rho) if self.innovations else 1 / (at.below * at.above)
 
-    def _prior(self, run: Run) -> tuple[Cloud, Array]:
+    def _prior(self, run: Run, at: Correlation) -> tuple[Cloud, Array]:
         """The imaginary observations as measured from the run's mean, and their log determinant."""
         coefficients = self.plain.coefficients
         imaginary = coefficients.imaginary
@@ -94,7 +94,9 @@ class Lagged(SegmentModel):
             gap = scatter.gap(scatter.vector(mean), run.cloud.mean)
             found = Cloud(weight, gap, scatter.matrix(products))
             return found, squares.reduce(imaginary).log_determinant
-        weight, (size, mean, products) = imaginary.weight, run.cloud
+        # The prior is worth as many rows whatever rho is, and a row says less of a level near 1.
+        weight = imaginary.weight * at.below**2 * self._precision(at)
+        size, mean, products = run.cloud
         count, level = coefficients.slopes, imaginary.mean[-1] - mean[-1]
         zero = jnp.zeros_like(level)
         squared = [
@@ -115,7 +117,7 @@ class Lagged(SegmentModel):
         """Integrate out one segment's coefficients. `log_volume` is the term of its `lead`."""
         coefficients, zero = self.plain.coefficients, jnp.zeros_like(at.rho)
         cloud = runs.whitened(run, at, power * self._precision(at), lead)
-        prior, volume = self._prior(run) if coefficients.proper else (None, zero)
+        prior, volume = self._prior(run, at) if coefficients.proper else (None, zero)
         if coefficients.intercept:
             cloud = cloud if prior is None else scatter.merge(cloud, prior)
             level = 1 / cloud.weight
