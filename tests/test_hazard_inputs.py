@@ -19,7 +19,15 @@ matplotlib.use("agg")
 
 TRIAL = jaxcp.datasets.load("leukemia")
 DAYS, RELAPSED = TRIAL["days"], TRIAL["relapsed"]
-SHAPES = [hazard.Constant(), hazard.Weibull(), hazard.Step(), hazard.Step(2), hazard.BurnIn(), hazard.WearOut(), hazard.Bathtub()]
+SHAPES = [
+    hazard.Constant(),
+    hazard.Weibull(),
+    hazard.Step(),
+    hazard.Step(2),
+    hazard.BurnIn(),
+    hazard.WearOut(),
+    hazard.Bathtub(),
+]
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e12])
@@ -28,7 +36,9 @@ def test_the_unit_of_time_changes_nothing(unit):
     plain, scaled = (hazard.compare(DAYS * u, shapes, RELAPSED) for u in (1, unit))
     assert scaled.log_bayes_factors == pytest.approx(plain.log_bayes_factors, abs=1e-4)
     for name in shapes:
-        assert scaled[name].survival(300 * unit) == pytest.approx(plain[name].survival(300), abs=2e-3)
+        assert scaled[name].survival(300 * unit) == pytest.approx(
+            plain[name].survival(300), abs=2e-3
+        )
         first = plain[name].parameters[0]
         power = first.startswith("tau") - first.startswith("rate")
         expected = plain[name].parameter(first).median * unit**power
@@ -37,11 +47,18 @@ def test_the_unit_of_time_changes_nothing(unit):
 
 def test_frames_durations_and_missing_rows():
     expected = hazard.fit(DAYS, hazard.Step(), RELAPSED).log_evidence
-    frame = pd.DataFrame({"T": pd.to_timedelta([*DAYS, None, 5], "D"), "E": pd.array([*RELAPSED == 1, True, None], "boolean")})[::-1]
+    frame = pd.DataFrame(
+        {
+            "T": pd.to_timedelta([*DAYS, None, 5], "D"),
+            "E": pd.array([*(RELAPSED == 1), True, None], "boolean"),
+        }
+    )[::-1]
     named = hazard.fit("T", hazard.Step(), "E", data=frame)
     assert named.diagnostics["missing"] == 2
     assert named.log_evidence == pytest.approx(expected)
-    assert hazard.fit(frame[["T"]], hazard.Step(), frame["E"]).log_evidence == pytest.approx(expected)
+    assert hazard.fit(frame[["T"]], hazard.Step(), frame["E"]).log_evidence == pytest.approx(
+        expected
+    )
     assert hazard.fit(DAYS.astype("uint16"), hazard.Step(), list(RELAPSED)).log_evidence == expected
 
 
@@ -66,7 +83,8 @@ def test_hard_lifetimes_that_have_an_answer(random):
         assert hazard.fit(tied, shape).survival(3.0) == pytest.approx(np.exp(-1), abs=0.1)
     assert hazard.fit(tied + 0.5, hazard.Bathtub()).diagnostics["quadrature_error"] < 1e-3
     with pytest.warns(ReliabilityWarning, match="distinct times"):
-        hazard.fit(tied, hazard.Step(2))
+        assert hazard.fit(tied, hazard.Step(2)).diagnostics["quadrature_error"] < 2e-3
+    assert hazard.fit([1, 2, 3], hazard.Step(range(3))).count_probs.sum() == pytest.approx(1)
     wide = hazard.compare(np.exp(random.normal(0, 12, 60)))
     assert wide.best in ("burn-in", "bathtub")
 

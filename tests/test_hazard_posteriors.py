@@ -157,7 +157,7 @@ def test_a_known_direction(direction):
     assert found.log_evidence == pytest.approx(np.log(joint.sum()), abs=1e-6)
     assert found.parameter("tau").mean == pytest.approx(probs.sum(1) @ taus[0], abs=1e-4)
     assert found.parameter("rate1").mean == pytest.approx(probs.sum(0) @ x, rel=2e-3)
-    assert found.parameter("ratio").cdf(1.0) == pytest.approx(direction == "down", abs=1e-9)
+    assert found.parameter("ratio").cdf(1.0) == pytest.approx(float(direction == "down"), abs=1e-9)
     for name, draws in found.sample(20_000).items():
         assert found.parameter(name).cdf(np.median(draws)) == pytest.approx(0.5, abs=0.015)
 

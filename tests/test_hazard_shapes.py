@@ -1,6 +1,7 @@
 """Each shape's likelihood and distribution, against numerical integration of its hazard."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +44,7 @@ each_shape = pytest.mark.parametrize(
 
 def area(rate, low, high):
     edges = np.unique(np.clip([low, 0.7, 2.0, high], low, high))
-    return sum(integrate.quad(rate, a, b)[0] for a, b in zip(edges, edges[1:], strict=False))  # noqa: RUF007
+    return sum(integrate.quad(rate, a, b)[0] for a, b in itertools.pairwise(edges))
 
 
 @each_shape

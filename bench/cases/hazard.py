@@ -51,8 +51,8 @@ def _step(size: int) -> Row:
         repeats=1,
     )
     against = (
-        "lifelines' PiecewiseExponentialFitter with the true breakpoint given and a timeline of one "
-        "point: two rates and their standard errors"
+        "lifelines' PiecewiseExponentialFitter with the true breakpoint given and a timeline of "
+        "one point: two rates and their standard errors"
     )
     work = f"A step in {size:,} lifetimes: the marginals of its time, both rates and their ratio"
     return speedup(work, against, ours, peer.warm, at_least=1, observations=size)
@@ -110,7 +110,8 @@ def _bathtub(draws: int) -> Iterator[Row]:
     shape = hazard.Bathtub(prior="reference")
     against = (
         "NumPyro's NUTS on the same posterior, compiled beforehand, in float32 with a dense mass "
-        "matrix, from near the mode: 300 warm-up steps and 1,000 effective draws of the worst parameter"
+        "matrix, from near the mode: 300 warm-up steps, then 1,000 effective draws of the worst "
+        "parameter"
     )
     ours = measure(lambda: posterior(hours, shape), repeats=15)
     work = "The bathtub on 107 electronic failures: the marginals of five parameters"

@@ -120,7 +120,7 @@ def _fraction(bayes_factor: Any, shapes: list[Shape], size: int) -> float:
             f"A fractional Bayes factor spends {training} lifetimes on training, and there are "
             f"only {size}. Use prior='auto' on every shape."
         )
-    return bayes_factor.b or training / size
+    return float(bayes_factor.b or training / size)
 
 
 def _weights(weights: Any, names: list[str]) -> dict[str, float]:
@@ -210,6 +210,6 @@ def _from_draws(
     if not error < NOISY:
         warn(
             f"The Bayes factor of {type(shape).__name__} rests on a few draws: its logarithm has "
-            f"a standard error of {error:.2f} or more. Use more draws, a larger b, or method='grid'."
+            f"a standard error of {error:.2f} or more. Use more draws, or method='grid'."
         )
     return estimate, error

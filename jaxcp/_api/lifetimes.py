@@ -55,7 +55,8 @@ def read_lifetimes(
             continue
         if len(column) != len(ends):
             raise InputError(
-                f"{name} has {len(column)} rows and times has {len(ends)}. Give one for each lifetime."
+                f"{name} has {len(column)} rows and times has {len(ends)}. "
+                "Give one for each lifetime."
             )
         present &= ~np.isnan(column)
         if name != "observed":

@@ -82,7 +82,7 @@ class Steps(NamedTuple):
         return total
 
     def cumulative(self, t: Array) -> Array:
-        reached = [0, *(jnp.minimum(t, tau) for tau in self.taus), t]
+        reached = [jnp.zeros_like(t), *(jnp.minimum(t, tau) for tau in self.taus), t]
         parts = (rate * (reached[j + 1] - reached[j]) for j, rate in enumerate(self.rates))
         return sum(parts, jnp.zeros_like(t))
 

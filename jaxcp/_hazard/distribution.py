@@ -15,7 +15,7 @@ from jaxcp._hazard.curves import Curve
 class Lifetime(Distribution):
     """The lifetime whose hazard is `curve`. `Shape.distribution` makes one."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.nonnegative
     pytree_data_fields = ("_curve",)
 

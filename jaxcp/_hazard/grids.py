@@ -54,7 +54,7 @@ def next_step(
             rows = [
                 lax.dynamic_slice_in_dim(a, i * tile, tile) for a in (weights, events, exposure)
             ]
-            terms = jax.vmap(row)(*rows, i * tile + offsets)
+            terms = jax.vmap(row)(rows[0], rows[1], rows[2], i * tile + offsets)
             return special.logaddexp(total, special.logsumexp(terms, 0))
 
         total = lax.fori_loop(0, j + 1, block, jnp.full(tile, -jnp.inf, weights.dtype))
@@ -65,14 +65,7 @@ def next_step(
 
 def arm_totals(rates: Array, gain: Array, excess: Array) -> Array:
     """(rates, taus): the log integral over beta of one arm's factor, from (betas, taus) tables."""
-
-    def total(rate: Array) -> tuple[Array, Array]:
-        logs = gain - rate * excess
-        peak = special.finite_or(special.fold(jnp.maximum, logs, 0), 0)
-        return peak, special.fold(jnp.add, special.decay(logs - peak[None, :]), 0)
-
-    peaks, sums = lax.map(total, rates)
-    return jnp.where(sums > 0, peaks + special.log(jnp.where(sums > 0, sums, 1)), -jnp.inf)
+    return lax.map(lambda rate: special.logsumexp(gain - rate * excess, 0), rates)
 
 
 def arm_masses(rates: Array, gain: Array, excess: Array, rest: Array) -> tuple[Array, Array]:
@@ -80,9 +73,7 @@ def arm_masses(rates: Array, gain: Array, excess: Array, rest: Array) -> tuple[A
 
     `rest` (rates, taus) is the log weight of all that lies outside this arm.
     """
-
-    def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        mass = special.decay(gain - row[0] * excess + row[1][None, :])
-        return total + mass, special.fold(jnp.add, mass, 1)
-
-    return lax.scan(add, jnp.zeros_like(gain), (rates, rest))
+    logs = gain[None] - rates[:, None, None] * excess[None] + rest[:, None]
+    # The barrier keeps XLA from computing the exponentials once for each sum.
+    masses = lax.optimization_barrier(special.decay(logs))
+    return special.fold(jnp.add, masses, 0), masses @ jnp.ones_like(gain[0])

@@ -70,7 +70,7 @@ class Shape(Frozen):
         wanted = self._defining(values) if isinstance(values, Mapping) else self._defining({})
         if not isinstance(values, Mapping) or any(name not in values for name in wanted):
             raise InputError(
-                f"{type(self).__name__} needs the parameters {', '.join(wanted)}. Give each by name."
+                f"{type(self).__name__} needs the parameters {', '.join(wanted)}. Give them all."
             )
         known = {
             name: checks.numbers(name, values[name], lambda a: a > 0, "numbers above 0")
@@ -235,7 +235,7 @@ class Step(Shape):
     def _counts(self) -> dict[int, float]:
         """The prior probability of each possible number of steps."""
         listed = self.changes if isinstance(self.changes, range | tuple) else (self.changes,)
-        pairs = [
+        pairs: list[Any] = [
             entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, 1.0)
             for entry in listed[: MOST_STEPS + 2]
         ]

@@ -64,7 +64,7 @@ def _hazard(fit: "Fit", ax: Any, t: Any, level: float, label: str) -> None:
     )
     crude = events / np.where(exposure > 0, exposure, np.nan)
     ax.stairs(crude, edges, baseline=None, color=canvas.DATA, label="events / time at risk")
-    canvas.band(ax, t, *curve, label)
+    canvas.band(ax, t, curve.mean, curve.low, curve.high, label)
     # The ends of a bathtub can be a hundred times its floor, which a linear axis would flatten.
     if curve.mean.max() > 20 * curve.mean.min() > 0:
         ax.set_yscale("log")
@@ -85,7 +85,8 @@ def _survival(fit: "Fit", ax: Any, t: Any, level: float, label: str) -> None:
     estimate = data.kaplan_meier()[shown] * fit.survival(start)
     name = "Kaplan-Meier" + (", from the first entry" if start else "")
     ax.step(data.knots[shown], estimate, where="post", color=canvas.DATA, label=name)
-    canvas.band(ax, t, *fit.survival(t, level), label)
+    mean, low, high = fit.survival(t, level)
+    canvas.band(ax, t, mean, low, high, label)
     ax.set(ylabel="survival", ylim=(0, 1.02))
     ax.legend(frameon=False)
 
@@ -103,7 +104,12 @@ def plot_joint(joint: "Joint", ax: Any) -> Any:
     regions = ax.contourf(
         joint.tau1, joint.tau2, joint.density.T, [*heights, 2 * joint.density.max()], colors=colours
     )
-    ax.legend(regions.legend_elements()[0], [f"{_LEVELS[i]:.0%}" for i in kept], frameon=False)
+    ax.legend(
+        regions.legend_elements()[0],
+        [f"{_LEVELS[i]:.0%}" for i in kept],
+        frameon=False,
+        loc="lower right",
+    )
     for axis, (nodes, limit) in enumerate([(joint.tau1, ax.set_xlim), (joint.tau2, ax.set_ylim)]):
         running = np.cumsum(masses.sum(1 - axis)) / masses.sum()
         limit(*nodes[np.searchsorted(running, [0.0005, 0.9995])])

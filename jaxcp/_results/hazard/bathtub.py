@@ -107,7 +107,7 @@ def _earlier(logs: Floats) -> Floats:
 
 
 def _rate_axis(shape: float) -> Axis:
-    """Panels for log(rate / the pooled rate). The arms only add exposure, so it is rarely above 0."""
+    """Panels for log(rate / the pooled rate). The arms only add exposure, which lowers it."""
     width, top = min(2 / np.sqrt(shape), 2.0), np.log1p((7 * np.sqrt(shape) + 25) / shape)
     near = np.arange(top, -6 * width, -width)
     doublings = np.ceil(np.log2((200 + 40 / shape) / width) / 1.5)
@@ -188,7 +188,7 @@ class Tub(Solved):
             allowed = _earlier(late[node, None, ::-1])[0, ::-1][first[rows]]
             back = np.searchsorted(running, allowed + log_uniforms[rows])
             second[rows] = np.maximum(len(running) - 1 - back, first[rows])
-        draws = {"rate": self._pooled * np.exp(self._axes["rate"].scatter(rate, random))}
+        draws: Draws = {"rate": self._pooled * np.exp(self._axes["rate"].scatter(rate, random))}
         for name, table, tau in zip(self._bounds, tables, (first, second), strict=True):
             beta, uniforms = np.empty_like(tau), spread(count, random)
             for rows in np.array_split(np.arange(count), -(-count // 2048)):

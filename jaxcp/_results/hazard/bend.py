@@ -64,7 +64,8 @@ class Bend(Solved):
             weights = weights + np.log(axes["tau"].weights / np.ptp(data.window))
         with np.errstate(divide="ignore"):
             if isinstance(self._family, Weibull):
-                gain, log_exposure = np.zeros(()), data.weibull(betas)[:, None]
+                log_exposure = data.weibull(betas)[:, None]
+                gain = np.zeros_like(log_exposure)  # log(t / pivot) sums to 0 over the events
             else:
                 late = isinstance(self._family, WearOut)
                 taus = axes["tau"].nodes if "tau" in axes else np.array(self._given)

@@ -26,7 +26,7 @@ def atoms(masses: Floats, most: int = MOST_ATOMS) -> tuple[Indices, Floats]:
     if len(index) <= most:
         return index, weights
     below = np.cumsum(weights) - weights / 2
-    totals = np.bincount((below * most).astype(int), weights)
+    totals = np.asarray(np.bincount((below * most).astype(int), weights), float)
     totals = totals[totals > 0]
     return index[pick(weights, np.cumsum(totals) - totals / 2)], totals
 
@@ -52,7 +52,8 @@ def mixture(
     middle = centres[np.argmax(weights)]
     width = widths[np.argmax(weights)]
     ends = np.clip([np.min(centres - reach), np.max(centres + reach)], *bounds)
-    logs = middle + width * np.sinh(np.linspace(*np.arcsinh((ends - middle) / width), 129))
+    start, stop = np.arcsinh((ends - middle) / width)
+    logs = middle + width * np.sinh(np.linspace(start, stop, 129))
     logs = np.clip(logs, *ends)
     values = heights(logs)
     for _ in range(10):  # halve each gap until a straight line in the quantity itself fits it

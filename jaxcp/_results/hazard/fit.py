@@ -16,7 +16,6 @@ from jaxcp._priors import checks
 from jaxcp._results import text
 from jaxcp._results.display import FORMAT, Result, jsonable, optional
 from jaxcp._results.hazard.chains import Chains
-from jaxcp._results.hazard.densities import LOG_RANGE
 from jaxcp._results.hazard.lifetimes import Lifetimes
 from jaxcp._results.hazard.solve import solve
 from jaxcp._results.hazard.solved import Draws, Given, Solved
@@ -27,6 +26,7 @@ from jaxcp._results.solution import Floats
 DRAWS = 1 << 15  # behind a marginal that no grid holds
 CURVES = 1 << 13  # behind a curve
 TIMES = 16  # in one call of the kernel
+EXTREME = 1e150  # whose square a float still holds
 DOUBTFUL = 0.01  # a quadrature error worth a warning
 
 
@@ -147,7 +147,13 @@ class Fit(Result):
         if (marginal := solved.marginal(name)) is not None:
             return marginal
         draws = self._draws if given is None else solved.draws(DRAWS, self._random())
-        return from_draws(name, self._quantity(name, draws))
+        values = self._quantity(name, draws)
+        if name == "scale" and not (np.median(values) > 1 / EXTREME and values.max() < EXTREME):
+            raise InputError(
+                f"scale is beyond the range of {1 / EXTREME:g} to {EXTREME:g}. "
+                "Give the times in a unit that brings them nearer to 1."
+            )
+        return from_draws(name, values)
 
     def _random(self) -> np.random.Generator:
         return np.random.default_rng(self._seed)
@@ -168,12 +174,8 @@ class Fit(Result):
         beta, taus = draws[next(iter(self.shape._exponents()))], self.shape._change_times()
         tau = draws[taus[0]] if taus else self._data.pivot
         logs = np.log(draws["rate"] / beta) + (1 - beta) * np.log(tau)
-        if np.abs(np.median(logs)) > LOG_RANGE:
-            raise InputError(
-                f"scale is about 1e{np.median(logs) / np.log(10):.0f}, too extreme to report. "
-                "Give the times in a unit that brings them nearer to 1."
-            )
-        return np.exp(np.minimum(logs, LOG_RANGE))
+        with np.errstate(over="ignore"):
+            return np.exp(logs)
 
     def sample(self, draws: int = 1000, seed: int = 0) -> Draws:
         """Draws of each of `parameters`: independent from a grid, and else from the chains."""
@@ -224,7 +226,8 @@ class Fit(Result):
         return self._curve(1, t, level)
 
     def _title(self) -> str:
-        return f"{self.shape!r} hazard of {self._data.size:,} lifetimes, {self._data.events:,.0f} observed"
+        size, events = self._data.size, int(self._data.events)
+        return f"{self.shape!r} hazard of {size:,} lifetimes, {events:,} observed"
 
     def __repr__(self) -> str:
         taus = [self.parameter(name) for name in self.parameters if name.startswith("tau")]

@@ -12,7 +12,7 @@ from jaxcp._results.solution import Floats, Indices
 
 ORDER = 4
 NEGLIGIBLE = 1e-11  # of the mass
-TABLE_POINTS = 17  # for each panel
+TABLE_POINTS = 2048  # in a marginal, unless that leaves a panel with few
 
 
 @functools.cache
@@ -106,7 +106,7 @@ class Axis:
         kept = totals > NEGLIGIBLE
         logs = np.log(np.maximum(masses / self.weights, 1e-300)).reshape(-1, self.order)[kept]
         logs = np.maximum(logs - logs.max(1, keepdims=True), -30)
-        shares = np.linspace(0, 1, TABLE_POINTS)
+        shares = np.linspace(0, 1, max(TABLE_POINTS // len(logs), 17))
         basis = legendre.legvander(2 * shares - 1, self.order - 1)
         curve = (logs * _rule(self.order)[1]) @ _to_legendre(self.order) @ basis.T
         heights = np.exp(np.minimum(curve, 2))

@@ -10,7 +10,7 @@ from jaxcp._results.hazard.panels import NEGLIGIBLE, Axis
 from jaxcp._results.solution import Floats
 
 TOLERANCE = 1e-3
-COARSE, FINE = 5e-3, 3e-4  # the roughness that a panel may keep
+COARSE, FINE = 1e-2, 3e-4  # the roughness that a panel may keep
 EASY = 300.0  # events: a posterior as wide as theirs cannot slip between the first nodes
 COOLING = 4.0
 MOST_PANELS = {"tau": 512, "rate": 256, "beta": 128}
@@ -105,7 +105,10 @@ def refine(integrand: Integrand, axes: Axes, events: float, roughness: float) ->
         if "tau" in axes:
             kept = {name: _occupied(axis, integral.views[name]) for name, axis in axes.items()}
             if 0 < len(kinks := kept["tau"].inner_kinks()) <= MOST_KINKS:
-                axes = kept | {"tau": kept["tau"].cut(kinks)}
+                # Panels as narrow as the gaps between many events need fewer nodes.
+                narrow = len(kinks) > 2 * len(kept["tau"].low)
+                order = kept["tau"].order - narrow
+                axes = kept | {"tau": dataclasses.replace(kept["tau"].cut(kinks), order=order)}
                 integral = integrand(axes, 1.0, True)
         error = _error(integrand, axes, integral)
         if error < TOLERANCE:

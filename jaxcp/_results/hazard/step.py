@@ -1,4 +1,4 @@
-"""One step. Between two lifetimes its density is smooth and in closed form; at an event it jumps."""
+"""One step. Its density is smooth between two lifetimes, and jumps at each event."""
 
 from typing import NamedTuple
 

@@ -28,6 +28,7 @@ CELLS = (512, 1024, 2048)  # before the last halving
 CAPACITY = 2 * CELLS[-1]
 TOLERANCE = 2e-3
 MOST_ROUNDS = 60
+MOST_TIES = 16
 
 
 class Pass(NamedTuple):
@@ -56,9 +57,10 @@ class ManySteps(Solved):
         self._data, self._counts, self._prior = data, counts, prior
         self._flat = Flat(data, prior, "rate1")
         axis = dataclasses.replace(time_axis(data.event_times, 128), order=1)
+        axis = axis.cut(np.setdiff1d(np.linspace(*data.window, 65)[1:-1], [*axis.low, *axis.high]))
         if len(kinks := axis.inner_kinks()) + len(axis.low) <= CELLS[0]:
             axis = axis.cut(kinks)
-        sweep = self._sweep(axis)
+        sweep = self._sweep(axis.cut(np.setdiff1d(_around_ties(data, prior), axis.low)))
         for cells in CELLS:
             coarse = self._grown(sweep, cells)
             sweep = self._sweep(coarse.axis.cut(coarse.axis.middles()[coarse.axis.splittable()]))
@@ -100,7 +102,8 @@ class ManySteps(Solved):
         forward = self._pass(events, before, widths)
         mirrored = self._pass(data.events - events[::-1], after[::-1], widths[::-1])
         backward = Pass(*(rows[:, ::-1] for rows in mirrored))
-        evidence, masses = {0: self._flat.log_evidence}, {}
+        evidence = {0: self._flat.log_evidence}
+        masses: dict[int, Floats] = {}
         for count in set(self._counts) - {0}:
             total = log_total(forward.leaving[count] + backward.arriving[0])
             evidence[count], masses[count] = (
@@ -120,19 +123,18 @@ class ManySteps(Solved):
         return float(total), np.exp(logs - total)
 
     def _grown(self, sweep: Sweep, cells: int) -> Sweep:
-        """Split the cells of most doubt, a few at a time, so that a narrow peak can draw them in."""
+        """Split the cells of most doubt, a few at a time, so that a narrow peak draws them in."""
         for _ in range(MOST_ROUNDS):
             axis, probs = sweep.axis, self._weighed(sweep)[1]
-            mass = sum((probs[count] + 1e-3) * m.sum(0) for count, m in sweep.masses.items())
+            mass = np.sum([(probs[r] + 1e-3) * m.sum(0) for r, m in sweep.masses.items()], axis=0)
             logs = np.log(np.maximum(mass / axis.weights, 1e-300))
             near = np.max([np.pad(mass, 1)[i : i + len(mass)] for i in range(3)], axis=0)
             steep = np.pad(np.minimum(np.abs(np.diff(logs)), 1), 1, "edge")
             smooth = mass * (np.minimum(steep[1:], steep[:-1]) ** 2 + 0.01) / 8
-            jumps = np.diff(np.searchsorted(axis.kinks, [axis.low, axis.high]), axis=0)[0]
-            jumps = jumps - np.isin(axis.low, axis.kinks)
-            hidden = np.expm1(
-                np.minimum(np.sqrt(np.maximum(jumps, 0)), 40) / 3
-            )  # a random walk's reach
+            events = self._data.event_times
+            jumps = np.searchsorted(events, axis.high) - np.searchsorted(events, axis.low, "right")
+            # Across its events the log density is a random walk, which can hide this much.
+            hidden = np.expm1(np.sqrt(np.clip(jumps, 0, 1600)) / 3)
             doubt = np.where(jumps > 0, near * hidden, smooth) * axis.splittable()
             room = min(cells - len(mass), cells // 4, np.sum(doubt > doubt.max() / 30))
             if room <= 0:
@@ -199,6 +201,16 @@ class ManySteps(Solved):
 
     def mixed_draws(self, count: int, random: np.random.Generator) -> Draws:
         return mixed(self.count_probs, count, random, self._draw)
+
+
+def _around_ties(data: Lifetimes, prior: Conjugate) -> Floats:
+    """Cuts that close in on the largest ties. Two steps around one make a very narrow peak."""
+    tied = np.flatnonzero(data.events_at[1:] >= 3) + 1
+    tied = tied[np.argsort(-data.events_at[tied], kind="stable")[:MOST_TIES]]
+    finest = prior.rate / (np.maximum(data.at_risk[tied - 1], 1) * data.events_at[tied])
+    offsets = np.concatenate([[0], 8.0 ** np.arange(5), -(8.0 ** np.arange(5))])
+    cuts, (low, high) = (data.knots[tied, None] + np.outer(finest, offsets)).ravel(), data.window
+    return cuts[(cuts > low) & (cuts < high)]
 
 
 def _runs(arriving: Floats, widths: Floats, count: int) -> Floats:
