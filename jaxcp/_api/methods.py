@@ -4,14 +4,27 @@ from typing import Any
 
 import numpy as np
 
-from jaxcp._errors import InputError, require_choice
+from jaxcp._api import pruning, sampling
+from jaxcp._errors import InputError
 from jaxcp._recursions.problem import Problem
+from jaxcp._recursions.pruned import Pruned
 from jaxcp._results import enumeration
 from jaxcp._results.chains import Chains
+from jaxcp._results.pruned_chains import shared_scalars
 from jaxcp._results.solution import Solution
+from jaxcp._sampling.settings import Gibbs, ReversibleJump
 
+NAMES = ("auto", "exact", "pruned", "rjmcmc", "gibbs")
 MAX_EXACT_WORK = 4e10  # rows² x counts kept apart: 200,000 rows under a rate
 _SHORT_LIST = 50_000
+
+
+def _is_name(method: Any) -> bool:
+    return isinstance(method, str) and method in NAMES
+
+
+def _exact_work(problem: Problem) -> int:
+    return int(problem.series.size) ** 2 * len(problem.prior.counts)
 
 
 def has_chains(problem: Problem) -> bool:
@@ -34,22 +47,50 @@ def solve_exactly(problem: Problem) -> Solution:
         return enumeration.enumerate_all(problem)
     if has_chains(problem):
         size, layers = int(problem.series.size), len(problem.prior.counts)
-        if size**2 * layers > MAX_EXACT_WORK:
+        if _exact_work(problem) > MAX_EXACT_WORK:
             raise InputError(
                 f"y has {size:,} rows, and the exact recursion takes at most "
                 f"{int(np.sqrt(MAX_EXACT_WORK / layers)):,} for this prior on changes. "
-                "Ask for at most one change, or cut the series."
+                'Use method="pruned", or ask for at most one change.'
             )
         return Chains(problem)
     if enumeration.number_to_list(problem) > enumeration.LIMIT:
         raise InputError(
             f"This model must score every segmentation, and there are more than its limit of "
-            f"{enumeration.LIMIT:,}. Ask for fewer changes, or give candidates= or min_size=."
+            f"{enumeration.LIMIT:,}. Ask for fewer changes, give candidates= or min_size=, or "
+            'use method="rjmcmc".'
         )
     return enumeration.enumerate_all(problem)
 
 
+def _solve_pruned(problem: Problem, method: Any, seed: int, progress: bool | None) -> Solution:
+    if not has_chains(problem):
+        raise InputError(
+            'method="pruned" needs segments that are independent, or are so given one shared '
+            'number, and this model or prior on changes ties them further. Use method="auto".'
+        )
+    capacity = int(method.capacity) if isinstance(method, Pruned) else None
+    return pruning.solve(problem, capacity, seed, progress)
+
+
 def solve(problem: Problem, method: Any, seed: int, progress: bool | None) -> Solution:
     """The posterior by the method asked for."""
-    require_choice("method", method, ("auto", "exact"))
+    if not (isinstance(method, Pruned | ReversibleJump | Gibbs) or _is_name(method)):
+        raise InputError(
+            f"method={method!r} is not known. Use one of {', '.join(map(repr, NAMES))}, or the "
+            "same with settings, as in jaxcp.Pruned(capacity=256)."
+        )
+    if sampling.wanted(problem, method):
+        return sampling.solve(problem, method, seed, progress)
+    if isinstance(method, Pruned) or method == "pruned":
+        return _solve_pruned(problem, method, seed, progress)
+    if method != "auto" or _prefers_listing(problem):
+        return solve_exactly(problem)
+    if not has_chains(problem):
+        if enumeration.number_to_list(problem) > enumeration.LIMIT:
+            return sampling.solve(problem, "rjmcmc", seed, progress)
+    elif pruning.is_worthwhile(problem) or _exact_work(problem) > MAX_EXACT_WORK:
+        if shared_scalars(problem) > 1:  # a quadrature over two takes thousands of passes
+            return sampling.solve(problem, "rjmcmc", seed, progress)
+        return _solve_pruned(problem, method, seed, progress)
     return solve_exactly(problem)

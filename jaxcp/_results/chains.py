@@ -1,7 +1,7 @@
 """A posterior held as a mixture of chains, each solved by the recursions."""
 
 import itertools
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,29 +12,33 @@ from jaxcp._numerics.launch import run
 from jaxcp._numerics.trees import take
 from jaxcp._recursions import exact, mixture
 from jaxcp._recursions.problem import Problem
-from jaxcp._results.graph import Graph
+from jaxcp._results.graph import CompleteGraph, Graph
 from jaxcp._results.refusals import exact_fit, require_numbers
 from jaxcp._results.solution import Floats, Indices, Solution, choose, log_sum
 
 _MAX_RANK = 1000  # how far down each chain's ranking the search for a mixture's best may go
 
 
+def converged(found: mixture.Components) -> mixture.Components:
+    """The components, unless their quadrature failed."""
+    if not found.converged.all():
+        raise InputError(
+            "The integral over the shared parameter does not converge: y is fitted almost "
+            'exactly, or has too few rows for an improper prior. Use prior="auto".'
+        )
+    return found
+
+
 class Chains(Solution):
     """The posterior of a problem whose segments are independent, or are so given one scalar."""
 
     method = "exact"
+    _negligible = 1e-15  # a chain with a smaller share cannot move a probability
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        found = self._components()
-        used = np.flatnonzero(np.any(found.counts != -np.inf, 1))
         self._refuse_exact_fit()
-        if not found.converged.all():
-            raise InputError(
-                "The integral over the shared parameter does not converge: y is fitted almost "
-                'exactly, or has too few rows for an improper prior. Use prior="auto".'
-            )
-        graphs = [self._graph(mixture.chain_of(problem, take(found, i))) for i in used]
+        graphs = self._graphs()
         totals = np.array([graph.log_total for graph in graphs])
         self._total = self.log_total = log_sum(totals)
         require_numbers(self._total)
@@ -46,39 +50,43 @@ class Chains(Solution):
         if not problem.model._independent:
             self.diagnostics["quadrature_nodes"] = len(self.graphs)
 
-    def _components(self) -> mixture.Components:
-        return run(mixture.components, self.problem)
+    def _graphs(self) -> list[Graph]:
+        found = converged(run(mixture.components, self.problem))
+        used = np.flatnonzero(np.any(found.counts != -np.inf, 1))
+        return [CompleteGraph(mixture.chain_of(self.problem, take(found, i))) for i in used]
 
-    def _graph(self, chain: Problem) -> Graph:
-        return Graph(chain)
+    def _log_totals(self, chain: Problem) -> Floats:
+        return run(exact.log_totals, chain)
 
     def _refuse_exact_fit(self) -> None:
         model, prior = self.problem.model, self.problem.prior
         if not model._proper and model._independent:
             fitted = self.problem._replace(model=Indicator(model, np.True_), fractions=None)
-            if np.any(run(exact.log_totals, fitted) + prior.counts > -np.inf):
+            if np.any(self._log_totals(fitted) + prior.counts > -np.inf):
                 raise exact_fit()
 
     def _weighted(self) -> list[tuple[float, Graph]]:
-        """The chains that can move a probability, with their posterior shares."""
-        return [(s, graph) for s, graph in zip(self.shares, self.graphs, strict=True) if s > 1e-15]
+        """The chains that can move a probability, with their shares among those."""
+        kept = np.flatnonzero(self.shares > self._negligible)
+        return [(self.shares[i] / self.shares[kept].sum(), self.graphs[i]) for i in kept]
 
     def count_probs(self) -> Floats:
         if self.problem.prior.layered:
             return self.shares @ np.array([graph.layer_probs for graph in self.graphs], np.float64)
-        parts = [share * graph.count_probs() for share, graph in self._weighted()]
+        return self._counts_under_a_rate()
+
+    def _counts_under_a_rate(self) -> Floats:
+        parts = [share * cast(CompleteGraph, g).count_probs() for share, g in self._weighted()]
         probs = np.array([sum(column) for column in itertools.zip_longest(*parts, fillvalue=0.0)])
         return probs[: np.count_nonzero(np.cumsum(probs[::-1]) > 1e-13)]
 
     def mode(self) -> Indices:
         """The most probable segmentation of the most probable chain."""
-        graph = self.graphs[np.argmax(self.shares)]
-        layer = np.argmax(graph.best_closing[:, self.size - 1] + graph.chain.prior.counts)
-        return next(graph.ranked(int(layer)))[1]
+        return self.graphs[np.argmax(self.shares)].mode()
 
     def top(self, number: int, count: int) -> list[Indices]:
         """Read down every chain's ranking, until nothing unseen can beat what has been seen."""
-        graphs = [graph for graph in self.graphs if graph.chain.prior.counts[count] > -np.inf]
+        graphs = [g for g in self.graphs if g.walkable and g.chain.prior.counts[count] > -np.inf]
         rankings = [graph.ranked(count) for graph in graphs]
         if len(rankings) == 1:
             return [changes for _, changes in itertools.islice(rankings[0], number)]
@@ -86,7 +94,9 @@ class Chains(Solution):
         for level in itertools.islice(zip(*rankings, strict=False), number + _MAX_RANK):
             for _, changes in level:
                 if tuple(changes) not in seen:
-                    seen[tuple(changes)] = self._log_weight(changes)
+                    seen[tuple(changes)] = log_sum(
+                        np.array([g.log_weight(changes) for g in graphs])
+                    )
             bound = log_sum(np.array([log_weight for log_weight, _ in level])) - 1e-9
             if sum(log_weight >= bound for log_weight in seen.values()) >= number:
                 break
@@ -104,12 +114,13 @@ class Chains(Solution):
         return min(float(sum(parts)), 1.0)
 
     def draw(self, draws: int, random: np.random.Generator) -> list[Indices]:
-        owners = choose(np.array([graph.log_total for graph in self.graphs]), draws, random)
+        shares, graphs = zip(*self._weighted(), strict=True)
+        owners = choose(np.log(shares), draws, random)
         drawn = {
-            owner: iter(self.graphs[owner].draw(number, random))
+            owner: iter(graphs[owner].draw(number, random))
             for owner, number in zip(*np.unique(owners, return_counts=True), strict=True)
         }
         return [next(drawn[owner]) for owner in owners]
 
     def reachable(self) -> NDArray[np.bool_]:
-        return np.any([np.any(graph.log_ordinals > -np.inf, 0) for graph in self.graphs], 0)
+        return np.asarray(np.any([graph.reachable() for graph in self.graphs], 0))
