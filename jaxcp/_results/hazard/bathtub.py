@@ -125,6 +125,9 @@ class Tub(Solved):
         axes["rate"] = _rate_axis(self._shape * first_heat(self._shape))
         if given is None:
             axes["tau"] = time_axis(data.event_times, 16)
+            # Where both times share a panel the rule is of second order, so no panel may be wide.
+            while len(axes["tau"].low) <= 16 and (wide := axes["tau"].splittable()).any():
+                axes["tau"] = axes["tau"].cut(axes["tau"].middles()[wide])
         refined = refine(self._integrate, axes, self._shape, COARSE)
         self._axes, (total, self._views, self._detail) = refined.axes, refined.integral
         self.log_evidence = total + log_constant(prior) + self._shape * (np.log(self._pooled) - 1)
