@@ -8,6 +8,7 @@ from jaxcp._api.compare import compare as compare
 from jaxcp._api.detect import detect as detect
 from jaxcp._api.events import detect_events as detect_events
 from jaxcp._api.learn import learn as learn
+from jaxcp._api.monitor import Monitor as Monitor
 from jaxcp._api.pure import change_probs as change_probs
 from jaxcp._api.pure import log_evidence as log_evidence
 from jaxcp._api.pure import mean_signal as mean_signal
@@ -24,6 +25,7 @@ from jaxcp._models.gamma import Gamma as Gamma
 from jaxcp._models.normal import Normal as Normal
 from jaxcp._models.poisson import Poisson as Poisson
 from jaxcp._models.regression import Regression as Regression
+from jaxcp._models.robust import RobustTrend as RobustTrend
 from jaxcp._models.shifted import ShiftedExponential as ShiftedExponential
 from jaxcp._models.trend import Trend as Trend
 from jaxcp._priors.changes import Epidemic as Epidemic
@@ -45,6 +47,8 @@ from jaxcp._results.events import EventPosterior as EventPosterior
 from jaxcp._results.learned import Learned as Learned
 from jaxcp._results.marginal import Marginal as Marginal
 from jaxcp._results.posterior import Posterior as Posterior
+from jaxcp._results.report import Alarm as Alarm
+from jaxcp._results.report import Report as Report
 from jaxcp._sampling.settings import Gibbs as Gibbs
 from jaxcp._sampling.settings import ReversibleJump as ReversibleJump
 

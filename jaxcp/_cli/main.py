@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -15,6 +16,7 @@ import jax
 import jaxcp
 from jaxcp._cli.common import tell
 from jaxcp._errors import InputError
+from jaxcp._numerics import backend
 
 COMMANDS = {
     "detect": "find the changes in a series or a regression",
@@ -65,6 +67,10 @@ def main() -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     _keep_compiled_code()
+    # A process solves one problem, so optimised code repays its compilation later than it would
+    # in a program that solves many.
+    backend.BY_BACKEND["cpu"] = backend.CPU._replace(short=2048)
+    gc.freeze()  # each full collection would walk all that importing JAX made
     try:
         status = execute(sys.argv[1:])
         sys.stdout.flush()

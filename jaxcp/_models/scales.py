@@ -32,7 +32,7 @@ def scales(series: Series, y: Array, time: Array | None = None) -> Scales:
         squares, lost = _interpolation_errors(y, time), 2
     resolution = (2 * jnp.finfo(y.dtype).eps * y[lost:]) ** 2
     used = jnp.arange(len(squares)) < series.size - lost
-    noise = _clipped_mean(squares, used, used & (squares > resolution))
+    noise = clipped_mean(squares, used, used & (squares > resolution))
     constant = spread <= (4 * jnp.finfo(y.dtype).eps * centre) ** 2
     noiseless = jnp.where(constant, jnp.where(centre == 0, 1, centre**2), 1e-6 * spread)
     # Two rows always lie on a line, which says nothing of the noise.
@@ -49,7 +49,7 @@ def _interpolation_errors(y: Array, time: Array) -> Array:
     return error**2 / (1 + share**2 + (1 - share) ** 2)
 
 
-def _clipped_mean(squares: Array, used: Array, nonzero: Array) -> Array:
+def clipped_mean(squares: Array, used: Array, nonzero: Array) -> Array:
     """A mean that steps and outliers barely move. It needs no sort, which is slow in XLA.
 
     Squares are cut at 36 times their geometric mean: 3.2 standard deviations for normal noise.

@@ -1,10 +1,12 @@
 """Every choice that depends on the back end: tile sizes, CPU tricks and compiler options."""
 
+import contextvars
 from typing import NamedTuple
 
 import jax
 
 Options = tuple[tuple[str, str | int], ...]
+
 
 SHORT = 256  # rows
 
@@ -20,7 +22,7 @@ class Tuning(NamedTuple):
     fused_loops: bool  # see `fusing.fused`
     threads: bool  # whether host threads share out the work
     compiler_options: Options
-    hasty_options: Options  # added for short series, where compiling costs far more than running
+    short: int  # up to this many rows, compiling costs far more than running
 
 
 CPU = Tuning(
@@ -39,7 +41,7 @@ CPU = Tuning(
         ("xla_cpu_experimental_ynn_fusion_type", ""),
         ("xla_cpu_parallel_codegen_split_count", 1),
     ),
-    hasty_options=(("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0)),
+    short=SHORT,
 )
 
 ACCELERATOR = Tuning(
@@ -51,15 +53,35 @@ ACCELERATOR = Tuning(
     fused_loops=False,
     threads=False,
     compiler_options=(),
-    hasty_options=(),
+    short=0,
 )
 
 BY_BACKEND = {"cpu": CPU}
 
+# What `launch.run` chose for the kernel that it is tracing.
+ACTIVE: contextvars.ContextVar[Tuning | None] = contextvars.ContextVar("tuning", default=None)
 
-def tuning() -> Tuning:
+
+def default_tuning() -> Tuning:
     """The choices for JAX's default back end."""
     return BY_BACKEND.get(jax.default_backend(), ACCELERATOR)
+
+
+def tuning() -> Tuning:
+    """The choices in force. Inside a caller's own `jit` loops are not fused: what surrounds
+    them there is not ours to test."""
+    return ACTIVE.get() or default_tuning()._replace(fused_loops=False)
+
+
+def hastily(chosen: Tuning) -> Tuning:
+    """The choices that compile soonest: no tricks, and no optimisation."""
+    if not chosen.short:
+        return chosen
+    plain = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0)
+    options = chosen.compiler_options + plain
+    return chosen._replace(
+        polynomials=False, folds=False, fused_loops=False, compiler_options=options
+    )
 
 
 def padded_length(length: int) -> int:

@@ -1,6 +1,5 @@
 """Compiling a loop of small steps as one machine-code function."""
 
-import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,9 +13,6 @@ from jax.extend import core
 from jaxcp._numerics.backend import tuning
 
 Result = TypeVar("Result")
-
-# Set by `launch.run`. Inside a caller's own `jit`, what surrounds a loop is not ours to test.
-OWN_KERNEL = contextvars.ContextVar("own_kernel", default=False)
 
 # What XLA's single-function emitter is known to handle. A scatter or a library call is not.
 _PLAIN = frozenset(
@@ -47,7 +43,7 @@ def fused(loop: Callable[[], Result]) -> Result:
     used here. A release that ignores them is slower and no less right. Derivatives, other back
     ends, callers' own compilations and loops with unusual operations take the ordinary path.
     """
-    if not (tuning().fused_loops and OWN_KERNEL.get()):
+    if not tuning().fused_loops:
         return loop()
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
 

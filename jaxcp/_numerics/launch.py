@@ -10,8 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxcp._numerics.backend import SHORT, Options, tuning
-from jaxcp._numerics.fusing import OWN_KERNEL
+from jaxcp._numerics.backend import ACTIVE, Options, Tuning, default_tuning, hastily, tuning
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -28,17 +27,18 @@ def run(
     """
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "dtype")]
     single = any(array.dtype == np.float32 for array in arrays)
-    options = tuning().compiler_options
+    chosen = default_tuning()
     if hasty is None:
-        hasty = all(max(a.shape, default=0) <= SHORT and a.size <= 16 * SHORT for a in arrays)
-    options += tuning().hasty_options if hasty else ()
+        short = chosen.short
+        hasty = all(max(a.shape, default=0) <= short and a.size <= 16 * short for a in arrays)
+    chosen = hastily(chosen) if hasty else chosen
     with jax.enable_x64(not single), jax.default_matmul_precision("highest"):
-        result = compiled(kernel, tuple(static), _accepted(options))(*arguments, **static)
+        result = compiled(kernel, tuple(static), chosen)(*arguments, **static)
         return jax.tree.map(np.asarray, result)
 
 
 @functools.cache
-def compiled(kernel: Callable[..., Any], static: tuple[str, ...], options: Options) -> Any:
+def compiled(kernel: Callable[..., Any], static: tuple[str, ...], chosen: Tuning) -> Any:
     """The jitted kernel. Compiler options are allowed on an outermost `jit` only."""
     # Freeing a large block once makes glibc keep later ones up to that size. Otherwise each call
     # maps its scratch memory afresh, and page faults cost as much as the arithmetic.
@@ -46,13 +46,14 @@ def compiled(kernel: Callable[..., Any], static: tuple[str, ...], options: Optio
 
     @functools.wraps(kernel)
     def own(*arguments: Any, **settings: Any) -> Any:
-        token = OWN_KERNEL.set(True)
+        token = ACTIVE.set(chosen)
         try:
             return kernel(*arguments, **settings)
         finally:
-            OWN_KERNEL.reset(token)
+            ACTIVE.reset(token)
 
-    return jax.jit(own, static_argnames=static, compiler_options=dict(options))
+    options = dict(_accepted(chosen.compiler_options))
+    return jax.jit(own, static_argnames=static, compiler_options=options)
 
 
 @functools.cache
