@@ -117,7 +117,7 @@ def independent(mean, precision, scaled=True):
 
     def prior(variances):
         factors = 1 / variances if scaled else np.ones_like(variances)
-        stacked = np.stack([np.kron(np.diag(row), precision) for row in factors])
+        stacked = np.kron(factors[:, :, None] * np.eye(factors.shape[1]), precision[None])
         return np.tile(mean, variances.shape[1]), stacked, normaliser(stacked)
 
     return prior

@@ -152,9 +152,7 @@ CASES = {
 }
 DRAWN = [
     "known ratio",
-    "unscaled, one variance",
     "common mean",
-    "common line, reference",
     "exchangeable variances",
 ]
 

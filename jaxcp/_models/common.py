@@ -218,8 +218,9 @@ class CommonMean(Linear):
         return Lattice(
             low=warp.inverse(self.peaks.low - reach),
             high=warp.inverse(self.peaks.high + reach),
-            step=2 * jnp.pi / (jnp.sqrt(52 * curvature) + 40),
-            curvature=curvature,
+            # `curvature` is generous, and the lattice's own bound on a hidden peak is too.
+            step=2 * jnp.pi / (jnp.sqrt(20 * curvature) + 40),
+            curvature=curvature / 8,
         )
 
     def _given(self, u: Array) -> tuple[Array, SegmentModel]:
@@ -252,7 +253,7 @@ class CommonMean(Linear):
         closer = jax.vmap(lambda start: fine.climb(start, centre, precision)[0])(peaks)
         peaks = jnp.where(jnp.abs(closer - peaks) < near, closer, peaks)
         curvature = jnp.sum(shape * blocks.weight / fine.scale) + precision
-        width = 4 * jnp.sqrt(size.astype(y.dtype) / curvature)
+        width = 3 * jnp.sqrt(size.astype(y.dtype) / curvature)
         y = jnp.append(jnp.where(jnp.arange(len(y)) < size, y, centre), centre)
         found = Peaks(peaks[0], peaks[1], width, curvature, y.min(), y.max())
         return self._replace(peaks=lax.stop_gradient(found))
