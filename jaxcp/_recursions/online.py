@@ -4,7 +4,7 @@ A fixed number of slots hold the possible starts of the current segment. Each ro
 itself, so first the two neighbouring starts whose joining misplaces least become one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxcp._models.contract import Row, SegmentModel, Series, Statistics
 from jaxcp._numerics.fusing import fused
-from jaxcp._numerics.special import decay, finite_or, fold, logaddexp, masked_log
+from jaxcp._numerics.special import decay, finite_or, logaddexp, masked_log
 from jaxcp._numerics.trees import overwrite, repeat, select, take
 from jaxcp._recursions.problem import empty_statistics
 
@@ -70,19 +70,10 @@ def initial(settings: Settings, sample: Series, capacity: int) -> State:
     return State(settings, slots, previous, whole[0], whole[0], zeros[0])
 
 
-def _reduced(operation: Any, values: Array) -> Array:
-    """The sum of some values, or their maximum, by `fold`."""
-    spare = (1 << (len(values) - 1).bit_length()) - len(values)
-    filling = 0 if operation is jnp.add else values[0]
-    return fold(
-        operation, jnp.pad(values, (0, spare), constant_values=filling) if spare else values, 0
-    )
-
-
 def _at_largest(values: Array, labels: Array) -> Array:
     """The label of the largest value. Faster than an argmax, which XLA does not vectorise."""
-    largest = values >= _reduced(jnp.maximum, values)
-    return _reduced(jnp.maximum, jnp.where(largest, labels, jnp.iinfo(labels.dtype).min))
+    largest = values >= jnp.max(values)
+    return jnp.max(jnp.where(largest, labels, jnp.iinfo(labels.dtype).min))
 
 
 def _with_new_start(slots: Slots, family: SegmentModel, start: Array, rate: Array) -> Slots:
@@ -123,8 +114,8 @@ def observe(state: State, row: Row, present: Array) -> tuple[State, Output]:
     scores = scores + family._size_term(sizes.astype(rate.dtype), 1.0)
     alive = slots.log_probs > -jnp.inf
     weights = jnp.where(alive, slots.log_probs + (scores - slots.scores), -jnp.inf)
-    peak = finite_or(lax.stop_gradient(_reduced(jnp.maximum, weights)), 0)
-    total = peak + masked_log(_reduced(jnp.add, decay(weights - peak)))
+    peak = finite_or(lax.stop_gradient(jnp.max(weights)), 0)
+    total = peak + masked_log(jnp.sum(decay(weights - peak)))
     scored = present & jnp.isfinite(total)
     slots = Slots(
         slots.starts, sizes, statistics, finite_or(scores, 0), weights - total, *slots[5:]
@@ -135,7 +126,7 @@ def observe(state: State, row: Row, present: Array) -> tuple[State, Output]:
     probs = decay(slots.log_probs)
     # A difference of indices stays right when 32-bit indices wrap.
     recent = jnp.where((slots.starts - armed > 0) & (slots.sizes >= min_run), probs, 0)
-    probability = jnp.minimum(_reduced(jnp.add, recent), 1)
+    probability = jnp.minimum(jnp.sum(recent), 1)
     alarm = scored & (probability >= threshold)
     output = Output(
         log_predictive=jnp.where(scored, total, jnp.where(present, -jnp.inf, 0)),

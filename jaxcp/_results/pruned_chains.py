@@ -6,12 +6,14 @@ from typing import cast
 
 import jax
 import numpy as np
+from jax import Array
 from numpy.typing import NDArray
 
 from jaxcp._numerics.launch import run
-from jaxcp._numerics.summit import NODES, find_summit
+from jaxcp._numerics.special import logsumexp
+from jaxcp._numerics.summit import find_summit
 from jaxcp._numerics.trees import take
-from jaxcp._recursions import mixture, pruned
+from jaxcp._recursions import mixture, pruned, ranges
 from jaxcp._recursions.problem import Problem
 from jaxcp._results.chains import Chains, converged
 from jaxcp._results.graph import Graph
@@ -32,6 +34,25 @@ def shared_scalars(problem: Problem) -> int:
         u = problem.prior.counts[0]
         given = jax.eval_shape(lambda model, u: model._given(u)[1], problem.model, u)
     return 1 if given._independent else 2
+
+
+def _around_summit(problem: Problem, log_totals: mixture.LogTotals) -> mixture.Components:
+    """`mixture.components` for one rate and one shared scalar, in a tenth of the passes."""
+    model, zero = problem.model, problem.prior.shifts[0] * 0
+    fixed = problem._replace(model=model._given(zero)[1])
+    common = take(mixture.components(fixed, log_totals=log_totals), 0)
+
+    def at(u: Array, log_weight: Array) -> mixture.Components:
+        density, given = model._given(u)
+        return common._replace(model=given, counts=common.counts + density + log_weight)
+
+    def log_integrand(u: Array) -> Array:
+        chain = mixture.chain_of(problem, at(u, zero))
+        return logsumexp(log_totals(chain) + chain.prior.counts)
+
+    nodes = find_summit(log_integrand, model._lattice(ranges.whole(model, problem.series), None))
+    found = jax.vmap(at)(nodes.points, nodes.log_weights)
+    return found._replace(converged=found.converged & nodes.converged)
 
 
 def _outwards(solve: Callable[[int], list[Graph]], items: range, first: int) -> list[Graph]:
@@ -83,18 +104,14 @@ class PrunedChains(Chains):
     def _for_rate(self, rate: int) -> list[Graph]:
         prior, one = self.problem.prior, slice(rate, rate + 1)
         prior = prior._replace(shifts=prior.shifts[one], shift_weights=prior.shift_weights[one])
-        peaked = self.size > _LONG and shared_scalars(self.problem) == 1
-        found = run(
-            mixture.components,
-            self.problem._replace(prior=prior),
-            log_totals=pruned.configured(self.capacity)["log_totals"],
-            **({"search": find_summit} if peaked else {}),
-        )
+        problem = self.problem._replace(prior=prior)
+        peaked = self.size > _LONG and problem.fractions is None and shared_scalars(problem) == 1
+        kernel = _around_summit if peaked else mixture.components
+        found = run(kernel, problem, log_totals=pruned.configured(self.capacity)["log_totals"])
         solve, count = functools.partial(self._solve, converged(found)), len(found.shift)
         if not peaked:
             return [graph for index in range(count) for graph in solve(index)]
-        groups = (range(first, first + NODES) for first in range(0, count, NODES))
-        return [graph for group in groups for graph in _outwards(solve, group, group[NODES // 2])]
+        return _outwards(solve, range(count), count // 2)
 
     def _solve(self, found: mixture.Components, index: int) -> list[Graph]:
         if np.all(found.counts[index] == -np.inf):
