@@ -232,3 +232,11 @@ def test_what_has_no_closed_form_is_refused(settings, message):
 def test_an_exact_fit_is_refused_under_the_reference_prior():
     with pytest.raises(jaxcp.InputError, match="auto"):
         jaxcp.detect(1 + 2 * X[:, 0], regression("reference", "ar1"), x=X, changes=UP_TO_ONE)
+
+
+def test_flat_restarted_levels_leave_a_fraction_of_the_likelihood_unbounded():
+    model = jaxcp.Normal("mean", "reference", errors="ar1-restart")
+    log_marginal = integrated(shared(LEVEL, None, True))
+    expected = enumerate_posterior(N, log_marginal, UP_TO_ONE, fraction=lambda r: 0.5)
+    post = jaxcp.detect(Y, model, changes=UP_TO_ONE, bayes_factor=jaxcp.Fractional(0.5))
+    assert_matches(post, expected, 1e-5)

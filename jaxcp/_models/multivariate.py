@@ -94,7 +94,7 @@ def moved(model: Any, offset: Any) -> Any:
         return None
     listed = isinstance(model.prior, list | tuple)
     known = {name: getattr(model, name) for name in ("before", "after")}
-    centres = [getattr(prior, "mean", None) for prior in _priors(model)]
+    centres: list[Any] = [getattr(prior, "mean", None) for prior in _priors(model)]
     if any(np.shape(v) not in ((), np.shape(offset)) for v in (*known.values(), *centres)):
         return None  # `bind` names the fault
     return model._replace(

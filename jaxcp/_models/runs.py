@@ -2,7 +2,7 @@
 
 For errors e with e[t] = rho e[t - 1] + innovation, the squared innovations after the first row are
 
-    rho sum (e[t] - e[t - 1])² + (1 - rho)² sum e[t]² + rho (1 - rho) e[last]² - (1 - rho) e[first]²,
+  rho sum (e[t] - e[t - 1])² + (1 - rho)² sum e[t]² + rho (1 - rho) e[last]² - (1 - rho) e[first]²,
 
 so four statistics serve every rho. The first row of a segment needs only the error before it,
 which given the earlier rows is normal. That is all that the filter carries from one to the next.

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxcp._numerics import moments
 from jaxcp._numerics.special import log
 
-UNROLLED = 6  # columns; beyond this the unrolled code compiles too slowly
+UNROLLED = 5  # columns; beyond this the unrolled code compiles too slowly
 
 Vector = Any
 Scatter = Any
