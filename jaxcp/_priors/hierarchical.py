@@ -63,7 +63,7 @@ class Hierarchical(Frozen):
 
     @property
     def _integrated(self) -> bool:
-        """Whether this is the exchangeable prior that families integrate out. Else it is sampled."""
+        """Whether families integrate this prior's centre out exactly. Else it is sampled."""
         return self._flat and self.scaled and not checks.is_distribution(self.scale, "Gamma")
 
 

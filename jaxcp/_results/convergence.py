@@ -46,7 +46,7 @@ def mixing(values: NDArray[Any]) -> dict[str, float]:
 
 
 def assess(quantities: Mapping[str, NDArray[Any]], batches: Floats) -> dict[str, Any]:
-    """The diagnostics. Each row of `batches` estimates all probabilities from a stretch of draws."""
+    """The diagnostics. Each row of `batches` estimates all probabilities from some draws."""
     each = {name: mixing(values) for name, values in quantities.items()}
     r_hat, ess = (
         rule(m[key] for m in each.values()) for rule, key in ((max, "r_hat"), (min, "ess"))
@@ -68,13 +68,13 @@ def warn_of(diagnostics: Mapping[str, Any], setting: str) -> None:
         capacity = diagnostics["capacity"]
         warn(
             f"A chain reached its capacity of {capacity} change(s), so larger counts are cut off. "
-            f"Give method=jaxcp.{setting}(capacity=...) more, or a prior that expects fewer changes."
+            f"Raise it with jaxcp.{setting}(capacity=...), or expect fewer changes in the prior."
         )
     if not diagnostics["converged"]:
         warn(
             f"The chains have not converged: R-hat is {diagnostics['r_hat']:.3f}, the effective "
             f"sample size {diagnostics['ess']:.0f}, and the Monte Carlo error of the probabilities "
             f"{diagnostics['mc_error']:.3f}. Run longer, with method=jaxcp.{setting}(draws="
-            f"{4 * diagnostics['draws']}, warmup={diagnostics['draws']}), or narrow the search with "
-            "changes= or candidates=."
+            f"{4 * diagnostics['draws']}, warmup={diagnostics['draws']}), or narrow the search "
+            "with changes= or candidates=."
         )

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcp._errors import InputError, require_choice
-from jaxcp._results import report, text
+from jaxcp._results import summary, text
 from jaxcp._results.display import FORMAT, Result, jsonable
 from jaxcp._results.draws import Draws, as_arviz
 from jaxcp._results.marginal import Marginal, checked_level
@@ -243,7 +243,7 @@ class EventPosterior(Result):
     def summary(self) -> str:
         """The changes with their probabilities and intervals, as text."""
         lines = [f"{self.model!r}, {self.method}, {len(self._knots) - 2:,} event(s)"]
-        lines += [report.counts(self.count_probs), ""]
+        lines += [summary.counts(self.count_probs), ""]
         rows = [
             (
                 text.cell(c["label"]),

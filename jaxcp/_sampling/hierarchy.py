@@ -1,4 +1,4 @@
-"""Families that a sampler serves by turns: some values given the changes, and the changes given them."""
+"""Families that are sampled by turns: some values given the changes, and the changes given them."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple

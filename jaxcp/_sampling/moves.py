@@ -124,7 +124,7 @@ def propose(axis: Axis, where: Interest, places: Array, move: Move) -> tuple[Arr
     removed, added = (entry(jnp.asarray(table), move.kind) for table in (_REMOVED, _ADDED))
     count = jnp.sum(places < end, dtype=jnp.int32)
     kept = count - removed
-    # One change, or two neighbours, go: either way there are `kept + 1` choices, as on the way back.
+    # Whether one change goes or two neighbours do, there are `kept + 1` choices, and as many back.
     slot = jnp.clip((move.choice * (kept + 1)).astype(jnp.int32), 0, capacity - 1)
     old = entry(places, slot), entry(places, jnp.minimum(slot + 1, capacity - 1))
     shift = move.kind == SHIFT

@@ -155,7 +155,7 @@ class NormalSegments(NormalSums):
         return self.shared * jnp.where(self.is_later(data), ratio, 1)
 
     def approximation(self, data: Sums) -> tuple[Array, Factor]:
-        """The centre and the precision of the coefficients' posterior, given a working covariance."""
+        """The coefficients' posterior centre and precision, given a working covariance."""
         pull = product(self.precision, self.mean)
 
         def given(precision: Array) -> tuple[Array, Factor]:

@@ -25,7 +25,7 @@ class PrecisionPrior(NamedTuple):
 
 
 class ScalePrior(NamedTuple):
-    """The density s^(shape - 1) exp(-rate s - floor / s), of the number that multiplies a matrix."""
+    """The density s^(shape - 1) exp(-rate s - floor / s) of a factor s on a matrix."""
 
     shape: Array
     rate: Array

@@ -81,7 +81,7 @@ def _valid_totals(problem: Problem, fraction: Array | None) -> Array:
 
 
 def layer_terms(problem: Problem, several: bool) -> Array:
-    """[s, k]: the log prior of layer k and of the rate's shift s, unless there is one count only."""
+    """[s, k]: the log prior of layer k and of the rate's shift s, less a constant."""
     prior, fractions = problem.prior, problem.fractions
     if not several or not (prior.by_count or len(prior.shifts) > 1):
         return prior.counts[None]

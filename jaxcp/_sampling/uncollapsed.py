@@ -20,7 +20,7 @@ from jaxcp._recursions.problem import Problem
 from jaxcp._sampling import axes, block, moves, scoring
 from jaxcp._sampling.custom import NumPyroModel
 from jaxcp._sampling.hierarchy import Report, Values
-from jaxcp._sampling.matrices import factor, product
+from jaxcp._sampling.matrices import Factor, factor, product
 from jaxcp._sampling.spans import spans
 from jaxcp._sampling.state import Sampler, State
 
@@ -45,6 +45,21 @@ class Scored(NamedTuple):
     row_slopes: Array
     priors: Array
     prior_slopes: Array
+
+
+class _Proposal(NamedTuple):
+    """A normal distribution for one point."""
+
+    centre: Array
+    precision: Array
+    factor: Factor
+
+    def draw(self, noise: Array) -> Array:
+        return self.centre + product(self.factor.whiten.T, noise)
+
+    def log_density(self, point: Array) -> Array:
+        gap = point - self.centre
+        return (self.factor.log_det - jnp.sum(gap * product(self.precision, gap))) / 2
 
 
 class Uncollapsed(Sampler):
@@ -191,16 +206,12 @@ class Uncollapsed(Sampler):
         return Chain(places.astype(points.dtype), points), count > 0, moved
 
     def _update(self, chain: Chain, u: Array, z: Array) -> tuple[Chain, Array, Array]:
-        """Move every point, by a scoring step or a random walk. Returns which were tried and kept."""
-        slots = len(chain.points)
-        informed = u[0] < 0.7
+        """Move each point by a scoring step or a random walk. Returns those tried and kept."""
+        informed, slots = u[0] < 0.7, len(chain.points)
         widths = self.widths * jnp.where(informed, 1, 1e-5 ** u[1])
-        stride, spread = (
-            informed * _STRIDE,
-            jnp.where(informed, math.sqrt(1 - (1 - _STRIDE) ** 2), 1),
-        )
+        variance = jnp.where(informed, 1 - (1 - _STRIDE) ** 2, 1)
 
-        def local(points: Array) -> tuple[Array, Array, Array, Array]:
+        def local(points: Array) -> tuple[Array, _Proposal]:
             """The log density of each point, and the proposal from it."""
             scored = self._score(Chain(chain.places, points))
             squares = jax.vmap(jnp.outer)(scored.row_slopes, scored.row_slopes)
@@ -208,22 +219,17 @@ class Uncollapsed(Sampler):
                 jax.ops.segment_sum(part, scored.owners, slots)
                 for part in (scored.rows, scored.row_slopes, squares)
             )
-            found = jax.vmap(factor)(informed * information + jnp.diag(widths**-2)[None])
-            steps = jax.vmap(lambda one, pull: one.solve(pull))(found, pull + scored.prior_slopes)
-            return (
-                fit + scored.priors,
-                points + stride * steps,
-                found.whiten / spread,
-                found.log_det,
-            )
+            precision = (informed * information + jnp.diag(widths**-2)[None]) / variance
+            found = jax.vmap(factor)(precision)
+            steps = jax.vmap(Factor.solve)(found, pull + scored.prior_slopes) / variance
+            centre = points + informed * _STRIDE * steps
+            return fit + scored.priors, _Proposal(centre, precision, found)
 
-        def reach(points: Array, centres: Array, whiten: Array, log_det: Array) -> Array:
-            return (log_det - jnp.sum(jax.vmap(product)(whiten, points - centres) ** 2, 1)) / 2
-
-        before, *forth = local(chain.points)
-        proposed = forth[0] + spread**2 * jax.vmap(product)(jnp.swapaxes(forth[1], 1, 2), z)
-        after, *back = local(proposed)
-        ratio = self._proposal_ratio(reach(chain.points, *back), reach(proposed, *forth))
+        before, forth = local(chain.points)
+        proposed = jax.vmap(_Proposal.draw)(forth, z)
+        after, back = local(proposed)
+        reach = jax.vmap(_Proposal.log_density)
+        ratio = self._proposal_ratio(reach(back, chain.points), reach(forth, proposed))
         used = self.axis.edges(chain.places)[2]
         accepted = used & (jnp.log(u[2:]) < after - before + ratio)
         return Chain(chain.places, select(accepted, proposed, chain.points)), used, accepted

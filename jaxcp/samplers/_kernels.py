@@ -149,7 +149,7 @@ class ReversibleJumpKernel(_Kernel):
 
 
 class GibbsKernel(_Kernel):
-    """Blocked Gibbs sampling for one series, with the arguments and draws of `ReversibleJumpKernel`."""
+    """Blocked Gibbs sampling, with the arguments and the draws of `ReversibleJumpKernel`."""
 
     _setting = Gibbs
     _fields = (*_Kernel._fields, "others", *_SUMMED)

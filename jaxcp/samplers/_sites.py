@@ -165,7 +165,7 @@ def gibbs_fn(
         for key, name in zip(jax.random.split(rng_key, len(gibbs_sites)), gibbs_sites, strict=True):
             if not isinstance(sites[name]["fn"], Segmentation):
                 raise InputError(
-                    f"gibbs_sites holds {name!r}, which segmented did not make. List only its sites."
+                    f"gibbs_sites holds {name!r}, which segmented did not make. Leave it out."
                 )
             drawn[name] = sites[name]["fn"].sample(key)
         return drawn
