@@ -234,7 +234,7 @@ def test_an_exact_fit_is_refused_under_the_reference_prior():
         jaxcp.detect(1 + 2 * X[:, 0], regression("reference", "ar1"), x=X, changes=UP_TO_ONE)
 
 
-def test_flat_restarted_levels_leave_a_fraction_of_the_likelihood_unbounded():
+def test_a_fraction_of_the_likelihood_that_grows_without_bound_towards_rho_1():
     model = jaxcp.Normal("mean", "reference", errors="ar1-restart")
     log_marginal = integrated(shared(LEVEL, None, True))
     expected = enumerate_posterior(N, log_marginal, UP_TO_ONE, fraction=lambda r: 0.5)
