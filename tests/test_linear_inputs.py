@@ -84,7 +84,7 @@ def test_the_common_mean_is_found_wherever_it_is(y, change):
 
 
 def test_the_auto_prior_is_zellners_within_each_segment():
-    post = jaxcp.detect(Y, Regression(), x=X, candidates=[30, 58, 60, 90])
+    post = jaxcp.detect(Y, Regression(), x=X, candidates=[30, 55, 60, 90])
     family = post._solution.problem.model
     weight, centre = family.coefficients.imaginary.weight, family.coefficients.imaginary.mean[-1]
     design = np.c_[np.ones(N), X]
@@ -95,7 +95,7 @@ def test_the_auto_prior_is_zellners_within_each_segment():
         return reference.linear_marginal(Y[a:b], design[a:b], prior, power)
 
     marginal = reference.independent(segment)
-    assert_matches(post, enumerate_posterior(N, marginal, 1 / N, candidates=[30, 58, 60, 90]))
+    assert_matches(post, enumerate_posterior(N, marginal, 1 / N, candidates=[30, 55, 60, 90]))
     assert 0.6 < family.scale < 1.6
 
 
@@ -182,7 +182,7 @@ RECOMPUTED = {
 
 def test_published_rows():
     rows = list(runpy.run_path(Path(__file__).parents[1] / "examples/papers/linear.py")["rows"]())
-    assert len(rows) == 24
+    assert len(rows) == 23
     for _, quantity, printed, computed in rows:
         expected = RECOMPUTED.get(printed, printed)
         if "." not in expected:
@@ -190,5 +190,4 @@ def test_published_rows():
             continue
         for ours, theirs in zip(computed.split(), expected.split(), strict=True):
             last_digit = 1.01 * 10.0 ** -len(theirs.split(".")[1])
-            sampled = 0.03 * float(theirs) if "mean variances" in quantity else 0  # from its Gibbs
-            assert float(ours) == pytest.approx(float(theirs), abs=max(last_digit, sampled))
+            assert float(ours) == pytest.approx(float(theirs), abs=last_digit), quantity

@@ -36,7 +36,7 @@ def _dynp(y: np.ndarray, x: np.ndarray) -> float:
 
     start = time.perf_counter()
 
-    class Watched(ruptures.costs.CostLinear):  # type: ignore[misc]
+    class Watched(ruptures.costs.CostLinear):
         def error(self, first: int, stop: int) -> float:
             if time.perf_counter() - start > PATIENCE:
                 raise TimeoutError

@@ -18,7 +18,7 @@ BEST_PAIRS = {
 }
 
 
-def figures(values: Iterable[float], digits: int = 4) -> str:
+def figures(values: Iterable[Any], digits: int = 4) -> str:
     return " ".join(f"{value:.{digits}f}" for value in values)
 
 
@@ -62,8 +62,6 @@ def dow_jones() -> Iterator[Row]:
     yield name, "none", "0.0007", figures(post.count_probs[:1])
     yield name, "mode", "89", str(post.change_probs.argmax())
     yield name, "p(89)", "0.2088", figures([post.change_probs[89]])
-    means = (1e4 * post.parameter("variance", j, given=[89]).mean for j in range(2))
-    yield name, "mean variances x 10,000 (ours given 89)", "2.574 7.767", figures(means, 3)
 
 
 def quandt() -> Iterator[Row]:

@@ -115,7 +115,7 @@ class Conjugate(Coefficients):
         return self.imaginary.weight / (self.imaginary.weight + weight)
 
     def _updated(self, data: Moments, power: ArrayLike) -> Moments:
-        weight = power * data.weight
+        weight = data.weight * power
         between = weight * self._share(weight) if self.intercept else weight
         return squares.apart(self.prior(data), squares.weighted(data, power), between)
 
@@ -168,7 +168,7 @@ class Local(Conjugate):
 
     def fit(self, data: Moments, power: ArrayLike) -> Fit:
         found = squares.reduce(data, origin=not self.intercept)
-        weight = power * data.weight
+        weight = data.weight * power
         explained = found.total - found.residual
         if self.intercept:
             explained = explained + data.weight * (data.mean[-1] - self.imaginary.mean[-1]) ** 2
@@ -196,9 +196,9 @@ class Known(Coefficients):
         return jnp.zeros_like(weight)
 
     def fit(self, data: Moments, power: ArrayLike) -> Fit:
-        residual = power * self.most(data)
+        residual = self.most(data) * power
         level = moments.rounding(data.weight * data.mean[-1] ** 2)
-        rounding = power * moments.rounding(data.scatter[-1][-1] + level)
+        rounding = moments.rounding(data.scatter[-1][-1] + level) * power
         return Fit(jnp.zeros_like(residual), residual, rounding, 0.0)
 
     def solve(self, data: Moments) -> Solved:
@@ -262,7 +262,7 @@ class Anchored(Coefficients):
     def fit(self, data: Any, power: ArrayLike) -> Fit:
         def whole_fit(prior: Coefficients) -> Fit:
             volume, residual, rounding, free = prior.fit(data.moments, power)
-            volume = volume + prior.intercept_volume(power * data.weight)
+            volume = volume + prior.intercept_volume(data.weight * power)
             return Fit(volume, residual, rounding, jnp.full_like(residual, free))
 
         return self._choose(data, whole_fit)

@@ -59,7 +59,7 @@ class Common(Coupled):
             return own.residual, most, own.residual <= own.rounding, own.lost
 
         least, most, exact, lost = jax.vmap(bounds)(segments, take(segments, slice(None, None, -1)))
-        freedom = power * segments.weight - (0 if self.coefficients.proper else lost[::-1])
+        freedom = segments.weight * power - (0 if self.coefficients.proper else lost[::-1])
         return Case(families, segments, power, least, most, exact, freedom, flat.fit(whole, 1.0))
 
     def _fitted(self, case: Case) -> Array:
@@ -161,7 +161,7 @@ class CommonMean(Linear):
 
     def _kernels(self, stacked: Any, segments: Moments, power: ArrayLike) -> _Kernels:
         """With levels counted from the first segment's, so that an offset costs no accuracy."""
-        weight, level = power * segments.weight, segments.mean[-1]
+        weight, level = segments.weight * power, segments.mean[-1]
         scale = stacked.scale + power * segments.scatter[-1][-1] / 2
         shape = jnp.where(weight > 0, stacked.shape + weight / 2, 0)
         return _Kernels(shape, jnp.where(scale > 0, scale, 1), weight, level - level[0])
@@ -200,7 +200,7 @@ class CommonMean(Linear):
         valid = (jnp.sum(kernels.weight) > 1 + NO_FREEDOM) & ~jnp.any(exact & present)
         return jnp.where(jnp.all(exact), jnp.inf, jnp.where(valid, value, -jnp.inf))
 
-    # The lattice's u is the t of a `Warp`: near the peaks it is the mean, and far off its logarithm.
+    # The lattice's u is the t of a `Warp`: the mean near the peaks, and far off its logarithm.
 
     def _has_lattice(self, fractional: bool) -> bool:
         return self._proper and not fractional
@@ -251,7 +251,7 @@ class CommonMean(Linear):
             [first, jnp.where(others.max() > -jnp.inf, peaks[others.argmax()], first)]
         )
         closer = jax.vmap(lambda start: fine.climb(start, centre, precision)[0])(peaks)
-        peaks = jnp.where(jnp.abs(closer - peaks) < near, closer, peaks)
+        peaks = jnp.where(jnp.abs(closer - peaks) < near / 8, closer, peaks)
         curvature = jnp.sum(shape * blocks.weight / fine.scale) + precision
         width = 3 * jnp.sqrt(size.astype(y.dtype) / curvature)
         y = jnp.append(jnp.where(jnp.arange(len(y)) < size, y, centre), centre)

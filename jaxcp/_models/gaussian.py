@@ -79,12 +79,12 @@ class Gaussian(Model):
                 f"proportional= relates two variances, but vary={self.vary!r} has one. "
                 'Use vary="both" or vary="variance".'
             )
-        if self.vary == "variance" and self.before is not None and self.after is not None:
-            if not _equal(self.before, self.after):
-                raise InputError(
-                    f'before and after differ, but vary="variance" keeps the {self._name} the same. '
-                    'Give one of them, or use vary="both".'
-                )
+        both = self.before is not None and self.after is not None
+        if self.vary == "variance" and both and not _equal(self.before, self.after):
+            raise InputError(
+                f'before and after differ, but vary="variance" keeps the {self._name} the '
+                'same. Give one of them, or use vary="both".'
+            )
         priors = self.prior if isinstance(self.prior, tuple) else (self.prior,)
         spanning = any(map(binding.spans_segments, priors))
         if spanning and (not shared or isinstance(self.prior, tuple)):

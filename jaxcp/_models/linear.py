@@ -95,7 +95,7 @@ class Linear(SegmentModel):
 
     def _pool(self, statistics: Moments, power: ArrayLike) -> "Pool":
         fit = self.coefficients.fit(statistics, power)
-        weight = power * statistics.weight
+        weight = statistics.weight * power
         volume = fit.log_volume + self.coefficients.intercept_volume(weight)
         return Pool(weight - self.spent * fit.free, volume, fit.residual, fit.rounding)
 
@@ -196,7 +196,7 @@ class KnownVariance(Linear):
     variance: Array
 
     def _size_term(self, size: Array, power: ArrayLike) -> Array:
-        weight = power * size
+        weight = size * power
         constant = (weight - self.spent) / 2 * (LOG_2PI + log(self.variance))
         return self.coefficients.intercept_volume(weight) - constant
 
@@ -259,14 +259,14 @@ class OwnVariance(Linear):
     def _size_term(self, size: Array, power: ArrayLike) -> Array:
         if self.coefficients.anchored:
             return jnp.zeros_like(size)
-        weight = power * size
+        weight = size * power
         return self.coefficients.intercept_volume(weight) + self._freedom_term(weight - self.spent)
 
     def _data_term(self, statistics: Moments, power: ArrayLike) -> Array:
         if self.coefficients.anchored:
             return self._of_pool(self._pool(statistics, power))
         fit = self.coefficients.fit(statistics, power)
-        freedom = power * statistics.weight - self.spent
+        freedom = statistics.weight * power - self.spent
         return fit.log_volume + self._residual_term(freedom, fit.residual, fit.rounding)
 
     def _noise(self, stacked: Any, segments: Moments, used: Array) -> Noise:

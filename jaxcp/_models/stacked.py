@@ -47,7 +47,8 @@ def _orthogonalise(rows: Array) -> Factor:
         multipliers = jnp.where(index > j, products / pivot, 0)
         return rest - jnp.outer(rest[:, j], multipliers), (pivot, multipliers + (index == j))
 
-    rest, (pivots, upper) = lax.scan(step, rows, index[:-1])
+    rest, found = lax.scan(step, rows, index[:-1])
+    pivots, upper = found
     return Factor(pivots, jnp.zeros(len(pivots), bool), upper, jnp.sum(rest[:, -1] ** 2))
 
 
@@ -109,7 +110,7 @@ class Stacked(Coupled):
             most = jax.vmap(squares.about)(segments, lines)
         rows = jax.vmap(lambda data: rows_of(data, flat.intercept))(segments)
         centred = jax.vmap(lambda data: squares.reduce(data).residual)(segments)
-        exact, freedom = own.residual <= own.rounding, power * segments.weight
+        exact, freedom = own.residual <= own.rounding, segments.weight * power
         prepared = rows, centred, whole.residual <= whole.rounding
         return Case(families, segments, power, own.residual, most, exact, freedom, prepared)
 

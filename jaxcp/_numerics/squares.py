@@ -75,7 +75,7 @@ def apart(left: Any, right: Any, between: Array) -> Moments:
 def about(data: Any, line: Array) -> Array:
     """The sum of squares around a known line, its intercept first."""
     if _unrolled(data):
-        signs = [*(-line[i] for i in range(1, len(line))), 1]
+        signs: list[Any] = [*(-line[i] for i in range(1, len(line))), 1]
         level = sum(s * mean for s, mean in zip(signs, data.mean, strict=True)) - line[0]
         within = sum(
             (1 + (i != j)) * signs[i] * signs[j] * entry
