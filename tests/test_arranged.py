@@ -29,6 +29,15 @@ def test_epidemic(name):
         post.best(1)
 
 
+def test_reversible_jump_samples_an_epidemic():
+    model, data, _, _ = CASES["poisson"]()
+    exact, sampled = (
+        jaxcp.detect(model=model, changes=jaxcp.Epidemic(), method=method, **data)
+        for method in ("exact", "rjmcmc")
+    )
+    np.testing.assert_allclose(sampled.change_probs, exact.change_probs, atol=0.04)
+
+
 def test_the_parameters_of_an_epidemic_return():
     model, data, grid, _ = CASES["normal_mean"]()
     post = jaxcp.detect(model=model, changes=jaxcp.Epidemic(1), **data)

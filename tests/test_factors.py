@@ -179,6 +179,7 @@ def test_compare_says_what_changed(random):
         ({"changes": jaxcp.Rate(0.1)}, "cannot take changes"),
         ({"changes": 9}, "At most 7 change"),
         ({"weights": {"rate": 1}}, "a weight for each"),
+        ({"models": {"a": jaxcp.Normal(before=0)}, "bayes_factor": jaxcp.Intrinsic()}, "ends of"),
         ({"trials": 9}, "does not use trials"),
     ],
 )

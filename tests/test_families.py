@@ -13,8 +13,10 @@ from jaxcp._api import data
 from jaxcp._api.request import Request, plain_problem
 from jaxcp._numerics.beta import log_beta
 from jaxcp._numerics.launch import run
-from jaxcp._numerics.trees import take
-from jaxcp._recursions.problem import row_statistics
+from jaxcp._numerics.trees import select, take
+from jaxcp._priors.changes import change_prior
+from jaxcp._recursions.problem import empty_statistics, row_statistics
+from jaxcp._recursions.ranges import prefixes
 from tests.integrated import CASES, N
 from tests.reference import assert_matches, enumerate_posterior
 
@@ -22,28 +24,40 @@ each = pytest.mark.parametrize("name", CASES)
 CUT = 3
 SIDES = range(CUT), range(CUT, N)
 POWERS = np.array([0.5, 1.0, 2.0])
+# The recursions compile slowly, so they run for lags and lattices. Of the other families they use
+# only the two terms, which `at_powers` checks.
+RECURSIVE = ("poisson", "markov", "gamma_shared", "shifted")
 
 
 @functools.cache
 def problem(name):
     case = CASES[name]()
-    return plain_problem(Request(data.read(model=case.model, **case.data), jaxcp.Rate(0.3)))
+    return plain_problem(Request(data.read(model=case.model, **case.data), change_prior(range(2))))
 
 
 def sides(problem):
     """The statistics of the two sides of CUT, merged in opposite orders and with an empty one."""
     model = problem.model
     rows = row_statistics(model, problem.series, jnp.arange(N + 1))  # the last is padding
-    left = functools.reduce(model.merge, [take(rows, i) for i in (N, *SIDES[0])])
-    right = functools.reduce(
-        lambda a, b: model.merge(b, a), [take(rows, i) for i in SIDES[1][::-1]]
-    )
-    return left, right
+    slot, empty = jnp.arange(N + 1), empty_statistics(model, problem.series)
+    left = prefixes(model.merge, empty, select((slot < CUT) | (slot == N), rows, empty))[0]
+    backwards = take(select(slot >= CUT, rows, empty), slice(None, None, -1))
+    return left, prefixes(lambda a, b: model.merge(b, a), empty, backwards)[0]
 
 
 def at_powers(problem, powers):
-    segments = sides(problem)
-    return jax.vmap(lambda power: problem.model._log_joint(segments, power))(powers)
+    """log m of the two sides, from the terms that the recursions add if they are independent."""
+    model, segments = problem.model, sides(problem)
+    if not model._independent:
+        return jax.vmap(lambda power: model._log_joint(segments, power))(powers)
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *segments)
+    sizes = jnp.array([len(side) for side in SIDES], powers.dtype)
+
+    def total(power):
+        terms = jax.vmap(lambda s, n: model._size_term(n, power) + model._data_term(s, power))
+        return jnp.sum(terms(stacked, sizes))
+
+    return jax.vmap(total)(powers)
 
 
 @each
@@ -65,8 +79,9 @@ def test_posterior_is_the_enumeration_without_the_missing_rows(name):
     case = CASES[name]()
     gaps = [0, CUT, N]  # at the start, across the change and at the end
     given = {key: np.insert(c.astype(float), gaps, np.nan, 0) for key, c in case.data.items()}
-    post = jaxcp.detect(model=case.model, changes=jaxcp.Rate(0.3), **given)
-    expected = enumerate_posterior(N, case.grid.marginal(), 0.3)
+    changes, plain = (jaxcp.Rate(0.3), 0.3) if name in RECURSIVE else (range(2), {0: 1, 1: 1})
+    post = jaxcp.detect(model=case.model, changes=changes, **given)
+    expected = enumerate_posterior(N, case.grid.marginal(), plain)
     spread = np.insert(expected.change_probs, gaps, 0)
     assert post.method == "exact"
     assert_matches(post, expected._replace(change_probs=spread), 1e-6)
@@ -96,7 +111,7 @@ def test_parameters_have_the_integrated_moments(name):
             draws = drawn[parameter][:, j].reshape(2000, -1)[:, 0]
             assert draws.mean() == pytest.approx(mean, abs=0.09 * std)
             assert draws.std() == pytest.approx(std, rel=0.25)
-            if conditional is None:
+            if conditional is None or parameter not in conditional.laws:
                 continue
             law, logs = conditional.laws[parameter], conditional.log_weights
             weights = np.ones(1) if logs is None else np.exp(logs)

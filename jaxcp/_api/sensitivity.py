@@ -56,7 +56,7 @@ def sensitivity(
     >>> import jaxcp
     >>> curve = sensitivity([1, 0, 2, 1, 6, 8, 5, 9], jaxcp.Poisson("reference"), [0.25, 0.9])
     >>> curve.prob_change.round(2)
-    array([0.99, 0.58])
+    array([0.99, 0.62])
     """
     columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
     varies_b = isinstance(model, Model | type) or not callable(model)
@@ -86,10 +86,10 @@ def sensitivity(
     one = functools.partial(detect, y, changes=changes, candidates=candidates, min_size=min_size)
     rows = []
     for i, (model, factor) in enumerate(settings):
-        if mapped is not None and np.isfinite(mapped.log_total[i]):
+        if mapped and np.isfinite(mapped.log_total[i]) and mapped.change_probs[i].any():
             spread = timeline.spread(mapped.change_probs[i, : len(timeline.present)])
             rows.append((spread, mapped.count_probs[i]))
-        else:  # `detect` has the other methods, and can say why there is no answer
+        else:  # `detect` has the other methods, and says why nothing fits
             post = one(model, index=index, bayes_factor=factor, seed=seed, **columns)
             rows.append((post.change_probs, post.count_probs))
     slots = max(len(counts) for _, counts in rows)
@@ -124,8 +124,8 @@ def _solve_each(
     return lax.map(one, stacked, batch_size=batch)
 
 
-def _mapped(problems: list[Problem]) -> Marginals | None:
-    """The posteriors, if the problems have one form that a pure function solves."""
+def _mapped(problems: list[Problem]) -> Any:
+    """Stacked `Marginals`, or None unless the problems have one form that a kernel solves."""
     first = problems[0]
     parts = [(problem.model, problem.prior, problem.fractions) for problem in problems]
     forms = [

@@ -60,6 +60,7 @@ class Rates(Frozen):
         return term + prior + events * log(1 + self.a / events)
 
     def data_term(self, shape: Array, sums: Sums, power: ArrayLike) -> Array:
+        power = jnp.asarray(power, sums.size.dtype)
         size, total = jnp.maximum(sums.size, 1), jnp.where(sums.total > 0, sums.total, 1)
         spread = jnp.maximum(size * log(total / size) - sums.logs, 0)
         term = -power * (shape * spread + sums.logs)
@@ -69,7 +70,7 @@ class Rates(Frozen):
         return term - self.a * log(b + total) - shape * power * size * log(1 + b / total)
 
     def log_marginal(self, shape: Array, sums: Sums, power: ArrayLike) -> Array:
-        weight = power * jnp.maximum(sums.size, 1)
+        weight = jnp.maximum(sums.size, 1) * power
         return self.size_term(shape, weight) + self.data_term(shape, sums, power)
 
 
@@ -107,7 +108,7 @@ class GivenShape(_OnRates):
     shape: Array
 
     def _size_term(self, size: Array, power: ArrayLike) -> Array:
-        return self.rates.size_term(self.shape, power * size)
+        return self.rates.size_term(self.shape, size * power)
 
     def _data_term(self, statistics: Sums, power: ArrayLike) -> Array:
         return self.rates.data_term(self.shape, statistics, power)

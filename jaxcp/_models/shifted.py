@@ -134,7 +134,7 @@ class SharedShift(SharedScalar):
             return value
         # Events with no excess make the integrand grow as gap^-events towards no gap.
         stuck = sum(jnp.where(segment.total > 0, 0, segment.events) for segment in segments)
-        return jnp.where(power * stuck >= 1, -jnp.inf, value)
+        return jnp.where(jnp.multiply(power, stuck) >= 1, -jnp.inf, value)
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return parameters["shift"] + 1 / parameters["rate"]

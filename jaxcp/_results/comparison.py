@@ -91,7 +91,7 @@ class Sensitivity(Result):
         return np.minimum(self.count_probs[:, 1:].sum(1), 1)
 
     def _title(self) -> str:
-        low, high = (text.probability(f(self.prob_change)) for f in (np.min, np.max))
+        low, high = (text.probability(float(f(self.prob_change))) for f in (np.min, np.max))
         span = f"{self.values.min():.3g} to {self.values.max():.3g}"
         return f"Sensitivity to {self.name} from {span}: P(a change) from {low} to {high}"
 

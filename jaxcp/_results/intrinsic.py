@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +52,7 @@ def _drawn_subsets(size: int, uniforms: Floats) -> Indices:
     return chosen
 
 
-def _samples(segments: list[Indices], least: int, uniforms: Floats) -> _Samples:
+def _samples(segments: Sequence[Indices], least: int, uniforms: Floats) -> _Samples:
     """The samples with `least` rows from each segment, and the rest from any."""
     (most, size), parts = uniforms.shape, range(len(segments))
     spare = itertools.combinations_with_replacement(parts, size - least * len(segments))
