@@ -113,6 +113,7 @@ class SegmentModel(Model):
 
     _lagged: ClassVar[bool] = False  # whether `statistics` reads `Row.previous`
     _commutative: ClassVar[bool] = False  # whether `merge` may ignore the order, which is faster
+    _cost: ClassVar[float] = 1.0  # of scoring a segment, in units of plain Normal's
     _shared: ClassVar[tuple[str, ...]] = ()  # the parameters that all segments have in common
     # `_signal` is linear in the parameters, or in the reciprocals of these. None if it is neither.
     _signal_inverts: ClassVar[tuple[str, ...] | None] = ()
@@ -250,3 +251,7 @@ class SegmentModel(Model):
     def _observation(self, parameters: dict[str, Array], row: Row) -> Law | None:
         """The law of `row.y`, given one segment's entry of `_draw`."""
         return None
+
+    def _ahead(self, row: Row, steps: ArrayLike) -> Row:
+        """The row that comes `steps` after this one, for a family that counts time itself."""
+        return row

@@ -117,7 +117,7 @@ def new_rows(
         for rule in model._rules(take(row, None)):
             if rule.argument in own and not np.all(rule.holds):
                 raise InputError(f"{rule.argument} is {own[rule.argument]}, but {rule.requirement}")
-        if hasattr(family, "_ahead"):
+        if row.derived is not None:
             row = run(_ahead, family, row, further)
         found.append(row._replace(previous=last, first=np.False_) if family._lagged else row)
     return found, bool(lengths)
