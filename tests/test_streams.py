@@ -1,6 +1,7 @@
 """`Monitor`, the pure stream functions, saved files and `jaxcp watch`."""
 
 import io
+import itertools
 import json
 import sys
 from pathlib import Path
@@ -37,7 +38,7 @@ def in_pieces(monitor, y, cuts, **columns):
     edges = [0, *cuts, len(y)]
     reports = [
         monitor.update(y[a:b], **{name: column[a:b] for name, column in columns.items()})
-        for a, b in zip(edges, edges[1:], strict=False)
+        for a, b in itertools.pairwise(edges)
     ]
     arrays = [
         np.concatenate([getattr(r, k) for r in reports]).tolist() for k in reports[0]._columns()

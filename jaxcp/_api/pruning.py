@@ -8,7 +8,7 @@ from jaxcp._recursions.pruned import CAPACITY
 from jaxcp._results.pruned_chains import PrunedChains
 
 MAX_BYTES = 4e9
-SLOW_WORK = 2e9  # segments scored: some seconds, and about 45,000 rows under one rate
+SLOW_WORK = 2e9  # plain segments scored: some seconds, and about 45,000 rows under one rate
 LARGE_ERROR = 0.03  # in a probability
 _LARGE_EVIDENCE_ERROR = 0.5  # for each 20,000 rows
 _PASSES_IN_A_QUADRATURE = 20
@@ -25,7 +25,7 @@ def is_worthwhile(problem: Problem) -> bool:
     size, prior = int(problem.series.size), problem.prior
     chains = len(prior.shifts) * (1 if problem.fractions is None else len(problem.fractions))
     passes = chains * (1 if problem.model._independent else _PASSES_IN_A_QUADRATURE)
-    slow = size**2 * passes * (1 + len(prior.counts)) / 2 > SLOW_WORK
+    slow = size**2 * passes * problem.model._cost * (1 + len(prior.counts)) / 2 > SLOW_WORK
     return slow and size > 32 * usual_capacity(problem)
 
 

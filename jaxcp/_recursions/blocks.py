@@ -96,7 +96,7 @@ def score_blocks(
 def reach(weights: Array, far: Array) -> Array:
     """The log weight that reaches each row from the held starts: (layers, T)."""
     terms = weights[:, :, None] + far[None]
-    peak = finite_or(jnp.max(terms, 1), 0)
+    peak = finite_or(jnp.max(lax.stop_gradient(terms), 1), 0)
     return peak + masked_log(jnp.sum(fused(lambda: decay(terms - peak[:, None, :])), 1))
 
 
@@ -129,7 +129,8 @@ def close(previous: Array, reached: Array, near: Array, odds: Array, layered: bo
 def transitions(weights: Array, entering: Array, far: Array, near: Array) -> tuple[Array, Array]:
     """P(start | a segment ends at this row in this layer), far and near: (layers, start, end)."""
     far, near = weights[:, :, None] + far[None], entering[:, :, None] + near[None]
-    peak = finite_or(jnp.maximum(jnp.max(far, 1), jnp.max(near, 1)), 0)[:, None, :]
+    peak = jnp.maximum(*(jnp.max(lax.stop_gradient(terms), 1) for terms in (far, near)))
+    peak = finite_or(peak, 0)[:, None, :]
     far, near = fused(lambda: (decay(far - peak), decay(near - peak)))
     total = jnp.sum(far, 1) + jnp.sum(near, 1)
     scale = 1 / jnp.where(total > 0, total, 1)[:, None, :]

@@ -105,7 +105,7 @@ def _forward(cut: Blocked, layers: int, layered: bool, capacity: int, best: bool
     capacity = min(capacity, cut.odds.size)
     row = take(cut.rows, (0, 0))
     empty = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), model.empty(row))
-    reach = BLOCK * jnp.array(thinning.horizons(len(cut.odds), layered), jnp.int32)
+    reach = BLOCK * jnp.array(thinning.horizons(len(cut.odds)), jnp.int32)
     State = tuple[Held, Array, Array]  # also the held starts' best weights, and the last closing
 
     def advance(state: State, block: tuple[Any, ...]) -> tuple[State, tuple[Any, ...]]:
@@ -131,7 +131,7 @@ def _forward(cut: Blocked, layers: int, layered: bool, capacity: int, best: bool
         ahead = fused(lambda: blocks.score(model, spans, terms))
         now, old = ahead[0], jnp.pad(held.base, (0, BLOCK))
         base = jnp.where(now == -jnp.inf, old, now)
-        shift = finite_or(jnp.max(weights + (now - old)[None, :]), 0)
+        shift = finite_or(jnp.max(lax.stop_gradient(weights + (now - old)[None, :])), 0)
         shift = jnp.where(first + BLOCK < cut.size, shift, 0)
         weights, bests = (w + (base - old - shift)[None, :] for w in (weights, bests))
         outlook, ages = ahead - base[None, :], sizes[0]
@@ -150,7 +150,7 @@ def _forward(cut: Blocked, layers: int, layered: bool, capacity: int, best: bool
     starts, base = jnp.zeros(capacity, jnp.int32), jnp.zeros(capacity, dtype)
     nothing = jnp.full((1 + best, layers), -jnp.inf, dtype)
     state = Held(starts, repeat(empty, capacity), base, origin), origin, nothing
-    futures = thinning.futures(model, empty, cut.rows, layered)
+    futures = thinning.futures(model, empty, cut.rows)
     items = _firsts(cut), cut.rows, cut.odds, futures
     _, (last, shifts, tape, bests) = lax.scan(advance, state, items)
     return Forward(last[(cut.size - 1) // BLOCK], shifts, tape, cut, bests)
@@ -209,7 +209,7 @@ def backward(
 
     items = _firsts(cut), cut.rows, cut.odds, tape
     _, (begun, occupancy) = lax.scan(retreat, _nothing_later(tape), items, reverse=True)
-    errors = thinning.errors(tape.misplaced, occupancy, jnp.sum(begun, (1, 2)), layered)
+    errors = thinning.errors(tape.misplaced, occupancy, jnp.sum(begun, (1, 2)))
     return jnp.swapaxes(begun, 0, 1).reshape(len(layer_probs), -1), errors
 
 

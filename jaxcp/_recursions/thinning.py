@@ -19,19 +19,19 @@ from jaxcp._numerics.trees import repeat, select, take
 
 _NEIGHBOURS = 6  # how far to each side a heavier start is looked for
 _FLATTENING = 0.75  # the power of a start's weight in its claim to a slot
+_HOPELESS = 20.0  # nats below the whole weight
 _MOST_GAIN = 1.0  # nats by which a weight may grow on joining a neighbour with poorer prospects
 
 
-def horizons(blocks: int, layered: bool) -> tuple[int, ...]:
-    """How many blocks ahead to look. Under a count a start can lose for long and still win."""
-    last = (blocks - 1).bit_length()
-    return 0, *(1 << q for q in range(last + 1) if layered or q % 2 == 0 or q == last)
+def horizons(blocks: int) -> tuple[int, ...]:
+    """How many blocks ahead to look: from none up to all."""
+    return 0, *(1 << q for q in range((blocks - 1).bit_length() + 1))
 
 
-def futures(model: SegmentModel, empty: Statistics, rows: Statistics, layered: bool) -> Statistics:
+def futures(model: SegmentModel, empty: Statistics, rows: Statistics) -> Statistics:
     """Entry [b, q] merges the blocks after b, up to horizon q. `rows` is (blocks, rows)."""
     blocks, merge = len(jax.tree.leaves(rows)[0]), jax.vmap(model.merge)
-    block, reach = jnp.arange(blocks), horizons(blocks, layered)
+    block, reach = jnp.arange(blocks), horizons(blocks)
 
     def later(spans: Statistics, by: Array | int) -> Statistics:
         return select(block + by < blocks, take(spans, (block + by) % blocks), empty)
@@ -70,7 +70,10 @@ def _claims(importance: Array, place: Array) -> Array:
         heavier = other >= importance if offset < reach else other > importance
         distance = jnp.abs(places[offset : offset + count] - place)
         alone = jnp.where(heavier, jnp.minimum(alone, distance), alone)
-    return _FLATTENING * importance + log(alone + 1e-9) / 2
+    # Among starts that look hopeless, the distinct ones may yet win between two horizons.
+    depth = jnp.clip(-importance - _HOPELESS, 0, 1e30)
+    squeezed = jnp.maximum(importance, -_HOPELESS) - log(1 + depth)
+    return _FLATTENING * squeezed + log(alone + 1e-9) / 2
 
 
 def thin(weights: Array, outlook: Array, ages: Array, ripe: Array, capacity: int) -> Thinned:
@@ -80,14 +83,15 @@ def thin(weights: Array, outlook: Array, ages: Array, ripe: Array, capacity: int
     present first. A start that is not `ripe` cannot end a segment yet, and so may join only a
     later start: an earlier one would end it too soon.
     """
-    count = len(ages)
+    count, live = len(ages), weights
+    weights, outlook = lax.stop_gradient((weights, outlook))  # derivatives hold the choices fixed
     totals = logsumexp(weights[:, None, :] + outlook[None], 2)
     relative = outlook[None] - finite_or(totals, jnp.inf)[:, :, None]
     promise = logsumexp(relative, 1)
     place = log(jnp.maximum(ages, 1).astype(weights.dtype))
     claims = _claims(jnp.max(weights + promise, 0), place)
     # XLA has a fast partial sort for float32 only.
-    _, dropped = lax.top_k(-jnp.maximum(claims, -1e30).astype(jnp.float32), count - capacity)
+    _, dropped = lax.top_k(-claims.astype(jnp.float32), count - capacity)
     stays = jnp.ones(count, bool).at[dropped].set(False)
     slot = jnp.cumsum(stays, dtype=jnp.int32) - 1
     kept = jnp.zeros(capacity, jnp.int32)
@@ -114,6 +118,7 @@ def thin(weights: Array, outlook: Array, ages: Array, ripe: Array, capacity: int
     errors = jnp.where(right[None, None], errors[:, :, 1], errors[:, :, 0])
 
     into, parts = slot.at[dropped].set(target), weights.at[:, dropped].set(moved)
+    parts = parts + (finite_or(live, 0) - finite_or(weights, 0))  # zero, with their derivatives
     peak = finite_or(weights[:, kept].at[:, target].max(moved), 0)
     parts = jnp.exp(parts - peak[:, into])
     sums = parts[:, kept].at[:, target].add(parts[:, dropped])
@@ -129,14 +134,14 @@ class Errors(NamedTuple):
     log_evidence: Array
 
 
-def errors(misplaced: Array, occupancy: Array, changes: Array, layered: bool) -> Errors:
+def errors(misplaced: Array, occupancy: Array, changes: Array) -> Errors:
     """Weigh what each block misplaced by the posterior of its layer, and of each horizon.
 
     `occupancy` is (blocks, layers), and `changes` the expected number of changes in each block.
     """
     blocks = len(changes)
     so_far = jnp.cumsum(changes)
-    ends = jnp.arange(blocks)[:, None] + jnp.array(horizons(blocks, layered))[None, :]
+    ends = jnp.arange(blocks)[:, None] + jnp.array(horizons(blocks))[None, :]
     lasts = jnp.maximum(1 - (so_far[jnp.minimum(ends, blocks - 1)] - so_far[:, None]), 0)
     stops = lasts - jnp.pad(lasts[:, 1:], ((0, 0), (0, 1)))
     net, largest = jnp.einsum("bslq,bl,bq->sb", misplaced, occupancy, jnp.maximum(stops, 0))

@@ -92,7 +92,7 @@ class Graph(abc.ABC):
         return float(run(exact.log_weight, self.chain, padded([changes], self.size)[0]))
 
     def walk(self, draws: int, random: np.random.Generator) -> Iterator[tuple[Indices, Indices]]:
-        """Walk draws back together, so that each stretch is scored once: who steps, and to where."""
+        """Walk draws back together, scoring each stretch once. Yields who steps, and to where."""
         layers, stops = choose(self.by_count, draws, random), np.full(draws, self.size)
         while (stop := int(stops.max())) > 0:
             first = (stop - 1) // self.stretch * self.stretch
