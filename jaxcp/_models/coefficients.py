@@ -174,7 +174,7 @@ class Local(Conjugate):
             explained = explained + data.weight * (data.mean[-1] - self.imaginary.mean[-1]) ** 2
         zero = jnp.zeros_like(explained)
         volume = found.lost / 2 * log(1 + weight / self.imaginary.weight) if self.slopes else zero
-        return Fit(volume, power * (found.residual + self._share(weight) * explained), zero)
+        return Fit(volume, (found.residual + self._share(weight) * explained) * power, zero)
 
     def most(self, whole: Moments) -> Array:
         return (

@@ -219,7 +219,7 @@ class CommonMean(Linear):
             low=warp.inverse(self.peaks.low - reach),
             high=warp.inverse(self.peaks.high + reach),
             # `curvature` is generous, and the lattice's own bound on a hidden peak is too.
-            step=2 * jnp.pi / (jnp.sqrt(20 * curvature) + 40),
+            step=2 * jnp.pi / (jnp.sqrt(20 * curvature) + 75),
             curvature=curvature / 8,
         )
 
