@@ -252,7 +252,11 @@ class CommonMean(Linear):
         )
         closer = jax.vmap(lambda start: fine.climb(start, centre, precision)[0])(peaks)
         peaks = jnp.where(jnp.abs(closer - peaks) < near / 8, closer, peaks)
-        curvature = jnp.sum(shape * blocks.weight / fine.scale) + precision
+        # Only blocks that lie near a mean sharpen it, but a peak may lie between these probes.
+        probes = jnp.concatenate([peaks, starts])
+        sharpest = jax.vmap(lambda at: jnp.sum(shape * blocks.weight / fine.scale_at(at)))(probes)
+        bound = jnp.sum(shape * blocks.weight / fine.scale)
+        curvature = jnp.clip(2 * sharpest.max(), bound / 16, bound) + precision
         width = 3 * jnp.sqrt(size.astype(y.dtype) / curvature)
         y = jnp.append(jnp.where(jnp.arange(len(y)) < size, y, centre), centre)
         found = Peaks(peaks[0], peaks[1], width, curvature, y.min(), y.max())
