@@ -53,7 +53,9 @@ def unpack_leaves(packed: list[dict[str, Any]], like: Any) -> Any:
     leaves, (old, structure) = [unpack(leaf) for leaf in packed], jax.tree.flatten(like)
     if [leaf.shape for leaf in leaves] != [np.shape(leaf) for leaf in old]:
         raise ValueError("its arrays do not fit its model")
-    return structure.unflatten(a.astype(b.dtype) for a, b in zip(leaves, old, strict=True))
+    return jax.tree.unflatten(
+        structure, [a.astype(b.dtype) for a, b in zip(leaves, old, strict=True)]
+    )
 
 
 def _exported(module: str, name: str, base: type) -> Any:
@@ -71,7 +73,7 @@ def describe(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.number | jax.Array):
         return {"array": pack(value)}
     if isinstance(value, Frozen):
-        fields = (field.name for field in dataclasses.fields(value) if field.init)  # type: ignore[arg-type]
+        fields = (field.name for field in dataclasses.fields(value) if field.init)
         kind = "class" if _exported("jaxcp", name, Frozen) is type(value) else "foreign"
         return {kind: name, "arguments": {key: describe(getattr(value, key)) for key in fields}}
     if type(value).__module__.startswith("numpyro."):

@@ -44,7 +44,7 @@ def _observe(
         padded = jax.tree.map(lambda column: data.pad(column, _PIECE), piece)
         state, output = run(online.observe_many, state, *padded, count, hasty=False)
         outputs.append(take(output, slice(count)))
-    return state, online.Output(*map(np.concatenate, zip(*outputs, strict=True)))
+    return state, jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
 
 
 class Monitor:
@@ -132,8 +132,9 @@ class Monitor:
                 "Call update with more."
             )
         used = np.flatnonzero(state.slots.log_probs > -np.inf)
-        used = used[np.argsort(state.slots.sizes[used])]
-        return Discrete("run length", state.slots.sizes[used], np.exp(state.slots.log_probs[used]))
+        sizes = np.asarray(state.slots.sizes)
+        used = used[np.argsort(sizes[used])]
+        return Discrete("run length", sizes[used], np.exp(state.slots.log_probs[used]))
 
     def _first_state(self, sample: Row) -> online.State:
         model = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self._model)
@@ -183,7 +184,7 @@ class Monitor:
             state, out = _observe(state, rows, indices)
             predictive[early:], scored[early:] = out.log_predictive[early:], out.scored[early:]
             lengths[early:] = out.run_length[early:]
-            for i in np.flatnonzero(out.alarm):
+            for i in np.flatnonzero(out.alarm).tolist():
                 start, raised = int(out.start[i]), int(indices[max(i, early - 1)])
                 alarms.append(Alarm(start, label(start), float(out.probability[i]), raised))
 

@@ -28,7 +28,7 @@ class Unfit(InputError):
 
 def reads_data(model: Model) -> bool:
     """Whether the model scales its prior from data, which a stream must then see first."""
-    values = (getattr(model, field.name) for field in dataclasses.fields(model))  # type: ignore[arg-type]
+    values = (getattr(model, field.name) for field in dataclasses.fields(model))
     return any(isinstance(value, str) and value in ("auto", "estimate") for value in values)
 
 

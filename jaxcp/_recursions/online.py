@@ -4,7 +4,7 @@ A fixed number of slots hold the possible starts of the current segment. Each ro
 itself, so first the two neighbouring starts whose joining misplaces least become one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,9 +94,9 @@ def _with_new_start(slots: Slots, family: SegmentModel, start: Array, rate: Arra
     opening = jnp.where(slots.sizes[0] == 0, 0, masked_log(rate))
     older = jnp.where(older == freed, jnp.where(older[freed] == freed, slot, older[freed]), older)
     before = jnp.where(slots.newest == freed, host, slots.newest)
-    new = start, 0, family.empty(take(slots.statistics, 0)), 0, opening, before
-    old = *slots[:4], log_probs, older
-    return Slots(*select(slot != freed, old, new), freed)
+    new: Any = start, 0, family.empty(take(slots.statistics, 0)), 0, opening, before
+    old: Any = *slots[:4], log_probs, older
+    return Slots._make((*select(slot != freed, old, new), freed))
 
 
 def observe(state: State, row: Row, present: Array) -> tuple[State, Output]:

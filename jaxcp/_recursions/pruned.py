@@ -127,8 +127,8 @@ def _forward(cut: Blocked, layers: int, layered: bool, capacity: int, best: bool
         spans = jax.vmap(jax.vmap(model.merge, (0, None)), (None, 0))(scored.tails, future)
         sizes = jnp.minimum(first + BLOCK + reach, cut.size)[:, None] - starts[None, :]
         enough = sizes >= jnp.where(reach == 0, 1, cut.min_size)[:, None]
-        terms = jnp.where(enough, cut.table[jnp.maximum(sizes, 0)], -jnp.inf)
-        ahead = fused(lambda: blocks.score(model, spans, terms))
+        sized = jnp.where(enough, cut.table[jnp.maximum(sizes, 0)], -jnp.inf)
+        ahead = fused(lambda: blocks.score(model, spans, sized))
         now, old = ahead[0], jnp.pad(held.base, (0, BLOCK))
         base = jnp.where(now == -jnp.inf, old, now)
         shift = finite_or(jnp.max(lax.stop_gradient(weights + (now - old)[None, :])), 0)

@@ -73,7 +73,8 @@ class PrunedGraph(Graph):
     def reachable(self) -> NDArray[np.bool_]:
         # Small probabilities underflow, so this asks a chain that scores all valid segments alike.
         alike = self.chain._replace(model=Indicator(self.chain.model, np.False_))
-        return PrunedGraph(alike, self.capacity)._flow(1.0 * (self.by_count > -np.inf))[0].any(0)
+        begun, _ = PrunedGraph(alike, self.capacity)._flow(1.0 * (self.by_count > -np.inf))
+        return np.asarray(begun.any(0))
 
     @functools.cached_property
     def _table(self) -> Floats:
@@ -90,10 +91,10 @@ class PrunedGraph(Graph):
             ages = BLOCK * chosen[:, None] - inherited.starts[chosen]
             terms = sliding_window_view(self._table, BLOCK)[ages + 1]
             parts = *take((inherited.tails, cut.rows, cut.odds), chosen), terms
-            scores = run(
+            far, near = run(
                 blocks.score_blocks, cut.model, self._table[: BLOCK + 1], parts, hasty=False
             )
-            held = self._held = (span, *scores)
+            held = self._held = span, far, near
         return held
 
     def _ending(self, end: int) -> tuple[Indices, Floats]:
