@@ -21,7 +21,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcp._models.contract import Conditional, Row, SegmentModel
+from jaxcp._models.contract import Conditional, Row, SegmentModel, Series
+from jaxcp._models.screening import unscreened
 from jaxcp._numerics.laws import law
 from jaxcp._numerics.special import LOG_2PI, decay, lgamma, log, logsumexp
 from jaxcp._numerics.trees import take
@@ -79,6 +80,10 @@ class Drifting(SegmentModel):
     scales: Array
     weights: Array
     _commutative: ClassVar[bool] = True  # `start` tells `merge` the order
+    _cost: ClassVar[float] = 10.0  # of scoring a segment, in units of plain Normal's
+
+    def _annotated(self, series: Series) -> Series:
+        return series._replace(rows=series.rows._replace(derived=unscreened(series)))
 
     def statistics(self, row: Row) -> Stretch:
         found, zero = row.derived, jnp.zeros_like(row.y)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcp._models import screening
 from jaxcp._models.contract import Model, SegmentModel, Series
 from jaxcp._models.drifting import Drifting
-from jaxcp._models.scales import _clipped_mean
+from jaxcp._models.scales import clipped_mean
 
 _LONGEST_LAG = 8
 _GROWTH = 0.4, 1.0  # exponents of the variogram: of noise that settles, and of a random walk
@@ -49,14 +49,13 @@ class RobustTrend(Model):
         size = rows.time[-1].astype(jnp.int32) + 1
         noise = jax.vmap(_noise, (1, 0, None)) if centre.ndim else _noise
         scale, wandering, rho = noise(calm, resolution, size)
-        correlated = scale * _SWINGS**wandering
         return Drifting(
             centre=centre,
             unit=unit,
             precision=scale / _LEVEL_RANGE,
-            correlations=jnp.stack([jnp.zeros_like(rho), rho, (1 + 2 * rho) / 3]),
-            scales=jnp.stack([scale, correlated, correlated]),
-            weights=jnp.array([0.5, 0.25, 0.25], scale.dtype),
+            correlations=jnp.stack([jnp.zeros_like(rho), rho]),
+            scales=jnp.stack([scale, scale * _SWINGS**wandering]),
+            weights=jnp.full(2, 0.5, scale.dtype),
         )
 
     def _moved(self, offset: Any) -> Model:
@@ -89,7 +88,7 @@ def _variogram(y: Array, lag: Array, resolution: Array, size: Array) -> Array:
     position = jnp.arange(len(y))
     squares = (y - 2 * y[position - lag] + y[position - 2 * lag]) ** 2 / 6
     used = (position >= 2 * lag) & (position < size)
-    return _clipped_mean(squares, used, used & (squares > resolution**2))
+    return clipped_mean(squares, used, used & (squares > resolution**2))
 
 
 def _autocorrelation(ratio: Array, lag: Array) -> Array:

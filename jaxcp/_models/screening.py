@@ -43,6 +43,13 @@ def screened(series: Series) -> Screened:
     return cast(Screened(value[time], weight, calm[time], time, stuck), y.dtype)
 
 
+def unscreened(series: Series) -> Screened:
+    """Every row as it is, for a family whose prior was not taken from the series."""
+    y = series.rows.y
+    time = jnp.arange(series.length, dtype=y.dtype)
+    return Screened(y, jnp.ones_like(y), y, time, jnp.zeros_like(time))
+
+
 def without_repeats(table: Array, time: Array, present: Array) -> Array:
     """One row for each reading, and then zeros."""
     slots = jnp.where(present, time.astype(jnp.int32), len(table))
