@@ -68,11 +68,11 @@ def counts(parameters, row):
 def test_a_numpyro_model_agrees_with_its_closed_form_and_its_prior():
     prior = dist.Gamma(2.0, 1.0)
     model, settings = NumPyroModel({"rate": prior}, counts), {"changes": range(4), "exposure": 1}
-    exact, post = (jaxcp.detect(COAL[20:70], m, **settings) for m in (jaxcp.Poisson(prior), model))
+    exact, post = (jaxcp.detect(COAL[30:50], m, **settings) for m in (jaxcp.Poisson(prior), model))
     assert_close(post, exact.change_probs, exact.count_probs)
     assert post.parameter("rate").mean == pytest.approx(exact.parameter("rate").mean, rel=0.03)
     idle = jaxcp.detect(np.zeros(8), model, changes=range(4), exposure=1e-12)
-    expected = uniform_prior(8, range(4))
+    expected = uniform_prior(8, dict.fromkeys(range(4), 1))
     assert_close(idle, expected.change_probs, expected.count_probs)
 
 
@@ -89,7 +89,9 @@ def test_hierarchical_rates_agree_with_quadrature():
         return np.exp(value)
 
     expected = reference.enumerate_posterior(
-        len(y), lambda edges, _: np.log(integrate.trapezoid(joint(edges), grid)), range(4)
+        len(y),
+        lambda edges, _: np.log(integrate.trapezoid(joint(edges), grid)),
+        dict.fromkeys(range(4), 1),
     )
     mean = sum(
         p * np.average(grid, weights=joint((0, *s, len(y)))) for s, p in expected.probs.items()
@@ -193,10 +195,21 @@ def test_colorado():
     post = published.colorado()
     assert post.method == "rjmcmc"
     assert post.diagnostics["mc_error"] < 0.01
-    assert [post.best(3).tolist(), post.best(5).tolist()] == [[20, 26, 34], [20, 24, 26, 32, 48]]
+    assert post.best(3).tolist() == [20, 26, 34]
+    # Given the count, a segmentation weighs |pooled scatter|^(-(1 - b) n / 2).
+    y = np.column_stack(list(jaxcp.datasets.load("colorado_core").values()))
+    sums = np.vstack([np.zeros(5), np.cumsum(y, 0)])
+    edges = np.array([(0, *changes, 53) for changes in itertools.combinations(range(1, 53), 4)])
+    scaled = np.diff(sums[edges], axis=1) / np.sqrt(np.diff(edges))[..., None]
+    probs = special.softmax(-20 * np.linalg.slogdet(y.T @ y - scaled.mT @ scaled)[1])
+    best = edges[probs.argmax(), 1:-1]
+    np.testing.assert_array_equal(post.best(4), best)
+    assert post.probability(best) / post.count_probs[4] == pytest.approx(probs.max(), rel=0.25)
 
 
 def test_dow_jones_by_gibbs():
     post = published.dow_jones()
     assert post.change_probs.argmax() == 89
+    exact = published.dow_jones("exact")
+    assert_close(post, exact.change_probs, exact.count_probs)
     assert 1e4 * post.parameter("variance", 0).mean == pytest.approx(2.574, rel=0.03)

@@ -48,10 +48,10 @@ def colorado() -> jaxcp.Posterior:
     )
 
 
-def dow_jones() -> jaxcp.Posterior:
+def dow_jones(method: str = "gibbs") -> jaxcp.Posterior:
     close = load("dow_jones")["close"]
     model = jaxcp.Normal(vary="variance", prior="reference")
-    return jaxcp.detect(np.diff(close) / close[:-1], model, changes=1, method="gibbs")
+    return jaxcp.detect(np.diff(close) / close[:-1], model, changes=1, method=method)
 
 
 def rows() -> Iterator[Row]:

@@ -41,6 +41,7 @@ class Job(NamedTuple):
     asked: Sequence[int]  # the counts that the prior allows, ascending
     cells: Callable[[NDArray[Any]], NDArray[Any]]  # the cell of each change; `size` for padding
     size: int
+    light: bool = False  # whether a run of the default length costs less than optimising its code
 
     def sampler(self, capacity: int) -> Sampler:
         """The sampler that holds so many changes."""
@@ -63,14 +64,17 @@ class Job(NamedTuple):
 class _Chains:
     """Chains that advance together, and the stretches that they have kept."""
 
-    def __init__(self, sampler: Sampler, states: list[State], stretch: int, most: int) -> None:
+    def __init__(
+        self, sampler: Sampler, states: list[State], stretch: int, most: int, hasty: bool
+    ) -> None:
         self.sampler, self.states, self.stretch, self.most = sampler, states, stretch, most
+        self.hasty = hasty
         self.kept: list[list[Stretch]] = [[] for _ in states]
         self._advance(states[0], 0)  # compiles once, before the threads would each do so
 
     def _advance(self, state: State, steps: int) -> tuple[State, Stretch]:
         state, stretch = run(
-            advance, self.sampler, state, np.int32(steps), hasty=False, most=self.most
+            advance, self.sampler, state, np.int32(steps), hasty=self.hasty, most=self.most
         )
         each = jax.tree.map(lambda leaf: leaf[:steps], tuple(stretch[:-2]))
         return state, Stretch(*each, *stretch[-2:])
@@ -131,7 +135,9 @@ def _sample_within(
     ]
     warmup = lengths.warmup if settings.warmup is None else settings.warmup
     draws, most = settings.draws or lengths.least, lengths.least // _BATCHES
-    chains = _Chains(sampler, states, min(most, draws // _BATCHES), most)
+    chains = _Chains(
+        sampler, states, min(most, draws // _BATCHES), most, job.light and not settings.draws
+    )
     with progress_bar(warmup + draws, "draws", progress) as tick:
         chains.extend(warmup, tick)
         chains.discard()

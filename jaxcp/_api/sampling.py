@@ -13,6 +13,7 @@ from jaxcp._errors import InputError
 from jaxcp._models.contract import Series
 from jaxcp._models.gaussian import Gaussian
 from jaxcp._models.normal import Normal
+from jaxcp._numerics.backend import SHORT
 from jaxcp._numerics.launch import run
 from jaxcp._priors.changes import Counts
 from jaxcp._priors.hierarchical import Hierarchical
@@ -34,6 +35,7 @@ from jaxcp._sampling.uncollapsed import uncollapsed
 MAX_GIBBS_WORK = 1e8  # rows² x counts kept apart, in each draw
 _QUICK_GIBBS_WORK = 1e6  # beyond this, "auto" prefers reversible jump
 _MOST_LISTED = 8  # changes, for a family that compiles each count apart
+_FLOAT32_OFFSET = 1e3  # standard deviations
 _SETTINGS: dict[str, Any] = {"rjmcmc": ReversibleJump, "gibbs": Gibbs}
 
 Settings = ReversibleJump | Gibbs
@@ -60,6 +62,9 @@ def prepared(request: Request, method: Any) -> Request:
     if isinstance(changes, Counts):
         most = changes.counts[-1]
     sampled = isinstance(model, Gaussian) and model._needs_gibbs(y.size // len(y), most)
+    if isinstance(model, Gaussian) and isinstance(_named(method), Gibbs):
+        plain = model.before is None and model.after is None and model.proportional is False
+        sampled = sampled or (plain and model.vary == "variance" and model.errors == "independent")
     if isinstance(prior, Hierarchical):
         exact = isinstance(model, Gaussian) and prior._integrated and _named(method) is None
         sampled = sampled or not exact or _too_many_to_list(request, most)
@@ -72,6 +77,12 @@ def prepared(request: Request, method: Any) -> Request:
         )
     if isinstance(changes, Counts) and changes.returning:
         raise InputError("Epidemic needs a family with a closed form. Use another prior or model.")
+    far = np.abs(y.mean(0)) > _FLOAT32_OFFSET * y.std(0)
+    if sampled and request.dtype == "float32" and np.any(far & (np.ptp(y, 0) > 0)):
+        raise InputError(
+            "y lies too far from 0, beside its spread, to be sampled in float32. Subtract its "
+            'mean, or use dtype="float64".'
+        )
     related = getattr(model, "proportional", False)
     if (most is None or most > 1) and related is not False and (related is not True or y.ndim > 1):
         raise InputError(
@@ -104,7 +115,7 @@ def _settings(problem: Problem, method: Any) -> Settings:
             f"method={method!r} cannot serve this model, which has no closed form. Use "
             '"auto", "gibbs" or "rjmcmc".'
         )
-    quick = choice.has_blocks(problem.model) and _gibbs_work(problem) <= _QUICK_GIBBS_WORK
+    quick = choice.has_blocks(problem) and _gibbs_work(problem) <= _QUICK_GIBBS_WORK
     return Gibbs() if quick else ReversibleJump()
 
 
@@ -114,7 +125,7 @@ def _require_blocks(problem: Problem) -> None:
             "Gibbs sampling has no fractional Bayes factor, which several counts need under an "
             'improper prior. Use method="rjmcmc", fix the count, or use prior="auto".'
         )
-    if not choice.has_blocks(problem.model):
+    if not choice.has_blocks(problem):
         raise InputError(
             "Gibbs sampling needs segments that are independent given their shared parameters, "
             'and this model\'s are not. Use method="rjmcmc".'
@@ -164,13 +175,22 @@ def job_of(problem: Problem, settings: Settings) -> running.Job:
                 "Give the counts between them some weight."
             )
         listed = scoring.lists_segments(model) and not choice.samples_scalar(problem)
+        if listed and len(asked) > 1 and not (model._proper or model._has_lattice(False)):
+            raise InputError(
+                "With these settings and an improper prior, reversible jump cannot tell how many "
+                'segmentations of each count are valid. Fix the count, or use prior="auto".'
+            )
         if listed and max(asked, default=0) > _MOST_LISTED:
             raise InputError(
                 f"With these settings the model takes at most {_MOST_LISTED} changes by reversible "
                 f"jump. Give changes= as a count or a range, such as range({_MOST_LISTED // 2})."
             )
     build = functools.partial(run, kernel, problem)
-    return running.Job(build, asked, np.asarray, int(problem.series.size))
+    sweeps = not (
+        block.at_most_one(problem) or (model._independent and len(problem.prior.shifts) == 1)
+    )
+    light = kernel is blocks and not sweeps and problem.series.rows.y.size <= SHORT
+    return running.Job(build, asked, np.asarray, int(problem.series.size), light)
 
 
 def solution_of(problem: Problem, kept: Kept, settings: Settings) -> Traced:

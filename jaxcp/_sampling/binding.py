@@ -65,7 +65,7 @@ def _is(value: Any, word: str) -> bool:
 
 
 def _vector(name: str, value: Any, size: int) -> Array:
-    if jnp.shape(value) not in ((), (size,)):
+    if jnp.shape(value) not in ((), (1,), (size,)):
         raise InputError(
             f"{name} has shape {jnp.shape(value)}. Give {size} number(s), or one for all."
         )
@@ -73,7 +73,7 @@ def _vector(name: str, value: Any, size: int) -> Array:
 
 
 def _matrix(name: str, value: Any, size: int) -> Array:
-    if jnp.shape(value) not in ((), (size,), (size, size)):
+    if jnp.shape(value) not in ((), (1,), (size,), (size, size)):
         raise InputError(
             f"{name} has shape {jnp.shape(value)}. Give a {size} x {size} matrix, its diagonal, "
             "or one number for the diagonal."

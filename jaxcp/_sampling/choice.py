@@ -1,5 +1,7 @@
 """Which values, if any, a sampler draws beside the changes of a family."""
 
+import jax
+
 from jaxcp._models.contract import SegmentModel
 from jaxcp._recursions import ranges
 from jaxcp._recursions.problem import Problem
@@ -8,16 +10,26 @@ from jaxcp._sampling.hierarchy import Collapsed, Hierarchy, SharedScalar
 from jaxcp._sampling.scoring import lists_segments
 
 
-def has_blocks(model: SegmentModel) -> bool:
+def _given_scalar(problem: Problem) -> SegmentModel | None:
+    """The kind of family that is left given a shared scalar, if there is one to draw."""
+    if problem.fractions is not None or not problem.model._has_lattice(False):
+        return None
+    return jax.eval_shape(lambda m, u: m._given(u)[1], problem.model, problem.prior.counts[0])
+
+
+def has_blocks(problem: Problem) -> bool:
     """Whether the segments are independent, or are so given values that can be drawn."""
-    given = isinstance(model, Hierarchy) or model._has_lattice(False) or shares_covariance(model)
-    return model._independent or given
+    model = problem.model
+    if model._independent or isinstance(model, Hierarchy) or shares_covariance(model):
+        return True
+    given = _given_scalar(problem)
+    return given is not None and given._independent
 
 
 def samples_scalar(problem: Problem) -> bool:
     """Whether reversible jump draws a shared scalar, which spares a quadrature in every move."""
-    model = problem.model
-    return lists_segments(model) and problem.fractions is None and model._has_lattice(False)
+    given = _given_scalar(problem) if lists_segments(problem.model) else None
+    return given is not None and not lists_segments(given)
 
 
 def hierarchy(problem: Problem, blocks: bool) -> Hierarchy:

@@ -77,14 +77,14 @@ class Collapsed(Derived, Hierarchy):
 
 
 class SharedScalar(Derived, Hierarchy):
-    """A family whose segments are independent given one scalar u, which is sampled."""
+    """A family whose segments are independent, or pool, given one scalar u, which is sampled."""
 
     lattice: Lattice
 
     def _log_density(self, u: Array, cut: Cut) -> Array:
         density, family = self.base._given(u)
-        scores = jax.vmap(family.log_marginal)(cut.segments)
-        return finite_or(density + cut.total(scores), -jnp.inf)
+        parts = jax.vmap(family._contribution, (0, None))(cut.segments, 1.0)
+        return finite_or(density + family._pooled(cut.total(parts), 1.0), -jnp.inf)
 
     def _start(self, key: Array, cut: Cut) -> Values:
         grid = jnp.linspace(self.lattice.low, self.lattice.high, 256)

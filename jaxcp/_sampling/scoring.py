@@ -68,9 +68,9 @@ def _valid_totals(problem: Problem, fraction: Array | None) -> Array:
     )
     if not (model._proper or plain):
         if model._independent or model._has_lattice(False):
-            scorer = (
-                model if model._independent else model._given(jnp.zeros_like(prior.counts[0]))[1]
-            )
+            scorer = model
+            while not scorer._independent:
+                scorer = scorer._given(jnp.zeros_like(prior.counts[0]))[1]
             scorer = scorer if fraction is None else Fraction(scorer, fraction)
             return exact.log_totals(problem._replace(model=Indicator(scorer, jnp.asarray(False))))
         if series.rows.x is not None or series.rows.time is not None:
