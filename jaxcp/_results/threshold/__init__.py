@@ -1,0 +1,1 @@
+"""Threshold switching: the splits of the rows, their likelihoods and the posterior."""
