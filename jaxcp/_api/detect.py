@@ -75,8 +75,11 @@ def infer(request: Request, method: Any, progress: bool | None) -> Posterior:
     shown = request.data.model
     request = sampling.prepared(request, method)
     narrow = request.dtype == "float32" and request.data.model is shown
-    posed = request._replace(data=single.centred(request.data)) if narrow else request
-    problem, notes = problem_of(posed)
+    posed, gain = single.standardised(request.data) if narrow else (request.data, 0.0)
+    problem, notes = problem_of(request._replace(data=posed))
+    if narrow and not sampling.wanted(problem, method):
+        problem, more = single.steadied(problem)
+        gain += more
 
     @functools.cache
     def original() -> Problem:
@@ -93,5 +96,8 @@ def infer(request: Request, method: Any, progress: bool | None) -> Posterior:
 
     solution = solved(problem, progress)
     solution.diagnostics.update(notes)
+    if narrow:
+        single.report_rounding(solution)
+        solution.log_total = None if solution.log_total is None else solution.log_total - gain
     validity.report_lost(solution, request.data.timeline)
     return Posterior(solution, request.data.timeline, shown, given, request.seed)

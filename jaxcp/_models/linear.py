@@ -23,7 +23,7 @@ from jaxcp._numerics import moments
 from jaxcp._numerics.lattice import NEGLIGIBLE, Lattice
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.moments import Moments
-from jaxcp._numerics.special import LOG_2PI, lgamma, log
+from jaxcp._numerics.special import LOG_2PI, lgamma, lgamma_remainder, log
 from jaxcp._numerics.squares import Solved
 from jaxcp._numerics.trees import repeat, static, take
 
@@ -213,8 +213,7 @@ class KnownVariance(Linear):
 
 def _reduced_lgamma(x: Array) -> Array:
     """lgamma(x) - x log x."""
-    series = LOG_2PI / 2 - log(x) / 2 + (1 / 12 - 1 / (360 * x * x)) / x - x
-    return jnp.where(x < 8, lgamma(x) - x * log(x), series)
+    return lgamma_remainder(x) - x
 
 
 class OwnVariance(Linear):

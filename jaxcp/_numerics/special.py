@@ -94,6 +94,13 @@ def lgamma(x: ArrayLike) -> Array:
 lgamma.defjvps(lambda tangent, _, x: tangent * lax.digamma(x))
 
 
+def lgamma_remainder(x: Array) -> Array:
+    """lgamma(x) - x log x + x, without the cancellation."""
+    inverse = 1 / jnp.maximum(x, 8)
+    series = (LOG_2PI - log(x)) / 2 + inverse * _horner(_STIRLING, inverse * inverse)
+    return jnp.where(x < 8, lgamma(x) - x * log(x) + x, series)
+
+
 def masked_log(x: ArrayLike) -> Array:
     """The logarithm of `x` >= 0: -inf at zero, with a zero gradient there."""
     positive = jnp.not_equal(x, 0)

@@ -1,0 +1,38 @@
+"""Lowering jaxcp's kernels for accelerators that are not there. It proves no speed."""
+
+import jax
+
+from jaxcp._numerics import backend, launch
+
+COMPILED = launch.compiled
+
+
+def recording(calls):
+    """A stand-in for `launch.compiled` that keeps the first call of each kernel in `calls`."""
+
+    def compiled(kernel, static, chosen):
+        def call(*arguments, **settings):
+            result = COMPILED(kernel, static, chosen)(*arguments, **settings)
+            calls.setdefault(kernel, (arguments, settings, jax.config.jax_enable_x64))
+            return result
+
+        return call
+
+    return compiled
+
+
+def for_accelerators(kernel, arguments, settings, wide):
+    """The kernel as StableHLO for CUDA and TPU, under their tuning. It calls no host."""
+    leaves, structure = jax.tree.flatten(arguments)
+    function = COMPILED(kernel, tuple(settings), backend.ACCELERATOR)
+
+    def flat(*leaves):
+        results = jax.tree.leaves(function(*structure.unflatten(leaves), **settings))
+        return [jax.numpy.ravel(result) for result in results]
+
+    with jax.enable_x64(wide), jax.default_matmul_precision("highest"):
+        text = jax.export.export(jax.jit(flat), platforms=("cuda", "tpu"))(*leaves).mlir_module()
+    code = "\n".join(line for line in text.splitlines() if not line.startswith("#loc"))
+    for host in ("callback", "infeed", "outfeed", "stablehlo.send", "xla_cpu_small_call"):
+        assert host not in code, f"{kernel.__name__} has {host}"
+    return code
