@@ -7,7 +7,7 @@ death followed by a birth.
 """
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -238,7 +238,8 @@ class Uncollapsed(Sampler):
         values = {"points": chain.points}
         z = self.shown(self.axis.at(chain.places), self._count(chain.places), values)
         full = (full & self.bounded).astype(jnp.int32)
-        return State(z, self.log_density(chain), *counted, full, chain.places, values, key)
+        tried, accepted = counted
+        return State(z, self.log_density(chain), tried, accepted, full, chain.places, values, key)
 
     def start(self, key: Array) -> State:
         key, first = jax.random.split(key)
@@ -255,9 +256,7 @@ class Uncollapsed(Sampler):
         normals = jax.random.normal(second, (_TURNS, _DF + (slots + 1) * size), dtype)
         places = self.interest.draw(self.axis, uniforms[:, 0], jnp.full(_TURNS, 0.5, dtype))
 
-        def turn(
-            chain: Chain, noise: tuple[Array, Array, Array]
-        ) -> tuple[Chain, tuple[Array, Array]]:
+        def turn(chain: Chain, noise: tuple[Array, Array, Array]) -> tuple[Chain, Any]:
             u, z, place = noise
             chain, kind, jumped = self._jump(chain, u[2:6], z[: _DF + size], place)
             chain, *shifted = self._shift(chain, u[6:8])
@@ -267,7 +266,8 @@ class Uncollapsed(Sampler):
             return chain, (jnp.concatenate([jumps, *rest], 1), chain.places[-1] < self.axis.extent)
 
         start = Chain(state.places, state.values["points"])
-        chain, (counted, full) = lax.scan(turn, start, (uniforms, normals, places))
+        chain, turns = lax.scan(turn, start, (uniforms, normals, places))
+        counted, full = turns
         return self._state(chain, jnp.sum(counted, 0, dtype=jnp.int32), jnp.any(full), key)
 
 

@@ -57,7 +57,7 @@ def _log_joint(starts: Array, chain: Problem) -> Array:
         return run, run
 
     first = empty_statistics(model, series), jnp.int32(0)
-    _, (runs, sizes) = lax.scan(extend, first, (row_statistics(model, series), starts))
+    runs, sizes = lax.scan(extend, first, (row_statistics(model, series), starts))[1]
     scores = jnp.where(sizes >= prior.min_size, jax.vmap(model.log_marginal)(runs), -jnp.inf)
     ends = jnp.roll(starts, -1) | (row == series.size - 1)
     count = prior.counts.at[jnp.sum(starts) * prior.layered].get(mode="fill", fill_value=-jnp.inf)
