@@ -63,5 +63,5 @@ def draw_prediction(prediction: RegimePrediction, ax: Any) -> Any:
     shade = {"color": canvas.DATA, "alpha": 0.3, "linewidth": 0}
     ax.fill_between(y, prediction.mixture.pdf(y), label="mixture", **shade)
     ax.set(xlabel="y", ylabel="density", ylim=(0, None))
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
     return ax

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -153,11 +153,13 @@ class Wedges(Swept):
         first, second = z.T
         with np.errstate(all="ignore"):
             crossing = np.where(second == 0, -np.pi / 2, np.arctan(-first / second))
+        origin = ~z.any(1)  # such a row has g = 0 at every angle, and bounds no wedge
+        crossing[origin] = crossing[np.argmin(origin)]
         order = np.argsort(crossing)
-        bounds = np.concatenate([[-np.pi / 2], crossing[order], [np.pi / 2]])
+        bounds = np.append(crossing[order], crossing[order[0]] + np.pi)
         # Rows on one line through the origin move together, though rounding may part their angles.
-        moved = np.flatnonzero(np.diff(bounds) > _CONCURRENT * np.abs(bounds[1:]))
-        half = np.append(-np.pi / 2, bounds[moved + 1])
+        moved = np.flatnonzero(np.diff(bounds) > _CONCURRENT * np.abs(bounds[1:])) + 1
+        half = np.append(bounds[0], bounds[moved])
         self.edges = np.concatenate([half, half[1:] + np.pi])
         self.weights = np.tile(np.diff(half), 2)
         sign = np.where(second == 0, first, second)[order]
@@ -209,7 +211,8 @@ class Grid(Cells):
     def __init__(
         self, g: Callable[..., Any], grid: Floats, weights: Floats, z: Floats, scalar: bool
     ) -> None:
-        self._g = g if isinstance(g, Hashable) else functools.partial(g)
+        # A new object is traced afresh, so g may read a variable that has changed since last time.
+        self._g = functools.partial(g)
         self.grid, self.weights, self._scalar = grid, weights, scalar
         self._regimes = self._sides(z)
 

@@ -72,12 +72,12 @@ def joined(parts: Sequence[Any]) -> Any:
 
 def auto_scales(design: Design, fits: Sequence[LeastSquares]) -> Scales:
     """The scales of the "auto" prior. The noise is what the best split leaves."""
+    residual, freedom = (np.sum(column, 0) for column in zip(*fits, strict=True))
     centre = design.y.mean() if design.intercept else 0.0
     spread = np.mean((design.y - centre) ** 2)
     if spread <= (4 * np.finfo(float).eps * centre) ** 2:
         spread = noise = centre**2 or 1.0
     else:
-        residual, freedom = (sum(column) for column in zip(*fits, strict=True))
         measured = freedom > 0
         noise = np.min(residual[measured] / freedom[measured], initial=spread) or 1e-6 * spread
     if not design.shared:
@@ -87,7 +87,12 @@ def auto_scales(design: Design, fits: Sequence[LeastSquares]) -> Scales:
             own = [(fit.residual[both] / fit.freedom[both], fit.freedom[both]) for fit in fits]
             best = np.argmin(sum(size * np.log(variance) for variance, size in own))
             noise = min(noise, *(variance[best] for variance, _ in own))
-    return Scales(*(np.asarray(value, np.float64) for value in (centre, spread, noise)))  # type: ignore[arg-type]
+    # Under a vague conjugate prior each coefficient counts as a residual of zero, which pulls the
+    # variance of a short series down. The scale makes those up, and the precision is unchanged.
+    identified = (len(design.y) - freedom.min()) / (1 if design.shared else 2)
+    factor = 1 + identified / 2
+    found = centre, factor * spread, factor * noise
+    return Scales(*(np.asarray(value, np.float64) for value in found))  # type: ignore[arg-type]
 
 
 class Likelihood(abc.ABC):
@@ -122,7 +127,8 @@ class _Blocks:
     def __init__(self, flats: regimes.Flats, design: Design, sweep: Sweep) -> None:
         size = len(design.y)
         self.length = min(padded_length(size + 1), _BLOCK)
-        self._flats, self._blocks = flats, []
+        self._flats = flats
+        self._blocks: list[tuple[Any, ...]] = []
         for first in range(0, size + 1, self.length):
             span = slice(first, first + self.length)
             order = filled(sweep.order[min(first, size - 1) : span.stop], self.length)

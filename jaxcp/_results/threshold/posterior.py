@@ -69,7 +69,7 @@ class ThresholdPosterior(Result):
         """
         z, present = self._source.z, self._source.present
         fitted = self._cells.observed(self._probs)
-        above, rest = np.full(len(z), fitted.mean()), ~np.isnan(z).any(1)
+        above, rest = np.full(len(z), fitted.mean()), ~np.isnan(z.sum(1))
         above[present], rest[present] = fitted, False
         if rest.any():
             above[rest] = self._cells.above(z[rest], self._probs)

@@ -31,7 +31,7 @@ from jaxcp._results.threshold.likelihood import (
 )
 
 POINTS = {1: 64, 2: 32, 3: 14, 4: 10}  # along each axis, by the number of axes
-MOST_CASES, MOST_STEPS = 2e7, 2e9
+MOST_CASES, MOST_STEPS = 2e7, 1e9
 _LANES = 1024
 _FINE, _COARSE = 0.25, 0.7  # of the posterior, at one point of an axis
 _TAIL = 1e-7
