@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxcp
 from jaxcp._api.progress import progress_bar
-from jaxcp._cli import common, models
+from jaxcp._cli import common, covariates, models
 from jaxcp._cli.groups import Groups
 from jaxcp._errors import InputError
 from jaxcp._files import roles
@@ -17,7 +17,7 @@ from jaxcp._files.table import Table
 from jaxcp._numerics.launch import in_threads
 from jaxcp._results.solution import Indices
 
-_BESIDE = ("x", "trials", "exposure", "observed")
+_BESIDE = ("x", "z", "trials", "exposure", "observed")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,16 +27,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--time", metavar="T", help="the labels and order of the rows; none to use neither")
     add("--by", metavar="GROUP", help="analyse the rows of each group apart")
     add("--x", action="extend", nargs="+", metavar="C", help="regressors")
-    for name in _BESIDE[1:]:
+    add("--z", action="extend", nargs="+", metavar="C", help="what sets a threshold's regime")
+    for name in _BESIDE[2:]:
         add(f"--{name}", nargs=1, metavar="C", help=f"as {name}= in jaxcp.detect")
     add = parser.add_argument_group("model").add_argument
-    add("--model", type=str.lower, default="auto", choices=("auto", *models.MODELS), metavar="M",
-        help="%(choices)s")  # fmt: skip
+    add("--model", type=str.lower, default="auto", metavar="M",
+        choices=("auto", *models.MODELS, *covariates.MODELS), help="%(choices)s")  # fmt: skip
     add("--changes", help="a count (1), a range (0..4), a rate (0.01) or epidemic; by default any")
     add("--vary", help="what changes, such as both, mean, coefficients or variance")
     add("--prior", choices=("auto", "reference"))
     add("--errors", choices=("independent", "ar1", "ar1-restart"))
     add("--degree", type=int, help="of a trend")
+    add("--intersection", nargs="?", const="range", choices=("range", "gap", "line"),
+        help="also where a regression's lines cross; by default within range")  # fmt: skip
     add("--min-size", type=int, metavar="N", help="the fewest observations in a segment")
     add("--method", choices=("auto", "exact", "pruned", "rjmcmc", "gibbs"))
     add("--seed", type=int)
@@ -52,7 +55,7 @@ def _columns(table: Table, arguments: argparse.Namespace) -> dict[str, list[int]
     named = [table.find(name) for name in arguments.column or ()]
     time, found["y"] = roles.choose(table, [j for js in found.values() for j in js], named)
     said = [] if named else [f"values: {', '.join(table.names[j] for j in found['y'])} (--column)"]
-    if arguments.time is None and time is not None:
+    if arguments.time is None and time is not None and arguments.model not in covariates.MODELS:
         found["index"] = [time]
         said.append(f"time: {table.names[time]} (--time)")
     if said:
@@ -103,10 +106,17 @@ def _each(solve: Callable[[Indices], Any], groups: dict[str, Indices]) -> Groups
 
 def run(arguments: argparse.Namespace) -> None:
     """Read the file, infer, and print."""
-    model, changes = models.model_of(arguments), models.changes_of(arguments.changes)
+    covariates.check(arguments)
+    along = arguments.model in covariates.MODELS
+    model = None if along else models.model_of(arguments)
+    changes = models.changes_of(arguments.changes)
     table = common.read_table(arguments)
     columns = _columns(table, arguments)
     data = {name: _values(table, columns[name]) for name in _BESIDE if columns[name]}
+    if along:
+        with table.locating(columns):
+            result = covariates.solve(arguments, _values(table, columns["y"]), data)
+        return common.emit(result, arguments)
     data["y"] = _values(table, columns["y"], labels=model is None or model._labelled)
     if columns["index"]:
         data["index"] = table.times(columns["index"][0])
@@ -126,4 +136,7 @@ def run(arguments: argparse.Namespace) -> None:
     ordered = {name: roles.in_order(data.get("index"), rows) for name, rows in groups.items()}
     if any(np.any(ordered[name] != rows) for name, rows in groups.items()):
         common.tell("Sorted the rows by time, the oldest first. Indices count the sorted rows.")
-    common.emit(_each(solve, ordered) if columns["by"] else solve(ordered[""]), arguments)
+    found: Any = _each(solve, ordered) if columns["by"] else solve(ordered[""])
+    if arguments.intersection:
+        found = covariates.Crossed(found, arguments.intersection)
+    return common.emit(found, arguments)

@@ -3,7 +3,7 @@
 import argparse
 import dataclasses
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jaxcp
@@ -28,9 +28,18 @@ MODELS: dict[str, tuple[Callable[..., Model], dict[str, Any]]] = {
 OPTIONS = ("vary", "prior", "errors", "degree")
 
 
-def given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     """The flags among `names` that the user set."""
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def refuse(arguments: argparse.Namespace, names: Iterable[str]) -> None:
+    """Refuse any of these flags that the user set."""
+    for name in given(arguments, names):
+        raise InputError(
+            f"--{name.replace('_', '-')} does not apply to --model {arguments.model}. Leave it "
+            "out, or name another model."
+        )
 
 
 def model_of(arguments: argparse.Namespace) -> Model | None:
@@ -38,12 +47,7 @@ def model_of(arguments: argparse.Namespace) -> Model | None:
     options = given(arguments, OPTIONS)
     kind, preset = MODELS.get(arguments.model, (None, {}))
     fields = [field.name for field in dataclasses.fields(kind)] if kind else []  # type: ignore[arg-type]
-    for name in options:
-        if name not in fields:
-            raise InputError(
-                f"--{name} does not apply to --model {arguments.model}. Leave it out, or name "
-                "another model."
-            )
+    refuse(arguments, (name for name in options if name not in fields))
     return kind(**preset | options) if kind else None
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Model
 from jaxcp._priors.changes import is_count
-from jaxcp._results import ensembles, estimate, prediction, quantities, summary, text
+from jaxcp._results import crossing, ensembles, estimate, prediction, quantities, summary, text
 from jaxcp._results.components import Influence, analyse
 from jaxcp._results.display import FORMAT, Result
 from jaxcp._results.draws import Draws, as_arviz, as_draws, joint_draws
@@ -161,9 +161,10 @@ class Posterior(Result):
     def _whole(self) -> ensembles.Ensemble:
         return ensembles.whole(self._solution, self._seed)
 
-    def _quantity(self, kind: str, name: str, which: int, given: Iterable[int] | None) -> Quantity:
-        if not isinstance(name, str):
-            raise InputError(f'name={name!r} is not text. Name a parameter, such as "mean".')
+    def _ensemble(
+        self, noun: str, name: str, which: int, given: Iterable[int] | None
+    ) -> tuple[ensembles.Ensemble, int]:
+        """The segmentations to average `name` over, and the checked number of a `noun` in them."""
         positions = None if given is None else self._positions("given", given)
         if given is not None and positions is None:
             raise InputError(
@@ -171,13 +172,17 @@ class Posterior(Result):
                 "Give rows at which a segment can start."
             )
         count = len(self.changes if positions is None else positions)
-        noun = "segment" if kind == "parameter" else "change"
         which = _among(noun, which, count + (noun == "segment"), given is not None)
         if positions is None:
-            ensemble = self._of_count
-        else:
-            sampled = quantities.is_sampled(self._solution, name)
-            ensemble = ensembles.single(self._solution, positions, sampled)
+            return self._of_count, which
+        sampled = quantities.is_sampled(self._solution, name)
+        return ensembles.single(self._solution, positions, sampled), which
+
+    def _quantity(self, kind: str, name: str, which: int, given: Iterable[int] | None) -> Quantity:
+        if not isinstance(name, str):
+            raise InputError(f'name={name!r} is not text. Name a parameter, such as "mean".')
+        noun = "segment" if kind == "parameter" else "change"
+        ensemble, which = self._ensemble(noun, name, which, given)
         question = Question(kind, name, which)
         return quantities.evaluate(self._solution, ensemble, question, self._seed)
 
@@ -220,6 +225,18 @@ class Posterior(Result):
         if not isinstance(steps, Components):
             raise InputError(f"The {name} is one number, with no components. Use difference.")
         return analyse(steps, name, self._names(name))
+
+    def intersection(
+        self, change: int = 0, *, within: Any = "range", given: Iterable[int] | None = None
+    ) -> Marginal:
+        """The x at which the lines before and after a change cross, averaged as in `parameter`.
+
+        It is conditioned on lying `within` the "range" of x, the "gap" between the x on either
+        side of the change, a pair (low, high), or the whole "line", where it has no mean.
+        """
+        crossing.require_lines(self.model, self._solution)
+        ensemble, change = self._ensemble("change", "coefficients", change, given)
+        return crossing.intersection(self._solution, ensemble, change, within, self._seed)
 
     def joint_location(self, first: int = 0, second: int = 1) -> JointLocation:
         """The joint posterior of where two changes are, given the point estimate's count."""
