@@ -63,7 +63,7 @@ def _limits(solution: Solution, changes: Indices, within: Any) -> tuple[Floats, 
             )
         return np.minimum(x[changes - 1], x[changes]), np.maximum(x[changes - 1], x[changes])
     named = {"range": (x.min(), x.max()), "line": (-np.inf, np.inf)}
-    ends = named.get(within, ()) if isinstance(within, str) else within
+    ends: Any = named.get(within, ()) if isinstance(within, str) else within
     pair = isinstance(ends, tuple | list | np.ndarray) and len(ends) == 2
     if not pair or not all(isinstance(end, numbers.Real) for end in ends) or not ends[0] < ends[1]:
         raise InputError(
@@ -154,22 +154,23 @@ def _closed(solution: Solution, ensemble: Ensemble, change: int, within: Any) ->
         return point
     shared = bool(solution.source.model._shared)
     terms, shares = roots.differences(mean, root, shape, scale, shared)
-    weights, notes = ensemble.weights[:, None] * shares, ensemble.notes
+    weights: Floats = ensemble.weights[:, None] * shares
+    notes = ensemble.notes
     if isinstance(within, str) and within == "gap":
         if not (wide := lows < highs).any():
             raise _nowhere(within)
         terms = terms.map(lambda field: field[wide])
-        cells, *edges = _in_gaps(terms, weights[wide], lows[wide], highs[wide])
+        cells, starts, stops = _in_gaps(terms, weights[wide], lows[wide], highs[wide])
     else:
         heavy = heaviest(weights.ravel())
         kept, weights, drawn = thinned(weights.ravel()[heavy], _MOST_TERMS)
         terms, notes = terms.map(lambda field: field.ravel()[heavy][kept]), drawn | notes
-        cells, *edges = _between(terms, weights, lows[0], highs[0])
+        cells, starts, stops = _between(terms, weights, lows[0], highs[0])
     # Segmentations that were left out as negligible could outweigh less than this.
     if not (mass := float(cells.masses.sum())) > (1e-8 if len(lows) > 1 else 1e-250):
         raise _nowhere(within)
     bounded = np.isfinite(highs[0] - lows[0])
-    marginal = (Tabulated if bounded else _Unbounded)(_NAME, *cells.table(*edges))
+    marginal = (Tabulated if bounded else _Unbounded)(_NAME, *cells.table(starts, stops))
     marginal.diagnostics = {"probability": min(mass, 1.0), **notes}
     return marginal
 

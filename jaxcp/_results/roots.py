@@ -90,7 +90,8 @@ def differences(
     The arguments are the fields of `Solved` and `Noise`, with the leading axes (cases, 2). Under
     two unknown variances, the difference is bivariate t given their ratio.
     """
-    weights, freedom, variance = np.ones((len(mean), 1)), None, scale[..., None]
+    weights: Floats = np.ones((len(mean), 1))
+    freedom, variance = None, scale[..., None]
     if shape is not None and shared:
         freedom, variance = 2 * shape[:, :1], variance / shape[..., None]
     elif shape is not None:
