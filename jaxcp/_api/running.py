@@ -179,8 +179,8 @@ def _probabilities(job: Job, stretches: Sequence[Stretch], counts: int) -> Float
         by_cell = np.bincount(cells[fresh], minlength=job.size + 1)[: job.size] / len(cells)
         return np.concatenate([by_cell, by_count])
     draws = sum(len(stretch.log_density) for stretch in stretches)
-    by_cell = np.sum([s.change_probs for s in stretches], 0, np.float64)[: job.size] / draws
-    layers = np.sum([s.count_probs for s in stretches], 0, np.float64) / draws
+    by_cell = np.array([s.change_probs for s in stretches], np.float64).sum(0)[: job.size] / draws
+    layers = np.array([s.count_probs for s in stretches], np.float64).sum(0) / draws
     return np.concatenate([by_cell, layers if len(layers) > 1 else by_count])
 
 
@@ -207,9 +207,8 @@ def gather(job: Job, sampler: Sampler, kept: Sequence[Sequence[Stretch]], warmup
     first = draws | {name: draws[name][:, :, 0] for name in parameters}
     quantities = convergence.watched(first, (*hyperparameters, *parameters))
     diagnostics = convergence.assess(quantities, np.array(batches))
-    tried, accepted = (
-        sum(getattr(s, name).sum(0) for s in every) for name in ("tried", "accepted")
-    )
+    tried = np.concatenate([stretch.tried for stretch in every]).sum(0)
+    accepted = np.concatenate([stretch.accepted for stretch in every]).sum(0)
     rates = zip(sampler.kinds, tried, accepted, strict=True)
     diagnostics |= {
         "acceptance": {kind: float(kept / number) for kind, number, kept in rates if number},

@@ -19,8 +19,8 @@ def draw(posterior: Any, ax: Any, level: float) -> Any:
 
     top, grid = panels[0], np.linspace(0, knots[-1], _POINTS)
     x = along(top, grid)
-    label = f"mean and {level:.0%} band"
-    canvas.band(top, x, posterior._mean(grid), *posterior._band(grid, level), label)
+    low, high = posterior._band(grid, level)
+    canvas.band(top, x, posterior._mean(grid), low, high, f"mean and {level:.0%} band")
     events = np.interp(knots[1:-1][canvas.bins(len(knots) - 2)], grid, x) if len(knots) > 2 else []
     rug = top.get_xaxis_transform()
     top.vlines(events, 0, 0.04, transform=rug, color=canvas.DATA, linewidth=0.6, label="events")
