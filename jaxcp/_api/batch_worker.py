@@ -139,7 +139,7 @@ class Worker:
         length = padded_length(size)
         ys = _aligned((self.chunk_size, length), s.dtype)
         ys[len(block) :], ys[:, size:] = 0, 0
-        # Under "auto" any offset will do. Under a stated prior a large one fails the kernel's check.
+        # Under "auto" any offset will do. A stated prior leaves it to the kernel's check.
         movable = s.dtype == "float32" and not jax.tree.leaves(s.model)
         with np.errstate(all="ignore"):
             if movable and block.dtype != np.float32:

@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def progress_bar(total: int | None, unit: str, progress: bool | None) -> Iterator[Callable[[int], object]]:
+def progress_bar(
+    total: int | None, unit: str, progress: bool | None
+) -> Iterator[Callable[[int], object]]:
     """Yield a function that advances the bar. Unless asked for, it appears after one second."""
     if not (progress or (progress is None and sys.stderr is not None and sys.stderr.isatty())):
         yield lambda _: None

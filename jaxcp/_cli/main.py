@@ -41,7 +41,7 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
 def _keep_compiled_code() -> None:
     """Turn on JAX's compilation cache, which by default skips all that compiles within a second."""
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError, RuntimeError):
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcp"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -103,11 +103,11 @@ def smooth(
 
     def joined(integers: Sequence[Array], point: Sequence[Array]) -> Any:
         sources = iter(integers), iter(point)
-        return structure.unflatten([next(sources[flag]) for flag in real])
+        return jax.tree.unflatten(structure, [next(sources[flag]) for flag in real])
 
     def flat(integers: Sequence[Array], point: Sequence[Array]) -> tuple[Array, list[Array]]:
         result, gradient = value_and_gradient(joined(integers, point))
-        return result, split(structure.flatten_up_to(gradient), True)
+        return result, split(jax.tree.leaves(gradient), True)
 
     def slope(gradient: list[Array], direction: list[Array]) -> Array:
         return functools.reduce(

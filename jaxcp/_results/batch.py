@@ -46,7 +46,7 @@ class Batch(Result):
         if self._counts is not None:
             return self._counts
         solved = np.flatnonzero(self.status == OK)
-        found = list(in_threads(lambda i: self[i].count_probs, solved))
+        found = list(in_threads(lambda i: self[i].count_probs, solved.tolist()))
         table = np.full((len(self), max(map(len, found), default=1)), np.nan)
         for i, probs in zip(solved, found, strict=True):
             table[i] = np.pad(probs, (0, table.shape[1] - len(probs)))
