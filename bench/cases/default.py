@@ -63,5 +63,5 @@ def _speed(lengths: tuple[int, ...]) -> Iterator[Row]:
 
 
 def rows(quick: bool) -> Iterator[Row]:
-    yield from _accuracy(*((3, 1) if quick else (200, 50)))
+    yield from _accuracy(*((3, 1) if quick else (200, 200)))
     yield from _speed((300,) if quick else (300, 5_000, 50_000, 150_000))

@@ -23,9 +23,10 @@ def _detect(y: np.ndarray) -> jaxcp.Posterior:
 def _rival(y: np.ndarray) -> np.ndarray:
     import bayesian_changepoint_detection as peer
     import torch
+    from bayesian_changepoint_detection.offline_likelihoods import StudentT
 
     mean, precision, shape, scale = PRIOR
-    likelihood = peer.StudentT("cpu", alpha0=shape, beta0=scale, kappa0=precision, mu0=mean)
+    likelihood = StudentT("cpu", alpha0=shape, beta0=scale, kappa0=precision, mu0=mean)
     lengths = functools.partial(peer.geometric_prior, p=RATE)
     table = peer.offline_changepoint_detection(torch.tensor(y), lengths, likelihood)[2]
     return np.concatenate([[0], table.exp().sum(0).numpy()])

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcp._api import data
 from jaxcp._api.batch_source import Source
-from jaxcp._api.batch_worker import Settings, Worker
+from jaxcp._api.batch_worker import Job, Worker
 from jaxcp._api.progress import progress_bar
 from jaxcp._api.request import candidate_weights, precision, require_rate_for_each_row
 from jaxcp._errors import InputError
@@ -63,9 +63,10 @@ def detect_batch(
     require_rate_for_each_row(prior, source.longest)
     least = None if min_size is None else whole_number("min_size", min_size, 1)
     seed = whole_number("seed", seed)
-    settings = Settings(model, prior, candidates, least, bayes_factor, method, dtype, seed)
-    worker = Worker(source, settings, _output(source, dtype, out, ys))
-    threads = max(cores(), jax.local_device_count())
+    job = Job(source, model, prior, candidates, least, bayes_factor, method, dtype, seed)
+    worker = Worker(job, _output(source, dtype, out, ys))
+    # Two for each, so that one prepares the next chunk while the other waits for its kernel.
+    threads = 2 * max(cores(), jax.local_device_count())
     with progress_bar(len(source.rows), "series", progress) as advance:
         for done in in_threads(worker.solve, source.chunks(worker.chunk_size), threads):
             advance(done)

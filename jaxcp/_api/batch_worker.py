@@ -25,9 +25,10 @@ _LONGEST_TILED = 4096  # rows; past it, a call for each series costs nothing bes
 _TILE = 16  # series
 
 
-class Settings(NamedTuple):
-    """What `detect_batch` applies to every series."""
+class Job(NamedTuple):
+    """The series, and the settings that apply to each."""
 
+    source: Source
     model: Model | None
     changes: Any
     candidates: Any
@@ -37,27 +38,11 @@ class Settings(NamedTuple):
     dtype: str
     seed: int
 
-
-class Worker:
-    """Fills in a `Batch`. Threads share one, each writing its own series."""
-
-    def __init__(self, source: Source, settings: Settings, change_probs: Any) -> None:
-        self.source, self.settings = source, settings
-        changes = settings.changes
-        counts = changes.counts[-1] + 1 if isinstance(changes, Counts) else 0
-        self.batch = Batch(change_probs, source.rows, counts, self.posterior)
-        self.refusals: list[InputError] = []  # of series whose data were in order
-        self._probes: dict[Any, Problem | None] = {}
-        self._whole_blocks = not source.ragged and self._is_level_shift()
-        fit = tuning().working_set // padded_length(source.longest)
-        most = fit if self._whole_blocks or not tuning().threads else min(fit, 2 * _TILE)
-        self.chunk_size = max(1, min(most, 1 << (len(source.rows) - 1).bit_length()))
-
-    def _request(self, i: int, y: Any = None) -> Request:
-        s = self.settings
+    def request(self, i: int, y: Any = None) -> Request:
+        """Series i, checked. `y` saves fetching it."""
         y = self.source.fetch(i, i + 1)[0] if y is None else y
-        found = checked(y, s.model, s.dtype, **self.source.columns(i))
-        changes, candidates, length = s.changes, s.candidates, found.timeline.length
+        found = checked(y, self.model, self.dtype, **self.source.columns(i))
+        changes, candidates, length = self.changes, self.candidates, found.timeline.length
         if length < self.source.longest:  # the rows that a short series lacks are missing rows
             if isinstance(changes, Rate) and np.ndim(changes.probability):
                 changes = Rate(changes.probability[:length])
@@ -65,11 +50,30 @@ class Worker:
                 candidates = {k: weight for k, weight in candidates.items() if k < length}
             elif candidates is not None:
                 candidates = [k for k in np.asarray(list(candidates)).tolist() if k < length]
-        return Request(found, changes, candidates, s.min_size, s.bayes_factor, s.dtype, s.seed)
+        return Request(
+            found, changes, candidates, self.min_size, self.bayes_factor, self.dtype, self.seed
+        )
 
     def posterior(self, i: int) -> Posterior:
         """What `detect` gives for series i."""
-        return infer(self._request(i), self.settings.method, False)
+        return infer(self.request(i), self.method, False)
+
+
+class Worker:
+    """Fills in a `Batch`. Threads share one, each writing its own series."""
+
+    def __init__(self, job: Job, change_probs: Any) -> None:
+        self.job, source, changes = job, job.source, job.changes
+        counts = changes.counts[-1] + 1 if isinstance(changes, Counts) else 0
+        self.batch = Batch(change_probs, source.rows, counts, job.posterior)
+        self.refusals: list[InputError] = []  # of series whose data were in order
+        self._probes: dict[Any, Problem | None] = {}
+        self._whole_blocks = not source.ragged and self._is_level_shift()
+        fit = tuning().working_set // padded_length(source.longest)
+        most = min(fit, 2 * _TILE) if tuning().threads else fit
+        # Those blocks are so cheap that a call costs as much as 50 series.
+        most = 4 * fit if self._whole_blocks and tuning().threads else most
+        self.chunk_size = max(1, min(most, 1 << (len(source.rows) - 1).bit_length()))
 
     def _probe(self, request: Request) -> Problem | None:
         """A problem of this kind, if `solve_tile` serves the kind."""
@@ -80,7 +84,7 @@ class Worker:
 
     def _tiled_problem(self, request: Request) -> Problem | None:
         plain = request.bayes_factor is None and isinstance(request.changes, Rate | Counts | None)
-        if not plain or self.settings.method not in ("auto", "exact"):
+        if not plain or self.job.method not in ("auto", "exact"):
             return None
         try:
             problem, _ = problem_of(request)
@@ -93,12 +97,12 @@ class Worker:
         return problem if model._proper and served else None
 
     def _is_level_shift(self) -> bool:
-        s = self.settings
-        if s.model is None or not isinstance(s.changes, Counts) or s.changes.counts[-1] > 1:
+        job = self.job
+        if job.model is None or not isinstance(job.changes, Counts) or job.changes.counts[-1] > 1:
             return False
-        for i in range(min(len(self.source.rows), 8)):
+        for i in range(min(len(self.job.source.rows), 8)):
             try:
-                request = self._request(i)
+                request = self.job.request(i)
             except InputError:
                 continue
             problem = self._probe(request) if len(jax.tree.leaves(request.data.rows)) == 1 else None
@@ -107,7 +111,7 @@ class Worker:
 
     def solve(self, chunk: Chunk) -> int:
         """Solve a chunk on its device, and return how many series it held."""
-        block = self.source.fetch(chunk.start, chunk.stop)
+        block = self.job.source.fetch(chunk.start, chunk.stop)
         with jax.default_device(chunk.device):
             left: Iterable[int] = range(chunk.start, chunk.stop)
             if self._whole_blocks:
@@ -115,7 +119,7 @@ class Worker:
             groups = collections.defaultdict(list)
             for i in left:
                 try:
-                    request = self._request(i, block[i - chunk.start])
+                    request = self.job.request(i, block[i - chunk.start])
                 except InputError as error:
                     self._fail(i, error)
                     continue
@@ -127,36 +131,49 @@ class Worker:
     def _solve_block(self, chunk: Chunk, block: Any) -> Iterable[int]:
         """Solve complete series without looking at them first, and return those that need a look.
 
-        A missing value shows in the evidence, and an extreme scale in a few of the values.
+        A missing value shows in the evidence, and an extreme scale in the first and last values.
         """
-        s, rows, size = self.settings, slice(chunk.start, chunk.stop), self.source.longest
-        assert s.model is not None
+        job, rows, size = self.job, slice(chunk.start, chunk.stop), self.job.source.longest
+        assert job.model is not None
         if not isinstance(block, np.ndarray) and all(np.shape(y) == (size,) for y in block):
             block = np.array(block) if not any(map(np.ma.isMaskedArray, block)) else block
         plain = isinstance(block, np.ndarray) and not np.ma.isMaskedArray(block)
         if not plain or block.ndim != 2 or block.dtype.kind not in "biuf":
             return range(chunk.start, chunk.stop)
         length = padded_length(size)
-        ys = _aligned((self.chunk_size, length), s.dtype)
+        ys = _aligned((self.chunk_size, length), job.dtype)
         ys[len(block) :], ys[:, size:] = 0, 0
         # Under "auto" any offset will do. A stated prior leaves it to the kernel's check.
-        movable = s.dtype == "float32" and not jax.tree.leaves(s.model)
+        movable = job.dtype == "float32" and not jax.tree.leaves(job.model)
         with np.errstate(all="ignore"):
             if movable and block.dtype != np.float32:
                 np.subtract(block, block[:, :1], out=ys[: len(block), :size], dtype=np.float64)
             else:
                 ys[: len(block), :size] = block
-        weights = data.pad(candidate_weights(s.candidates, s.changes, size), length).astype(s.dtype)
+        weights = data.pad(candidate_weights(job.candidates, job.changes, size), length).astype(
+            job.dtype
+        )
         found = run(
-            tiles.solve_level_tile, s.model, ys, np.int32(size), s.changes, weights, s.min_size
+            tiles.solve_level_tile,
+            job.model,
+            ys,
+            np.int32(size),
+            job.changes,
+            weights,
+            job.min_size,
         )
         evidence = found.log_total[: len(block)]
         self.batch.change_probs[rows] = found.change_probs[: len(block), :size]
         self._store(rows, evidence, found.count_probs[: len(block)])
         with np.errstate(all="ignore"):
-            step = np.ptp(ys[: len(block), : size : size // 8 + 1], 1)
-        low, high = single.LIMITS[s.dtype]
-        ordinary = np.isfinite(evidence) & ((step == 0) | (step > low)) & (step < high)
+            step = np.abs(ys[: len(block), size - 1] - ys[: len(block), 0])
+        low, high = single.LIMITS[job.dtype]
+        level = np.abs(ys[: len(block), 0])
+        ordinary = (
+            np.isfinite(evidence)
+            & ((step > low) | (level > low) | (step + level == 0))
+            & (step < high)
+        )
         return (chunk.start + np.flatnonzero(~ordinary)).tolist()
 
     def _solve_group(self, group: list[tuple[int, Request]]) -> None:
@@ -178,7 +195,7 @@ class Worker:
 
     def _solve_alone(self, i: int, request: Request) -> None:
         try:
-            post = infer(request, self.settings.method, False)
+            post = infer(request, self.job.method, False)
         except InputError as error:
             self.refusals.append(error.with_traceback(None))
             self._fail(i, error)

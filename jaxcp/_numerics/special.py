@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -14,7 +15,6 @@ from jaxcp._numerics.backend import tuning
 LOG_2PI = math.log(2 * math.pi)
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
-_ROUNDING_BITS = 0x4338000000000000
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
@@ -43,22 +43,23 @@ _polynomial_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def decay(x: Array) -> Array:
-    """exp(x) for x <= 0, to 14 digits."""
-    if x.dtype == jnp.float64 and tuning().polynomials:
-        return _polynomial_exp(x)
-    return jnp.exp(x)
+    """exp(x) for x <= 0, to all but a digit or two."""
+    return _polynomial_exp(x) if tuning().polynomials else jnp.exp(x)
 
 
 @jax.custom_jvp
 def _polynomial_exp(x: Array) -> Array:
-    # Faster than XLA's because it has no division and no case for overflow. Adding 1.5 x 2^52
-    # leaves the nearest whole number in the low bits, which then become the exponent.
-    bits = lax.bitcast_convert_type(x * (1 / math.log(2)) + 1.5 * 2**52, jnp.int64)
-    whole = bits - _ROUNDING_BITS
+    # Faster than XLA's because it has no division and no case for overflow. Adding a number with
+    # no bits to spare leaves the nearest whole number in the low bits, which become the exponent.
+    form, wide = jnp.finfo(x.dtype), x.dtype == jnp.float64
+    integer, rounder = np.int64 if wide else np.int32, np.array(1.5 * 2**form.nmant, x.dtype)
+    whole = lax.bitcast_convert_type(x * (1 / math.log(2)) + rounder, integer) - rounder.view(
+        integer
+    )
     rest = x - whole.astype(x.dtype) * math.log(2)
-    series = _polynomial(tuple(1 / math.factorial(k) for k in range(12)), rest)
-    scale = lax.bitcast_convert_type((whole + 1023) << 52, jnp.float64)
-    return jnp.where(x < -700, 0, series * scale)
+    series = _polynomial(tuple(1 / math.factorial(k) for k in range(12 if wide else 8)), rest)
+    scale = lax.bitcast_convert_type((whole + (form.maxexp - 1)) << form.nmant, x.dtype)
+    return jnp.where(x < (-700 if wide else -80), 0, series * scale)
 
 
 _polynomial_exp.defjvps(lambda tangent, value, _: tangent * value)
@@ -127,10 +128,13 @@ def logaddexp(a: Array, b: Array) -> Array:
 def fold(operation: Callable[[Array, Array], Array], x: Array, axis: int) -> Array:
     """Reduce, by `jnp.add` or `jnp.maximum`, an axis whose length is a power of two.
 
-    Faster on CPU than a reduction because it is element-wise: XLA fuses and vectorises it.
+    Faster on CPU than a reduction because it is element-wise: XLA fuses and vectorises it. A
+    maximum may miss a NaN, which a sum of the same terms will show.
     """
     if not tuning().folds:
         return (jnp.sum if operation is jnp.add else jnp.max)(x, axis)
+    if operation is not jnp.add:  # `maximum` spends three instructions on passing NaN along
+        operation = lambda a, b: jnp.where(a > b, a, b)  # noqa: E731
     while x.shape[axis] > 1:
         x = functools.reduce(operation, jnp.split(x, min(8, x.shape[axis]), axis))
     return jnp.squeeze(x, axis)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcp._models.contract import Model, Row, Series
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.fusing import fused
-from jaxcp._numerics.special import LOG_2PI, decay, fold, lgamma, log
+from jaxcp._numerics.special import LOG_2PI, decay, finite_or, fold, lgamma, log
 from jaxcp._recursions import direct, mixture
 from jaxcp._recursions.problem import Marginals, Problem, pose
 
@@ -53,6 +53,7 @@ def solve_level_tile(
     rows = size.astype(dtype)
     log_prior = direct.split_prior(prior, size, jnp.ones(len(left), bool))
     tolerance = 1e-10 if dtype == jnp.float64 else 2e-3
+    least_prior = jnp.min(finite_or(log_prior, 0))
 
     def one(y: Array) -> Marginals:
         family = pose(model, Series(Row(y), size), changes, candidates, min_size).model
@@ -60,11 +61,12 @@ def solve_level_tile(
         centred = jnp.where(left < rows, y - mean, 0)
         most = scale + _reduce(jnp.add, centred * centred) / 2
         total, before = _running_sum(centred)
-        first, second = precision + left, precision + jnp.maximum(rows - left, 0)
-        explained = (before**2 * second + (total - before) ** 2 * first) / (first * second)
-        share = jnp.maximum(1 - explained * (0.5 / most), jnp.finfo(dtype).eps)
-        power = shape + rows / 2
-        scores = log_prior - log(first * second) / 2 - power * log(share)
+        # Under a stated prior these are the same for all series, and leave the loop.
+        first, second = 1 / (precision + left), 1 / (precision + jnp.maximum(rows - left, 0))
+        table = log_prior + log(first * second) / 2
+        share = 1 - (before**2 * first + (total - before) ** 2 * second) * (0.5 / most)
+        power, eps = shape + rows / 2, jnp.finfo(dtype).eps
+        scores = table - power * log(jnp.where(share < eps, eps, share))
         peak = _reduce(jnp.maximum, scores)
         weights = decay(scores - peak)
         splits = jnp.where(left > 0, weights, 0)
@@ -72,7 +74,8 @@ def solve_level_tile(
         mass = by_count[0] + by_count[1]
         constant = lgamma(power) - lgamma(shape) + shape * log(scale) - rows / 2 * LOG_2PI
         evidence = peak + log(mass) + log(precision) - power * log(most) + constant
-        safe = jnp.finfo(dtype).eps * power < -tolerance * _reduce(jnp.maximum, -share)
+        least_share = jnp.exp(-(peak - least_prior + log(precision + rows)) / power)
+        safe = eps * power < tolerance * least_share
         count_probs = (by_count / mass)[: len(prior.counts)]
         return Marginals(jnp.where(safe, evidence, jnp.nan), splits * (1 / mass), count_probs)
 
@@ -80,7 +83,7 @@ def solve_level_tile(
 
 
 def _reduce(operation: Callable[[Array, Array], Array], x: Array) -> Array:
-    return (jnp.sum if operation is jnp.add else jnp.max)(fold(operation, x.reshape(8, -1), 0))
+    return (jnp.sum if operation is jnp.add else jnp.max)(fold(operation, x.reshape(64, -1), 0))
 
 
 def _running_sum(x: Array) -> tuple[Array, Array]:
