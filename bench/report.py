@@ -53,6 +53,7 @@ def _plot(records: list[dict[str, Any]], path: Path) -> None:
     from matplotlib.figure import Figure
 
     rows = [row for record in records for row in _rows(record) if row.observations and row.seconds]
+    rows = list({row.work: row for row in rows}.values())  # one for each work, not each peer
     figure = Figure(figsize=(11, 1.2 + 0.24 * len(rows)), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=(2, 1))
     places = range(len(rows))

@@ -8,6 +8,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxcp
+from jaxcp._numerics import backend, launch
 from tests import reference
 
 N = 150  # three tiles
@@ -27,13 +28,8 @@ def float64():
 
 
 def quickly(function):
-    return jax.jit(
-        function,
-        compiler_options={
-            "xla_backend_optimization_level": 0,
-            "xla_cpu_use_fusion_emitters": False,
-        },
-    )
+    options = launch._accepted(backend.hastily(backend.CPU).compiler_options)
+    return jax.jit(function, compiler_options=dict(options))
 
 
 def assert_gradient(function, point):
@@ -175,11 +171,24 @@ def test_the_mean_signal_of_lifetimes_and_its_gradient():
     assert_gradient(lambda y: jnp.sum(jaxcp.mean_signal(y, model, changes=RATE) ** 2), POSITIVE)
 
 
+def test_the_defaults_mean_signal_is_the_mean_of_its_draws():
+    y, model = REAL[10:, 0] + 0.4 * np.arange(20), jaxcp.RobustTrend()
+    draws = jaxcp.detect(y, model, changes=1).sample(4000)
+    rows = np.arange(20)
+    lines = [
+        np.where(rows < k, a[0] + b[0] * rows, a[1] + b[1] * rows)
+        for (k,), a, b in zip(
+            draws.changes, draws.parameters["intercept"], draws.parameters["slope"], strict=True
+        )
+    ]
+    signal = quickly(lambda y: jaxcp.mean_signal(y, model, changes=1))(y)
+    np.testing.assert_allclose(signal, np.mean(lines, 0), atol=0.08)
+
+
 def test_the_reverse_pass_holds_no_table():
     def memory(n):
-        gradient = jax.jit(jax.grad(lambda y: jaxcp.log_evidence(y, NORMAL)))
-        options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-        return gradient.lower(np.zeros(n)).compile(options).memory_analysis().temp_size_in_bytes
+        gradient = quickly(jax.grad(lambda y: jaxcp.log_evidence(y, NORMAL)))
+        return gradient.lower(np.zeros(n)).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(65_536) < 4000 * 65_536  # a table would take 524,288 bytes a row
 

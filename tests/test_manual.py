@@ -1,6 +1,7 @@
 """The manual's code runs, and its links lead somewhere."""
 
 import re
+import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -27,3 +28,14 @@ def test_page(page, tmp_path, monkeypatch):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [("coal", "1892"), ("student_t", "difference in level"), ("changes_beside_nuts", "r_hat")],
+)
+def test_the_examples_that_no_other_test_runs(name, printed, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", [name])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert printed in capsys.readouterr().out
+    plt.close("all")

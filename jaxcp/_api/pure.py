@@ -122,7 +122,7 @@ def _answer(call: Call, plan: Plan, question: Callable[[Problem, Plan], Array]) 
         .set(jnp.arange(plan.rows, dtype=jnp.int32), mode="drop")
     )
     order = order[jnp.clip(jnp.arange(length), 0, size - 1)]
-    if isinstance(changes, Rate) and getattr(changes.probability, "ndim", 0):
+    if isinstance(changes, Rate) and np.ndim(changes.probability):
         changes = changes._replace(probability=changes.probability[order])
     series = Series(take(rows, order), jnp.maximum(size, 1))
     problem = pose(model, series, changes, call.candidates[order], call.min_size)

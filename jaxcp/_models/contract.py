@@ -242,6 +242,10 @@ class SegmentModel(Model):
         """The expected value of `row.y`, given one segment's entry of `_draw`."""
         raise InputError(f"{type(self).__name__} defines no signal. Use a built-in family.")
 
+    def _signal_means(self, segments: Statistics) -> dict[str, Array] | None:
+        """The posterior means of what `_signal` reads, if `_conditional` has no law for some."""
+        return None
+
     # Prediction of a new row, whose own y is ignored. A family defines either of these.
 
     def _predictive(self, segments: Statistics, used: Array, row: Row) -> Conditional | None:

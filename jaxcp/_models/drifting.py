@@ -231,6 +231,17 @@ class Drifting(SegmentModel):
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return parameters["intercept"] + parameters["slope"] * row.derived.time
 
+    def _signal_means(self, segments: Stretch) -> dict[str, Array]:
+        found, unit = self._components(segments), self.unit[None]
+        level, slope = (
+            jnp.sum(jnp.exp(found.log_weights) * a, 0) for a in (found.level, found.slope)
+        )
+        middle = _first_time(segments) + (segments.size - 1) / 2
+        return {
+            "intercept": self.centre[None] + unit * (level - slope * middle),
+            "slope": unit * slope,
+        }
+
     def _ahead(self, row: Row, steps: ArrayLike) -> Row:
         """The row that comes `steps` after this one."""
         return row._replace(derived=row.derived._replace(time=row.derived.time + steps))

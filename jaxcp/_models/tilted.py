@@ -51,6 +51,8 @@ class Tilted(Derived):
         return self.base._proper
 
     def _means(self, segments: Statistics, count: int) -> dict[str, Array]:
+        if (given := self.base._signal_means(segments)) is not None:
+            return given
         found = self.base._conditional(segments, jnp.ones(count, bool))
         inverts = self.base._signal_inverts or ()
         means = {name: _expectation(law, name in inverts) for name, law in found.laws.items()}

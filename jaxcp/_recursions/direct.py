@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from jaxcp._models.contract import Statistics
 from jaxcp._numerics.backend import tuning
@@ -27,7 +28,7 @@ def score(problem: Problem, segments: Sequence[Statistics], whole: Statistics) -
     return jnp.where(value == jnp.inf, value, ratio)
 
 
-def split_scores(problem: Problem) -> Array:
+def split_scores(problem: Problem) -> Float[Array, " n"]:
     """The `score` of one change at each k, in O(n). Entry 0 is the score of no change."""
     model, series = problem.model, problem.series
     empty = empty_statistics(model, series)
@@ -63,8 +64,8 @@ def split_scores(problem: Problem) -> Array:
     return jnp.where(jnp.arange(series.length) == 0, score(problem, [whole], whole), values)
 
 
-def listed_scores(problem: Problem, changes: Array) -> Array:
-    """The `score` of each segmentation in `changes`, of shape (segmentations, count)."""
+def listed_scores(problem: Problem, changes: Int[Array, "listed count"]) -> Float[Array, " listed"]:
+    """The `score` of each segmentation in `changes`."""
     model, series = problem.model, problem.series
     tree = ranges.segment_tree(model, series)
     whole = ranges.between(model, tree, jnp.zeros_like(series.size), series.size)

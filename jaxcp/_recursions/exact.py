@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxcp._models.contract import SegmentModel, Statistics
 from jaxcp._numerics.backend import tuning
@@ -25,7 +26,7 @@ from jaxcp._recursions import ranges
 from jaxcp._recursions.problem import Marginals, Problem, empty_statistics, row_statistics
 
 
-def size_table(chain: Problem) -> Array:
+def size_table(chain: Problem) -> Float[Array, "n+1"]:
     """Each size's term of the score, and -inf for sizes that are not allowed, 0 among them."""
     sizes = jnp.arange(chain.series.length + 1)
     terms = chain.model._size_term(jnp.maximum(sizes, 1).astype(chain.prior.log_odds.dtype), 1.0)
@@ -67,8 +68,8 @@ def _absorb(peak: Array, total: Array, terms: Array) -> tuple[Array, Array]:
     return higher, total * jnp.exp(peak - higher) + fresh
 
 
-def sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike) -> Array:
-    """`closing`, of shape (layers, n). Both flags are traced, so one compilation serves all.
+def sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike) -> Float[Array, "layers n"]:
+    """`closing`. Both flags are traced, so one compilation serves all.
 
     `backward` runs over the reversed series, and `hard` takes maxima in place of sums. The loops
     stop at the end of the data, so padding costs nothing.
@@ -140,7 +141,7 @@ def sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike) -> Array:
     return lax.fori_loop(jnp.int32(0), blocks, advance, state)[3]
 
 
-def log_totals(chain: Problem) -> Array:
+def log_totals(chain: Problem) -> Float[Array, " layers"]:
     """The log weight of all segmentations in each layer, without the prior on the count."""
     return sweep(chain, False, False)[:, chain.series.size - 1]
 
@@ -149,10 +150,12 @@ class Combined(NamedTuple):
     """The two sweeps together."""
 
     marginals: Marginals
-    log_ordinals: Array  # [k, i]: log P(a change at i, with k changes before it)
+    log_ordinals: Float[Array, "layers n"]  # [k, i]: log P(a change at i, with k changes before it)
 
 
-def combine(chain: Problem, forward: Array, backward: Array) -> Combined:
+def combine(
+    chain: Problem, forward: Float[Array, "layers n"], backward: Float[Array, "layers n"]
+) -> Combined:
     """The posterior, from the two sweeps."""
     prior, size, layers = chain.prior, chain.series.size, len(forward)
     by_count = forward[:, size - 1] + prior.counts
@@ -179,7 +182,7 @@ def marginals(chain: Problem) -> Marginals:
     return combine(chain, sweeps[0], sweeps[1]).marginals
 
 
-def block_scores(chain: Problem, first: Array) -> Array:
+def block_scores(chain: Problem, first: Array) -> Float[Array, "tile n"]:
     """Entry [t, i] is the score of rows i to first + t, for one tile of ends."""
     model, series, tile = chain.model, chain.series, tuning().tile
     rows, empty = row_statistics(model, series), empty_statistics(model, series)

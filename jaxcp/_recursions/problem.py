@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxcp._models.arranged import bind
 from jaxcp._models.contract import Model, Row, SegmentModel, Series, Statistics
@@ -29,9 +30,9 @@ class Problem(Frozen):
 class Marginals(NamedTuple):
     """What inference returns from the device."""
 
-    log_total: Array  # the log evidence, under a proper prior
-    change_probs: Array
-    count_probs: Array  # one entry, of 1, where the counts are not kept apart
+    log_total: Float[Array, ""]  # the log evidence, under a proper prior
+    change_probs: Float[Array, " n"]
+    count_probs: Float[Array, " layers"]  # one entry, of 1, where the counts are not kept apart
 
 
 def pose(
