@@ -32,7 +32,11 @@ def test_the_readme_lists_every_page():
 
 @pytest.mark.parametrize(
     ("name", "printed"),
-    [("coal", "1892"), ("student_t", "difference in level"), ("changes_beside_nuts", "r_hat")],
+    [
+        ("coal", "1892"),
+        ("student_t", "difference in level"),
+        ("changes_beside_nuts", "P(a change at 60)"),
+    ],
 )
 def test_the_examples_that_no_other_test_runs(name, printed, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", [name])

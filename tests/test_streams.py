@@ -238,3 +238,11 @@ def test_watch_names_a_bad_line_after_reporting_what_came_before(watch, step):
     assert status == 0
     assert "Line 2" in err
     assert "warm-up" in err
+
+
+@pytest.mark.parametrize(("encoding", "end"), [("utf-16", "\r\n"), ("utf-8-sig", "\r")])
+def test_watch_reads_a_column_as_a_spreadsheet_saves_it(encoding, end, step, monkeypatch, capsys):
+    text = end.join(["Report 2021", "", '"value",', *(f'"{value}",' for value in step), ""])
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(text.encode(encoding))))
+    assert execute(["watch"]) == 0
+    assert json.loads(capsys.readouterr().out)["index"] == 100

@@ -1,8 +1,10 @@
 """`jaxcp watch`: values on standard input, and a JSON line for each alarm."""
 
 import argparse
+import codecs
 import contextlib
 import dataclasses
+import io
 import json
 import signal
 import sys
@@ -20,7 +22,8 @@ from jaxcp._api.monitor import WARMUP, Monitor
 from jaxcp._cli.common import tell
 from jaxcp._cli.models import MODELS
 from jaxcp._errors import InputError
-from jaxcp._files.numbers import MISSING, parse_number
+from jaxcp._files.delimited import marked_encoding
+from jaxcp._files.numbers import MISSING, is_number, parse_number
 from jaxcp._models.contract import Row
 from jaxcp._results.display import FORMAT
 
@@ -35,7 +38,7 @@ _MODELS = (
     "markov",
 )
 _SETTINGS = ("capacity", "threshold", "min_run", "warmup")
-_INFINITE = ("inf", "infinity")
+_MOST_ABOVE = 10  # lines of titles and names before the first value
 _LONGEST_LINE = 1 << 16  # bytes
 _SAVE_EVERY = 10.0  # seconds
 
@@ -83,18 +86,26 @@ def _monitor(arguments: argparse.Namespace) -> Monitor:
     )
 
 
+def _cell(line: str) -> str:
+    """A line without what a spreadsheet puts around its one cell."""
+    return line.strip().rstrip(",;").strip('"').strip()
+
+
 def _arrivals() -> Iterator[list[str]]:
     """The lines of standard input, as many at a time as have arrived. It never waits for more."""
-    rest = b""
+    rest, decoder = "", None
     while block := sys.stdin.buffer.read1(_LONGEST_LINE):  # type: ignore[union-attr]
-        *lines, rest = (rest + block).split(b"\n")
-        yield [line.decode("utf-8-sig", "replace").strip() for line in lines]
+        if decoder is None:
+            text = codecs.getincrementaldecoder(marked_encoding(block) or "utf-8-sig")("replace")
+            decoder = io.IncrementalNewlineDecoder(text, translate=True)
+        *lines, rest = (rest + decoder.decode(block)).split("\n")
+        yield [_cell(line) for line in lines]
         if len(rest) > _LONGEST_LINE:
             raise InputError(
                 f"Standard input has a line of over {_LONGEST_LINE:,} bytes. Give one value a line."
             )
     if rest:
-        yield [rest.decode("utf-8-sig", "replace").strip()]
+        yield [_cell(rest)]
 
 
 def _values(model: Any, lines: list[str], mark: str) -> tuple[list[Any], dict[int, str]]:
@@ -125,15 +136,18 @@ def _report(monitor: Monitor, values: list[Any]) -> None:
 
 
 def _watch(monitor: Monitor, arguments: argparse.Namespace) -> None:
-    read, saved = 0, time.monotonic()
+    read, above, saved = 0, True, time.monotonic()
     for lines in _arrivals():
         values, bad = _values(monitor.model, lines, arguments.decimal)
-        if read == 0 and 0 in bad and lines[0][:1].isalpha() and lines[0].lower() not in _INFINITE:
-            tell(f"Taking line 1, {lines[0][:40]!r}, as a header.")
-            del bad[0]
-            first = 1
-        else:
-            first = 0
+        first = 0
+        while above and first < len(lines):
+            line = lines[first]
+            words = first in bad and not is_number(line) and not line[:1].isdigit()
+            above = read + first < _MOST_ABOVE and (words or (not line and read + first > 0))
+            if above:
+                tell(f"Taking line {read + first + 1}, {line[:40]!r}, as a header.")
+                bad.pop(first, None)
+                first += 1
         for i in sorted(bad):
             message = f"Line {read + i + 1} of standard input is {lines[i][:40]!r}, but {bad[i]}"
             if not arguments.skip_bad:

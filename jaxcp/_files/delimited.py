@@ -30,9 +30,14 @@ class Grid(NamedTuple):
     named: bool = False  # whether the format says that the first row holds the names
 
 
+def marked_encoding(raw: bytes) -> str | None:
+    """The encoding that a byte-order mark states, unless that is UTF-8."""
+    return next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+
+
 def decode(raw: bytes, hints: Hints) -> str:
     """The text, by the user's encoding, a byte-order mark, UTF-8, or else Windows-1252."""
-    encoding = hints.encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    encoding = hints.encoding or marked_encoding(raw)
     head = raw[:4096]
     if encoding is None and head.count(0) > len(head) // 4:
         encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
