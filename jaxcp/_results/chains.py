@@ -24,7 +24,8 @@ def converged(found: mixture.Components) -> mixture.Components:
     if not found.converged.all():
         raise InputError(
             "The integral over the shared parameter does not converge: y is fitted almost "
-            'exactly, or has too few rows for an improper prior. Use prior="auto".'
+            "exactly, has too few rows for an improper prior, or has a step that dwarfs its noise. "
+            'Use prior="auto", and a model whose segments share nothing, such as Normal().'
         )
     return found
 

@@ -15,7 +15,41 @@ from jaxcp._results.solution import Floats, log_sum
 NONE = "none"
 
 
-class Comparison(Result):
+class Rivals(Result):
+    """The posterior probabilities of named rivals, from their weights and Bayes factors."""
+
+    def __init__(
+        self,
+        log_bayes_factors: dict[str, float],
+        weights: dict[str, float],
+        diagnostics: dict[str, Any],
+    ) -> None:
+        self.log_bayes_factors, self.diagnostics = log_bayes_factors, diagnostics
+        self._weights = weights
+        with np.errstate(divide="ignore"):
+            logs = np.log([weights[name] for name in log_bayes_factors])
+        logs += list(log_bayes_factors.values())
+        self.probs: dict[str, float] = dict(
+            zip(log_bayes_factors, np.exp(logs - log_sum(logs)).tolist(), strict=True)
+        )
+
+    @property
+    def best(self) -> str:
+        """The most probable name."""
+        return max(self.probs, key=self.probs.__getitem__)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain values that JSON can hold."""
+        return super().to_dict() | {"diagnostics": jsonable(self.diagnostics)}
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the probabilities as bars, and return the axes."""
+        from jaxcp._plots.factors import plot_comparison
+
+        return plot_comparison(self.probs, self._weights, ax)
+
+
+class Comparison(Rivals):
     """What changed, if anything. Index it by a name for that model's `Posterior`.
 
     `probs` maps "none" and each name to its posterior probability, and `log_bayes_factors` to
@@ -29,19 +63,8 @@ class Comparison(Result):
         posterior: Callable[[str], Posterior],
         diagnostics: dict[str, Any],
     ) -> None:
-        self.log_bayes_factors, self.diagnostics = log_bayes_factors, diagnostics
-        self._weights, self._posterior = weights, functools.cache(posterior)
-        with np.errstate(divide="ignore"):
-            logs = np.log([weights[name] for name in log_bayes_factors])
-        logs += list(log_bayes_factors.values())
-        self.probs: dict[str, float] = dict(
-            zip(log_bayes_factors, np.exp(logs - log_sum(logs)).tolist(), strict=True)
-        )
-
-    @property
-    def best(self) -> str:
-        """The most probable name."""
-        return max(self.probs, key=self.probs.__getitem__)
+        super().__init__(log_bayes_factors, weights, diagnostics)
+        self._posterior = functools.cache(posterior)
 
     def __getitem__(self, name: str) -> Posterior:
         names = [known for known in self.probs if known != NONE]
@@ -61,16 +84,6 @@ class Comparison(Result):
             "log_bayes_factor": list(self.log_bayes_factors.values()),
             "probability": list(self.probs.values()),
         }
-
-    def to_dict(self) -> dict[str, Any]:
-        """The result as plain values that JSON can hold."""
-        return super().to_dict() | {"diagnostics": jsonable(self.diagnostics)}
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the probabilities as bars, and return the axes."""
-        from jaxcp._plots.factors import plot_comparison
-
-        return plot_comparison(self.probs, self._weights, ax)
 
 
 class Sensitivity(Result):

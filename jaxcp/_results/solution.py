@@ -62,7 +62,7 @@ class Solution(abc.ABC):
 
     @abc.abstractmethod
     def mode(self) -> Indices:
-        """The point estimate where the prior is a rate: the most probable segmentation."""
+        """The most probable segmentation, of any count."""
 
     @abc.abstractmethod
     def top(self, number: int, count: int) -> list[Indices]:

@@ -8,12 +8,11 @@ import numpy as np
 
 from jaxcp._errors import InputError
 from jaxcp._results import text
-from jaxcp._results.display import Result, jsonable
+from jaxcp._results.comparison import Rivals
 from jaxcp._results.hazard.fit import Fit
-from jaxcp._results.hazard.solved import log_total
 
 
-class Comparison(Result):
+class Comparison(Rivals):
     """The shapes' posterior probabilities. Index it by a name for that shape's `Fit`.
 
     `probs` maps each name to its probability, and `log_bayes_factors` to the log of its Bayes
@@ -29,16 +28,9 @@ class Comparison(Result):
         diagnostics: dict[str, Any],
     ) -> None:
         first = next(iter(logs.values()))
-        self.log_bayes_factors = {name: float(value - first) for name, value in logs.items()}
-        self._weights, self._fit, self.diagnostics = weights, functools.cache(fit), diagnostics
-        with np.errstate(divide="ignore"):
-            odds = np.log([weights[name] for name in logs]) + list(self.log_bayes_factors.values())
-        self.probs = dict(zip(logs, np.exp(odds - log_total(odds)).tolist(), strict=True))
-
-    @property
-    def best(self) -> str:
-        """The most probable name."""
-        return max(self.probs, key=self.probs.__getitem__)
+        factors = {name: float(value - first) for name, value in logs.items()}
+        super().__init__(factors, weights, diagnostics)
+        self._fit = functools.cache(fit)
 
     def _known(self, name: str) -> str:
         if name not in self.probs:
@@ -66,13 +58,3 @@ class Comparison(Result):
             "error": list(self.diagnostics["error"].values()),
             "probability": list(self.probs.values()),
         }
-
-    def to_dict(self) -> dict[str, Any]:
-        """The result as plain values that JSON can hold."""
-        return super().to_dict() | {"diagnostics": jsonable(self.diagnostics)}
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the probabilities as bars, and return the axes."""
-        from jaxcp._plots.factors import plot_comparison
-
-        return plot_comparison(self.probs, self._weights, ax)
