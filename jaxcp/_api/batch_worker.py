@@ -14,7 +14,7 @@ from jaxcp._api.request import Request, candidate_weights, problem_of
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Model
 from jaxcp._numerics.backend import padded_length, tuning
-from jaxcp._numerics.launch import run
+from jaxcp._numerics.launch import cores, run
 from jaxcp._priors.changes import Counts, Rate
 from jaxcp._recursions import tiles
 from jaxcp._recursions.problem import Marginals, Problem
@@ -73,7 +73,8 @@ class Worker:
         most = min(fit, 2 * _TILE) if tuning().threads else fit
         # Those blocks are so cheap that a call costs as much as 50 series.
         most = 4 * fit if self._whole_blocks and tuning().threads else most
-        self.chunk_size = max(1, min(most, 1 << (len(source.rows) - 1).bit_length()))
+        share = len(source.rows) // max(cores(), jax.local_device_count())  # so that none is idle
+        self.chunk_size = max(1, min(most, 1 << max(share.bit_length() - 1, 0)))
 
     def _probe(self, request: Request) -> Problem | None:
         """A problem of this kind, if `solve_tile` serves the kind."""
