@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxcp
 from bench import simulated
-from jaxcp._results import estimate
+from jaxcp._posterior import estimate
 
 WINDOW = 10
 SLIGHT = 0.02  # a window with fewer expected changes than this is in the lowest bin regardless

@@ -3,45 +3,45 @@
 import importlib as _importlib
 
 from jaxcp import datasets
-from jaxcp._api.batch import detect_batch
-from jaxcp._api.compare import compare
-from jaxcp._api.detect import detect
-from jaxcp._api.events import detect_events
-from jaxcp._api.learn import learn
-from jaxcp._api.monitor import Monitor
-from jaxcp._api.pure import change_probs, log_evidence, mean_signal
-from jaxcp._api.sensitivity import sensitivity
-from jaxcp._api.switchpoint import switchpoint
-from jaxcp._api.threshold import threshold
+from jaxcp._batch.api import detect_batch
+from jaxcp._batch.result import Batch
+from jaxcp._compare.compare import compare
+from jaxcp._compare.result import Comparison, Sensitivity
+from jaxcp._compare.sensitivity import sensitivity
+from jaxcp._detect.detect import detect
+from jaxcp._engine.pruned.recursion import Pruned
 from jaxcp._errors import InputError, ReliabilityWarning
-from jaxcp._models.binomial import Binomial, NegativeBinomial
-from jaxcp._models.categorical import Markov, Multinomial
+from jaxcp._events.api import detect_events
+from jaxcp._events.result import EventPosterior
+from jaxcp._gradients.api import change_probs, log_evidence, mean_signal
+from jaxcp._gradients.learn import learn
+from jaxcp._gradients.result import Learned
+from jaxcp._marginals.marginal import Marginal
 from jaxcp._models.contract import SegmentModel
-from jaxcp._models.exponential import Exponential
-from jaxcp._models.gamma import Gamma
-from jaxcp._models.normal import Normal
-from jaxcp._models.poisson import Poisson
-from jaxcp._models.regression import Regression
-from jaxcp._models.robust import RobustTrend
-from jaxcp._models.shifted import ShiftedExponential
-from jaxcp._models.trend import Trend
+from jaxcp._models.normal.normal import Normal
+from jaxcp._models.normal.regression import Regression
+from jaxcp._models.normal.trend import Trend
+from jaxcp._models.proportions.binomial import Binomial, NegativeBinomial
+from jaxcp._models.proportions.categorical import Markov, Multinomial
+from jaxcp._models.rates.exponential import Exponential
+from jaxcp._models.rates.gamma import Gamma
+from jaxcp._models.rates.poisson import Poisson
+from jaxcp._models.rates.shifted_exponential import ShiftedExponential
+from jaxcp._models.robust_trend.model import RobustTrend
+from jaxcp._posterior.influence import Influence
+from jaxcp._posterior.posterior import Posterior
 from jaxcp._priors.changes import Epidemic, Rate
 from jaxcp._priors.conjugate import LevelAndShift, NormalInverseGamma, NormalInverseWishart
 from jaxcp._priors.fractional import Fractional, ImaginarySample, Intrinsic, PosteriorMean
 from jaxcp._priors.hierarchical import Hierarchical
-from jaxcp._recursions.pruned import Pruned
-from jaxcp._results.batch import Batch
-from jaxcp._results.comparison import Comparison, Sensitivity
-from jaxcp._results.components import Influence
-from jaxcp._results.events import EventPosterior
-from jaxcp._results.learned import Learned
-from jaxcp._results.marginal import Marginal
-from jaxcp._results.posterior import Posterior
-from jaxcp._results.report import Alarm, Report
-from jaxcp._results.switchpoint import Switchpoint
-from jaxcp._results.threshold.posterior import ThresholdPosterior
-from jaxcp._results.threshold.prediction import RegimePrediction
 from jaxcp._sampling.settings import Gibbs, ReversibleJump
+from jaxcp._streams.monitor import Monitor
+from jaxcp._streams.result import Alarm, Report
+from jaxcp._switchpoint.api import switchpoint
+from jaxcp._switchpoint.result import Switchpoint
+from jaxcp._threshold.api import threshold
+from jaxcp._threshold.prediction import RegimePrediction
+from jaxcp._threshold.result import ThresholdPosterior
 
 __all__ = [
     "Alarm",

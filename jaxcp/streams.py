@@ -18,14 +18,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcp._api import stream_setup
-from jaxcp._api.data import require_columns
 from jaxcp._errors import InputError
+from jaxcp._inputs.series import require_columns
 from jaxcp._models.contract import Model, Row, Series
 from jaxcp._numerics.trees import Frozen, cast, repeat, select, take
 from jaxcp._priors.changes import Rate
-from jaxcp._recursions import online
-from jaxcp._recursions.online import Output
+from jaxcp._streams import kernels, setup
+from jaxcp._streams.kernels import Output
 
 __all__ = ["Output", "State", "init", "step"]
 
@@ -34,7 +33,7 @@ class State(Frozen):
     """All that a stream keeps of its past: a pytree of fixed shapes."""
 
     _model: Model
-    _filter: online.State
+    _filter: kernels.State
 
     @property
     def run_lengths(self) -> Array:
@@ -72,10 +71,10 @@ def init(
     model: Model,
     y: ArrayLike | None = None,
     *,
-    changes: Rate = stream_setup.RATE,
-    capacity: int = stream_setup.CAPACITY,
-    threshold: ArrayLike = stream_setup.THRESHOLD,
-    min_run: int = stream_setup.MIN_RUN,
+    changes: Rate = setup.RATE,
+    capacity: int = setup.CAPACITY,
+    threshold: ArrayLike = setup.THRESHOLD,
+    min_run: int = setup.MIN_RUN,
     x: ArrayLike | None = None,
     trials: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
@@ -88,10 +87,10 @@ def init(
     shapes and the dtype, and scales an "auto" prior. With an explicit prior and one number a row
     it may be left out. Labels are given as their positions among the model's `categories`.
     """
-    numbers = stream_setup.checked_settings(model, changes, capacity, threshold, min_run)
+    numbers = setup.checked_settings(model, changes, capacity, threshold, min_run)
     columns: dict[str, Any] = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
     require_columns(model, columns)
-    if stream_setup.reads_data(model) and (y is None or jnp.size(jnp.asarray(y)) < 2):
+    if setup.reads_data(model) and (y is None or jnp.size(jnp.asarray(y)) < 2):
         raise InputError(
             'prior="auto" is scaled from data. Give init a warm-up sample as y, or give the model '
             "a prior with numbers."
@@ -113,7 +112,7 @@ def init(
     size = jnp.sum(usable, dtype=jnp.int32)
     order = jnp.argsort(~usable, stable=True)[jnp.clip(jnp.arange(len(y)), 0, size - 1)]
     sample = Series(take(rows, order), size)
-    return State(cast(model, dtype), stream_setup.first_state(model, sample, numbers, capacity))
+    return State(cast(model, dtype), setup.first_state(model, sample, numbers, capacity))
 
 
 def step(
@@ -143,5 +142,5 @@ def step(
             )
     row = jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype).reshape(old.shape), like, given)
     present = _usable(model, repeat(row, 1))[0]
-    inner, output = online.observe(inner, select(present, row, like), present)
+    inner, output = kernels.observe(inner, select(present, row, like), present)
     return State(model, inner), output

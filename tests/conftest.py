@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jaxcp._numerics import launch
-from tests import lowering
+from tests.numerics import lowering
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -5,8 +5,10 @@ import re
 from pathlib import Path
 
 import jaxcp
+from jaxcp._display.result import Result
 
 RECORD = Path(__file__).with_name("public_names.txt")
+RETURNED = (Result, jaxcp.Alarm)
 MODULES = ["datasets", "hazard", "samplers", "streams"]
 
 
@@ -29,7 +31,7 @@ def public():
         for name in sorted(module.__all__):
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             # Results are returned, and their constructors are private.
-            built = callable(value) and "._results" not in value.__module__
+            built = callable(value) and not (inspect.isclass(value) and issubclass(value, RETURNED))
             failure = inspect.isclass(value) and issubclass(value, BaseException)
             yield path + (signature(value) if built and not failure else "")
             if inspect.isclass(value):

@@ -4,11 +4,11 @@ import argparse
 import sys
 from pathlib import Path
 
+from jaxcp._display.result import Result
+from jaxcp._display.text import printable
 from jaxcp._files import writing
 from jaxcp._files.hints import Hints
 from jaxcp._files.table import Table
-from jaxcp._results.display import Result
-from jaxcp._results.text import printable
 
 
 def tell(message: str) -> None:
@@ -67,7 +67,7 @@ def emit(result: Result, arguments: argparse.Namespace) -> None:
     if arguments.plot is not None:
         import matplotlib
 
-        from jaxcp._plots import canvas
+        from jaxcp._display import canvas
 
         matplotlib.use("agg")
         canvas.save(result.plot(), arguments.plot)  # type: ignore[attr-defined]

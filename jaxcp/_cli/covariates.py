@@ -4,12 +4,12 @@ import argparse
 from collections.abc import Mapping
 from typing import Any
 
-from jaxcp._api.switchpoint import switchpoint
-from jaxcp._api.threshold import threshold
 from jaxcp._cli import models
+from jaxcp._display.result import Result
 from jaxcp._errors import InputError
-from jaxcp._results.display import Result
-from jaxcp._results.posterior import Posterior
+from jaxcp._posterior.posterior import Posterior
+from jaxcp._switchpoint.api import switchpoint
+from jaxcp._threshold.api import threshold
 
 # The settings that each takes. Neither reads the order of the rows.
 MODELS = {"switchpoint": ("prior", "seed"), "threshold": ("prior", "vary", "min_size")}

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 import jaxcp
-from jaxcp._api.progress import progress_bar
 from jaxcp._cli import common, covariates, models
 from jaxcp._cli.groups import Groups
 from jaxcp._errors import InputError
 from jaxcp._files import roles
 from jaxcp._files.table import Table
+from jaxcp._numerics.host import Indices
 from jaxcp._numerics.launch import in_threads
-from jaxcp._results.solution import Indices
+from jaxcp._progress import progress_bar
 
 _BESIDE = ("x", "z", "trials", "exposure", "observed")
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcp._results.display import FORMAT, Result
-from jaxcp._results.posterior import Posterior
-from jaxcp._results.text import printable
+from jaxcp._display.result import FORMAT, Result
+from jaxcp._display.text import printable
+from jaxcp._posterior.posterior import Posterior
 
 
 class Groups(Result):
@@ -50,8 +50,8 @@ class Groups(Result):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the change probabilities as an image with a row for each group."""
-        from jaxcp._plots import canvas
-        from jaxcp._plots.batch import plot_batch
+        from jaxcp._batch.plot import plot_batch
+        from jaxcp._display import canvas
 
         ax = plot_batch([post.change_probs for post in self._solved.values()], ax)
         if len(self._solved) <= 30:

@@ -16,16 +16,16 @@ from typing import Any
 import numpy as np
 
 import jaxcp
-from jaxcp._api import stream_setup
-from jaxcp._api.arrays import LARGEST
-from jaxcp._api.monitor import WARMUP, Monitor
 from jaxcp._cli.common import tell
 from jaxcp._cli.models import MODELS
+from jaxcp._display.result import FORMAT
 from jaxcp._errors import InputError
 from jaxcp._files.delimited import marked_encoding
 from jaxcp._files.numbers import MISSING, is_number, parse_number
+from jaxcp._inputs.arrays import LARGEST
 from jaxcp._models.contract import Row
-from jaxcp._results.display import FORMAT
+from jaxcp._streams import setup
+from jaxcp._streams.monitor import WARMUP, Monitor
 
 _MODELS = (
     "normal",
@@ -51,12 +51,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--rate",
         type=float,
-        help=f"of changes per value (default: {stream_setup.RATE.probability})",
+        help=f"of changes per value (default: {setup.RATE.probability})",
     )
-    add("--threshold", type=float, help=f"for an alarm (default: {stream_setup.THRESHOLD})")
-    add("--min-run", type=int, help=f"values before an alarm (default: {stream_setup.MIN_RUN})")
+    add("--threshold", type=float, help=f"for an alarm (default: {setup.THRESHOLD})")
+    add("--min-run", type=int, help=f"values before an alarm (default: {setup.MIN_RUN})")
     add("--warmup", type=int, help=f"values that scale the prior (default: {WARMUP})")
-    add("--capacity", type=int, help=f"run lengths kept (default: {stream_setup.CAPACITY})")
+    add("--capacity", type=int, help=f"run lengths kept (default: {setup.CAPACITY})")
     add("--decimal", choices=(".", ","), default=".", metavar="MARK", help="decimal mark: . or ,")
     add(
         "--state", metavar="FILE", help="resume from this file if it exists, and keep it up to date"
@@ -81,9 +81,7 @@ def _monitor(arguments: argparse.Namespace) -> Monitor:
     model = (
         kind([c.strip() for c in given.pop("categories").split(",")]) if kind._labelled else kind()
     )
-    return Monitor(
-        model, changes=jaxcp.Rate(given.pop("rate", stream_setup.RATE.probability)), **given
-    )
+    return Monitor(model, changes=jaxcp.Rate(given.pop("rate", setup.RATE.probability)), **given)
 
 
 def _cell(line: str) -> str:

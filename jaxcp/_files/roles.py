@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jaxcp._errors import InputError
 from jaxcp._files.table import Table, folded
-from jaxcp._results.solution import Indices
+from jaxcp._numerics.host import Indices
 
 _TIME = re.compile(
     r"t|ds|(.* )?(time|timestamp|datetime|date|day|week|month|quarter|year|yr|period|epoch"

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from jaxcp._errors import InputError
 from jaxcp._files import dates, formats, layout, numbers
 from jaxcp._files.hints import Hints
-from jaxcp._results.solution import Floats, Indices
+from jaxcp._numerics.host import Floats, Indices
 
 _CALENDAR = re.compile(r"\b(date|datum|week|month)\b")
 

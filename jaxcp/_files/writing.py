@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxcp._atomic import replacing
+from jaxcp._display.result import jsonable
 from jaxcp._errors import InputError
-from jaxcp._results.display import jsonable
 
 TABLES = (".csv", ".tsv")
 

@@ -1,1 +1,1 @@
-"""The mathematics of hazard rates that change: pure functions of arrays."""
+"""`hazard.fit` and `hazard.compare`: hazard rates that change."""

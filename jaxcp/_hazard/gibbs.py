@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._hazard.curves import log_terms
-from jaxcp._hazard.grids import Conjugate
+from jaxcp._hazard.grid.kernels import Conjugate
 from jaxcp._hazard.shapes import Shape, log_exponent_prior
 from jaxcp._numerics.trees import Frozen
 

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcp import _checks
 from jaxcp._errors import InputError
 from jaxcp._hazard.curves import Curve, log_terms
 from jaxcp._hazard.shapes import Parameters, Shape, require_shape
 from jaxcp._numerics.trees import cast
-from jaxcp._priors import checks
 
 
 def log_likelihood(
@@ -41,7 +41,7 @@ def log_likelihood(
     present = ~(jnp.isnan(ends) | jnp.isnan(flags) | jnp.isnan(starts))
     ends, starts = jnp.where(present, ends, 0), jnp.where(present, starts, 0)
     spans = jnp.minimum(starts, ends - starts)
-    checks.numbers("min(entry, times - entry)", spans, lambda a: a >= 0, "0 <= entry <= times")
+    _checks.numbers("min(entry, times - entry)", spans, lambda a: a >= 0, "0 <= entry <= times")
     curve = cast(shape._curve(shape._checked(parameters)), ends.dtype)
     at_events, exposure = log_terms(
         curve, ends, present & (flags != 0), None if entry is None else starts

@@ -9,10 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp import _checks
 from jaxcp._errors import InputError, require_choice
 from jaxcp._hazard.curves import Arm, Bends, Curve, Steps
 from jaxcp._numerics.trees import Frozen, static
-from jaxcp._priors import checks
 
 MOST_STEPS = 10
 LARGEST_SHAPE = 1000
@@ -31,7 +31,7 @@ class Shape(Frozen):
     prior: Any = static(default="auto", kw_only=True)
 
     def __post_init__(self) -> None:
-        checks.require_prior(type(self).__name__, self.prior, "auto", "reference", "Gamma")
+        _checks.require_prior(type(self).__name__, self.prior, "auto", "reference", "Gamma")
         if not isinstance(self.prior, str) and self.prior.batch_shape:
             raise InputError("The prior is a batch of distributions. Give one Gamma for all rates.")
 
@@ -73,13 +73,13 @@ class Shape(Frozen):
                 f"{type(self).__name__} needs the parameters {', '.join(wanted)}. Give them all."
             )
         known = {
-            name: checks.numbers(name, values[name], lambda a: a > 0, "numbers above 0")
+            name: _checks.numbers(name, values[name], lambda a: a > 0, "numbers above 0")
             for name in wanted
         }
         taus = [name for name in wanted if name.startswith("tau")]
         for first, second in itertools.pairwise(taus):
             gap = known[second] - known[first]
-            checks.numbers(f"{second} - {first}", gap, lambda a: a >= 0, "ascending change times")
+            _checks.numbers(f"{second} - {first}", gap, lambda a: a >= 0, "ascending change times")
         return {name: jnp.asarray(values[name]) * 1.0 for name in wanted}
 
 
@@ -94,7 +94,7 @@ def _check_max_shape(shape: Any) -> None:
         return array.ndim == 0 and 1 < array <= LARGEST_SHAPE
 
     wanted = f"a number above 1 and at most {LARGEST_SHAPE}"
-    vars(shape).update(max_shape=checks.numbers("max_shape", shape.max_shape, rule, wanted))
+    vars(shape).update(max_shape=_checks.numbers("max_shape", shape.max_shape, rule, wanted))
 
 
 class Constant(Shape):
@@ -248,7 +248,7 @@ class Step(Shape):
                 f"changes={self.changes!r} cannot be used. Give a number of steps from 0 to "
                 f"{MOST_STEPS}, a range of them, or {{number: weight}}."
             )
-        weights = checks.numbers(
+        weights = _checks.numbers(
             "The weight in changes",
             [weight for _, weight in pairs],
             lambda a: a.ndim == 1 and a.min() >= 0 and a.sum() > 0,

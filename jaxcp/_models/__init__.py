@@ -1,1 +1,1 @@
-"""Segment models: one contract, and a family in each file."""
+"""Models and their families, by kind of data. `contract.py` is what the algorithms see."""

@@ -10,8 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcp._errors import InputError
-from jaxcp._numerics.lattice import Lattice
 from jaxcp._numerics.laws import Law
+from jaxcp._numerics.quadrature.branch_and_bound import Lattice
 from jaxcp._numerics.trees import Frozen, add
 
 Statistics = Any  # a pytree of floating-point arrays, for one segment

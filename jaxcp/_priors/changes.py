@@ -1,17 +1,17 @@
 """Priors on segmentations: what `changes=` means, as log weights."""
 
 import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp import _checks
+from jaxcp._checks import is_count
 from jaxcp._errors import InputError
 from jaxcp._numerics.special import logsumexp, masked_log
 from jaxcp._numerics.trees import Frozen, static
-from jaxcp._priors import checks
 
 MAX_COUNT = 1000
 
@@ -33,7 +33,7 @@ class Rate(Frozen):
 
         if self.probability is not None:
             wanted = "a probability of at least 0 and below 1, or one for each row"
-            checked = checks.numbers("Rate's probability", self.probability, rule, wanted)
+            checked = _checks.numbers("Rate's probability", self.probability, rule, wanted)
             vars(self).update(probability=checked)
 
 
@@ -50,7 +50,7 @@ class Epidemic(Frozen):
             return array.ndim == 0 and 0 < array <= 1
 
         wanted = "a probability above 0 and at most 1"
-        checked = checks.numbers("Epidemic's probability", self.probability, rule, wanted)
+        checked = _checks.numbers("Epidemic's probability", self.probability, rule, wanted)
         vars(self).update(probability=checked)
 
 
@@ -60,11 +60,6 @@ class Counts(Frozen):
     counts: tuple[int, ...] = static()
     weights: tuple[Any, ...]
     returning: bool = static(default=False)  # whether the third segment repeats the first
-
-
-def is_count(value: Any) -> bool:
-    """Whether `value` is a whole number, at least zero, and not a flag."""
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= 0
 
 
 def change_prior(changes: Any) -> Rate | Counts | None:
@@ -85,7 +80,7 @@ def change_prior(changes: Any) -> Rate | Counts | None:
     given = asked if isinstance(asked, Mapping) else dict.fromkeys(asked, 1.0)
     counts = sorted(given)
     wanted = "weights of at least 0, not all 0"
-    checks.numbers("changes", list(given.values()), lambda a: (a >= 0) & a.any(), wanted)
+    _checks.numbers("changes", list(given.values()), lambda a: (a >= 0) & a.any(), wanted)
     return Counts(tuple(int(r) for r in counts), tuple(given[r] * 1.0 for r in counts))
 
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from jaxcp import _checks
 from jaxcp._errors import InputError, require_choice
 from jaxcp._numerics.trees import Frozen, static
-from jaxcp._priors import checks
 
 
 class NormalInverseGamma(Frozen):
@@ -24,10 +24,10 @@ class NormalInverseGamma(Frozen):
     def __post_init__(self) -> None:
         require_choice("scaled", self.scaled, (True, False))
         vars(self).update(
-            mean=checks.finite("The prior's mean", self.mean),
-            precision=checks.positive_definite("The prior's precision", self.precision),
-            shape=checks.positive("The prior's shape", self.shape),
-            scale=checks.positive("The prior's scale", self.scale),
+            mean=_checks.finite("The prior's mean", self.mean),
+            precision=_checks.positive_definite("The prior's precision", self.precision),
+            shape=_checks.positive("The prior's shape", self.shape),
+            scale=_checks.positive("The prior's scale", self.scale),
         )
 
 
@@ -48,10 +48,10 @@ class NormalInverseWishart(Frozen):
     def __post_init__(self) -> None:
         require_choice("scaled", self.scaled, (True, False))
         vars(self).update(
-            mean=checks.finite("The prior's mean", self.mean),
-            precision=checks.positive("The prior's precision", self.precision),
-            df=checks.positive("The prior's df", self.df),
-            scale=checks.positive_definite("The prior's scale", self.scale),
+            mean=_checks.finite("The prior's mean", self.mean),
+            precision=_checks.positive("The prior's precision", self.precision),
+            df=_checks.positive("The prior's df", self.df),
+            scale=_checks.positive_definite("The prior's scale", self.scale),
         )
 
 
@@ -78,14 +78,14 @@ class LevelAndShift(Frozen):
         if (self.shape is None) != (self.scale is None):
             raise InputError("The prior has only one of shape and scale. Give both, or neither.")
         for name, check in (
-            ("level", checks.finite),
-            ("level_precision", checks.positive_definite),
-            ("shift", checks.finite),
-            ("shift_precision", checks.positive_definite),
+            ("level", _checks.finite),
+            ("level_precision", _checks.positive_definite),
+            ("shift", _checks.finite),
+            ("shift_precision", _checks.positive_definite),
             *(
                 ()
                 if self.shape is None
-                else (("shape", checks.positive), ("scale", checks.positive))
+                else (("shape", _checks.positive), ("scale", _checks.positive))
             ),
         ):
             vars(self)[name] = check(f"The prior's {name}", getattr(self, name))

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from jaxcp import _checks
+from jaxcp._checks import is_count
 from jaxcp._errors import InputError, require_choice
 from jaxcp._numerics.trees import Frozen, static
-from jaxcp._priors import checks
-from jaxcp._priors.changes import is_count
 
 # b from the size m of a minimal training sample and the number n of observations.
 _RULES: dict[str, Callable[[int, int], float]] = {
@@ -41,7 +41,7 @@ class Fractional(Frozen):
             require_choice("b", self.b, (*_RULES, *_SINGLE_RULES))
         elif self.b is not None and not callable(self.b):
             wanted = "a number above 0 and at most 1, a rule, or a function of the count"
-            vars(self).update(b=checks.numbers("Fractional's b", self.b, rule, wanted))
+            vars(self).update(b=_checks.numbers("Fractional's b", self.b, rule, wanted))
 
     def _single(self, size: int) -> float | None:
         """b, if it is the same for all counts."""
@@ -52,7 +52,7 @@ class Fractional(Frozen):
     def _power(self, count: int, training_size: int, size: int) -> float:
         """b for `count` changes, whose minimal training sample has `training_size` rows."""
         if callable(self.b):
-            return float(checks.positive(f"Fractional's b({count})", self.b(count)))
+            return float(_checks.positive(f"Fractional's b({count})", self.b(count)))
         return self._single(size) or _RULES[str(self.b or "m/n")](training_size, size)
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from jaxcp import _checks
 from jaxcp._errors import InputError, require_choice
 from jaxcp._numerics.trees import Frozen, static
-from jaxcp._priors import checks
 
 
 class Hierarchical(Frozen):
@@ -42,13 +42,13 @@ class Hierarchical(Frozen):
         require_choice("scaled", self.scaled, (True, False))
         spreads = ("auto", "Gamma") if self.scaled else ("auto", "Gamma", "Wishart")
         vars(self).update(
-            mean=_field("mean", self.mean, checks.finite, ("auto", "flat", "Normal")),
-            precision=_field("precision", self.precision, checks.positive_definite, spreads),
-            shape=checks.positive("Hierarchical's shape", self.shape),
+            mean=_field("mean", self.mean, _checks.finite, ("auto", "flat", "Normal")),
+            precision=_field("precision", self.precision, _checks.positive_definite, spreads),
+            shape=_checks.positive("Hierarchical's shape", self.shape),
             scale=_field(
-                "scale", self.scale, checks.positive_definite, ("auto", "reference", "Gamma")
+                "scale", self.scale, _checks.positive_definite, ("auto", "reference", "Gamma")
             ),
-            rate=_field("rate", self.rate, checks.positive, ("auto", "Gamma")),
+            rate=_field("rate", self.rate, _checks.positive, ("auto", "Gamma")),
         )
 
     @property
@@ -64,7 +64,7 @@ class Hierarchical(Frozen):
     @property
     def _integrated(self) -> bool:
         """Whether families integrate this prior's centre out exactly. Else it is sampled."""
-        return self._flat and self.scaled and not checks.is_distribution(self.scale, "Gamma")
+        return self._flat and self.scaled and not _checks.is_distribution(self.scale, "Gamma")
 
 
 def _field(
@@ -75,7 +75,7 @@ def _field(
     if isinstance(value, str):
         known = value.islower() and value in accepted
     elif hasattr(value, "arg_constraints"):
-        known = any(checks.is_distribution(value, kind) for kind in accepted)
+        known = any(_checks.is_distribution(value, kind) for kind in accepted)
     else:
         return check(label, value)
     if not known:
@@ -83,10 +83,10 @@ def _field(
         listed = ", ".join(repr(a) if a.islower() else f"a {a}" for a in accepted)
         hint = " A Wishart needs scaled=False." if shown == "a Wishart" else ""
         raise InputError(f"{label} cannot be {shown}. Give numbers, or one of: {listed}.{hint}")
-    if checks.is_distribution(value, "Gamma"):
-        checks.positive(f"The concentration of {label}", value.concentration)
-        checks.positive(f"The rate of {label}", value.rate)
-    elif checks.is_distribution(value, "Normal"):
-        checks.finite(f"The location of {label}", value.loc)
-        checks.numbers(f"The scale of {label}", value.scale, lambda a: a > 0, "numbers above 0")
+    if _checks.is_distribution(value, "Gamma"):
+        _checks.positive(f"The concentration of {label}", value.concentration)
+        _checks.positive(f"The rate of {label}", value.rate)
+    elif _checks.is_distribution(value, "Normal"):
+        _checks.finite(f"The location of {label}", value.loc)
+        _checks.numbers(f"The scale of {label}", value.scale, lambda a: a > 0, "numbers above 0")
     return value

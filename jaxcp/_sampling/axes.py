@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp._engine.problem import Problem
 from jaxcp._models.contract import SegmentModel, Statistics
-from jaxcp._models.poisson import Events
+from jaxcp._models.rates.poisson import Events
 from jaxcp._numerics.special import log
 from jaxcp._numerics.trees import Frozen, static
-from jaxcp._recursions.problem import Problem
 from jaxcp._sampling.hierarchy import Cut
-from jaxcp._sampling.spans import Spans, entry
+from jaxcp._sampling.range_table import Spans, entry
 
 
 class Axis(Frozen):

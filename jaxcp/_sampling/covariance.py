@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcp._models.adapters.base import Derived
 from jaxcp._models.contract import SegmentModel, Statistics
-from jaxcp._models.derived import Derived
-from jaxcp._models.wishart import Multivariate
-from jaxcp._numerics import scatter
+from jaxcp._models.normal.multivariate.conjugate import Multivariate
+from jaxcp._numerics import layouts
 from jaxcp._numerics.special import LOG_2PI
 from jaxcp._sampling.hierarchy import Cut, Hierarchy, Values
 from jaxcp._sampling.matrices import factor
@@ -30,7 +30,7 @@ class _GivenCovariance(Derived):
     def log_marginal(self, statistics: Statistics, power: ArrayLike = 1.0) -> Array:
         pool, frame = self.base._pool(statistics, power), self.base.frame
         constant = pool.freedom * (frame.log_jacobian - (self.log_det + frame.rank * LOG_2PI) / 2)
-        fit = jnp.sum(self.inverse * scatter.dense_matrix(pool.scatter)) / 2
+        fit = jnp.sum(self.inverse * layouts.dense_matrix(pool.scatter)) / 2
         return pool.log_volume + constant - fit
 
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp._engine.problem import Problem
 from jaxcp._models.contract import SegmentModel
 from jaxcp._numerics.special import logsumexp
 from jaxcp._numerics.trees import repeat, static
-from jaxcp._recursions.problem import Problem
-from jaxcp._sampling import axes, block, choice, moves, scoring
+from jaxcp._sampling import axes, choice, exact_draw, moves, scoring
 from jaxcp._sampling.hierarchy import Cut, Hierarchy, Report, Values
-from jaxcp._sampling.spans import spans
+from jaxcp._sampling.range_table import spans
 from jaxcp._sampling.state import Sampler, State
 
 _COPIES = 8  # segmentations drawn from each pair of sweeps, which cost far more than a draw
@@ -25,7 +25,7 @@ class Blocks(Sampler):
     axis: axes.Rows
     layers: Array
     terms: Array
-    fixed: block.Tables | None  # where nothing but the changes is sampled
+    fixed: exact_draw.Tables | None  # where nothing but the changes is sampled
     bounded: bool = static()
     kinds: ClassVar[tuple[str, ...]] = ("block",)
 
@@ -38,7 +38,7 @@ class Blocks(Sampler):
     @property
     def copies(self) -> int:
         """How many segmentations each draw holds."""
-        return 1 if block.at_most_one(self.problem) else _COPIES
+        return 1 if exact_draw.at_most_one(self.problem) else _COPIES
 
     def report(self, values: Values) -> Report:
         return self.model._report(values)
@@ -82,10 +82,10 @@ class Blocks(Sampler):
         model, table, old = self.model, self.axis.spans, state.places
         uniforms = jax.random.uniform(keys[0], (self.copies + 1, len(old) + 2), self.terms.dtype)
         family = model._family(keys[1], state.values, self.cut(old))
-        rate = block.choose(uniforms[0, 0], self.terms[:, jnp.sum(old < self.axis.size)])
+        rate = exact_draw.choose(uniforms[0, 0], self.terms[:, jnp.sum(old < self.axis.size)])
         chain = self.chain(family, rate)
-        closing, marginals = block.tables(chain, table) if self.fixed is None else self.fixed
-        drawn, scores, fitted = jax.vmap(block.draw, (0, None, None, None))(
+        closing, marginals = exact_draw.tables(chain, table) if self.fixed is None else self.fixed
+        drawn, scores, fitted = jax.vmap(exact_draw.draw, (0, None, None, None))(
             uniforms[1:], chain, table, closing
         )
         # Keeping the old changes where the new do not fit samples the prior cut at the capacity.
@@ -119,5 +119,5 @@ def blocks(problem: Problem, *, capacity: int, counts: tuple[int, ...], bounded:
     axis = axes.rows(problem, table)
     sampler = Blocks(problem._replace(model=hierarchy), axis, layers, terms, None, bounded)
     if model._independent and len(layers) == 1:
-        return sampler._replace(fixed=block.tables(sampler.chain(model, 0), table))
+        return sampler._replace(fixed=exact_draw.tables(sampler.chain(model, 0), table))
     return sampler

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._models.adapters.base import Derived
 from jaxcp._models.contract import Row, SegmentModel, Statistics
-from jaxcp._models.derived import Derived
-from jaxcp._numerics.lattice import Lattice
 from jaxcp._numerics.laws import Law
+from jaxcp._numerics.quadrature.branch_and_bound import Lattice
 from jaxcp._numerics.special import finite_or
 
 Values = dict[str, Array]

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._engine.problem import Problem
 from jaxcp._models.contract import SegmentModel
 from jaxcp._numerics.fusing import fused
 from jaxcp._numerics.special import logsumexp
 from jaxcp._numerics.trees import select, static
-from jaxcp._recursions.problem import Problem
 from jaxcp._sampling import axes, choice, moves, scoring
 from jaxcp._sampling.hierarchy import Collapsed, Hierarchy, Report, Values
-from jaxcp._sampling.spans import entry, spans
+from jaxcp._sampling.range_table import entry, spans
 from jaxcp._sampling.state import Sampler, State
 
 

@@ -14,7 +14,7 @@ from jaxcp._numerics.trees import Frozen, take
 from jaxcp._sampling import scoring
 from jaxcp._sampling.axes import Axis
 from jaxcp._sampling.hierarchy import Cut
-from jaxcp._sampling.spans import entry
+from jaxcp._sampling.range_table import entry
 
 KINDS = ("birth", "death", "shift", "jump", "pair_birth", "pair_death", "pair_jump")
 SHIFT = KINDS.index("shift")

@@ -21,7 +21,7 @@ from jaxcp._models.contract import Row, SegmentModel
 from jaxcp._numerics.special import LOG_2PI, finite_or, lgamma, log
 from jaxcp._numerics.trees import Frozen, static
 from jaxcp._sampling.matrices import Factor, factor, product, quadratic
-from jaxcp._sampling.spans import entry
+from jaxcp._sampling.range_table import entry
 
 NOISE_WIDTH = 0.6  # of the logistic noise: about a standard normal, with heavier tails
 

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcp._engine import exact, mixture
+from jaxcp._engine import statistics as ranges
+from jaxcp._engine.problem import Problem
+from jaxcp._models.adapters.base import Derived, Fraction, Indicator
 from jaxcp._models.contract import SegmentModel, Statistics
-from jaxcp._models.derived import Derived, Fraction, Indicator
 from jaxcp._numerics.special import finite_or
 from jaxcp._numerics.trees import take
 from jaxcp._priors.changes import conditioned
-from jaxcp._recursions import exact, mixture, ranges
-from jaxcp._recursions.problem import Problem
 from jaxcp._sampling.hierarchy import Cut, Hierarchy
 
 

@@ -2,8 +2,9 @@
 
 import dataclasses
 
+from jaxcp._checks import is_count
 from jaxcp._errors import InputError
-from jaxcp._priors.changes import MAX_COUNT, is_count
+from jaxcp._priors.changes import MAX_COUNT
 
 
 @dataclasses.dataclass(frozen=True)

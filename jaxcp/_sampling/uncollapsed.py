@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._engine.problem import Problem
 from jaxcp._models.contract import Series
 from jaxcp._numerics.special import finite_or, logsumexp
 from jaxcp._numerics.trees import select, static
-from jaxcp._recursions.problem import Problem
-from jaxcp._sampling import axes, block, moves, scoring
-from jaxcp._sampling.custom import NumPyroModel
+from jaxcp._sampling import axes, exact_draw, moves, scoring
 from jaxcp._sampling.hierarchy import Report, Values
 from jaxcp._sampling.matrices import Factor, factor, product
-from jaxcp._sampling.spans import spans
+from jaxcp._sampling.numpyro_model import NumPyroModel
+from jaxcp._sampling.range_table import spans
 from jaxcp._sampling.state import Sampler, State
 
 _TURNS = 4  # of each kind of move, in one draw
@@ -198,7 +198,7 @@ class Uncollapsed(Sampler):
         )
         totals = jnp.append(0, jnp.cumsum(left)) + jnp.append(lax.cumsum(right, reverse=True), 0)
         fits = (axis.positions >= start + axis.min_size) & (axis.positions <= stop - axis.min_size)
-        cell = block.choose(
+        cell = exact_draw.choose(
             u[1], jnp.where(fits, totals[axis.positions] + axis.log_weights, -jnp.inf)
         )
         moved = (count > 0) & (cell != axis.cell(places[slot]))

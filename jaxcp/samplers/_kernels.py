@@ -10,20 +10,21 @@ from jax import Array
 from numpyro.infer.mcmc import MCMC, MCMCKernel
 from numpyro.util import is_prng_key
 
-from jaxcp._api import running, sampling, single, validity
-from jaxcp._api.detect import checked
-from jaxcp._api.request import Request, problem_of, with_count
+from jaxcp._detect import choose_sampler, float32, validity
+from jaxcp._detect.detect import checked
+from jaxcp._detect.request import Request, problem_of, with_count
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Model
 from jaxcp._numerics.launch import run
+from jaxcp._posterior.posterior import Posterior
 from jaxcp._priors.changes import change_prior
-from jaxcp._results import convergence
-from jaxcp._results.listing import Listing
-from jaxcp._results.posterior import Posterior
-from jaxcp._results.solution import Solution
-from jaxcp._sampling.binding import Sampled
+from jaxcp._sampling.select import Sampled
 from jaxcp._sampling.settings import Gibbs, ReversibleJump
 from jaxcp._sampling.state import Sampler, State, Stretch, start
+from jaxcp._solvers import convergence
+from jaxcp._solvers import mcmc as running
+from jaxcp._solvers.listing import Listing
+from jaxcp._solvers.solution import Solution
 
 _SUMMED = ("change_probs", "count_probs")
 
@@ -57,12 +58,12 @@ class _Kernel(MCMCKernel):
         self._settings = self._setting(capacity=capacity)
         self._data = checked(y, model, "float64", index, **columns)
         request = Request(self._data, change_prior(changes), candidates, min_size, bayes_factor)
-        self._request = request = sampling.prepared(request, self._settings)
+        self._request = request = choose_sampler.prepared(request, self._settings)
         self._problem, self._notes = problem_of(request)
         posed = self._problem
         if not isinstance(request.data.model, Sampled):  # for float32; a hierarchy centres itself
-            posed = problem_of(request._replace(data=single.centred(request.data)))[0]
-        self._job = sampling.job_of(posed, self._settings)
+            posed = problem_of(request._replace(data=float32.centred(request.data)))[0]
+        self._job = choose_sampler.job_of(posed, self._settings)
         if self._job.asked:
             self._sampler = self._job.sampler(self._job.capacity(capacity, 31))
             first = run(start, self._sampler, np.zeros(2, np.uint32), hasty=True)
@@ -127,14 +128,14 @@ class _Kernel(MCMCKernel):
         stretches = [[stretch(chain, part) for part in parts] for chain in range(chains)]
         kept = running.gather(self._job, self._sampler, stretches, mcmc.num_warmup)
         convergence.warn_of(kept.diagnostics, self._setting.__name__)
-        solution = sampling.solution_of(self._problem, kept, self._settings)
+        solution = choose_sampler.solution_of(self._problem, kept, self._settings)
         solution.diagnostics.update(self._notes)
         return Posterior(solution, self._data.timeline, self._data.model, self._given, 0)
 
     def _given(self, count: int) -> Solution:
         count = min(count, int(self._problem.series.size))
         problem = with_count(self._problem, count, self._request.bayes_factor)
-        return validity.require_valid(sampling.solve(problem, self._setting(), 0, False))
+        return validity.require_valid(choose_sampler.solve(problem, self._setting(), 0, False))
 
 
 class ReversibleJumpKernel(_Kernel):

@@ -11,18 +11,18 @@ from jax import Array, lax
 from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
 
-from jaxcp._api import data
-from jaxcp._api.request import candidate_weights, require_rate_for_each_row
+from jaxcp._checks import whole_number
+from jaxcp._detect.request import candidate_weights, require_rate_for_each_row
+from jaxcp._engine import exact, mixture
+from jaxcp._engine.problem import Problem, empty_statistics, pose, row_statistics
 from jaxcp._errors import InputError
+from jaxcp._inputs import series as data
 from jaxcp._models.contract import Model, Row, Series, Statistics
 from jaxcp._numerics.backend import padded_length
 from jaxcp._numerics.trees import select
 from jaxcp._priors.changes import Rate, change_prior, conditioned
-from jaxcp._recursions import exact, mixture
-from jaxcp._recursions.problem import Problem, empty_statistics, pose, row_statistics
-from jaxcp._results.posterior import whole_number
-from jaxcp._sampling import block
-from jaxcp._sampling.spans import spans
+from jaxcp._sampling import exact_draw
+from jaxcp._sampling.range_table import spans
 
 
 @jax.jit
@@ -37,7 +37,7 @@ def _draw(key: Array, chain: Problem) -> Array:
     length = chain.series.length
     uniforms = jax.random.uniform(key, (length + 2,), chain.prior.counts.dtype)
     closing = exact.sweep(chain, False, False)
-    changes = block.draw(uniforms, chain, spans(chain.model, chain.series), closing).changes
+    changes = exact_draw.draw(uniforms, chain, spans(chain.model, chain.series), closing).changes
     return jnp.zeros(length, jnp.int32).at[changes].set(1, mode="drop")
 
 

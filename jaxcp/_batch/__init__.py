@@ -1,0 +1,1 @@
+"""`detect_batch`: many series at once."""

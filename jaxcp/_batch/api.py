@@ -1,0 +1,95 @@
+"""`detect_batch`: the posteriors of many series, on all cores and local devices."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcp._batch.result import Batch
+from jaxcp._batch.worker import Job, Worker
+from jaxcp._checks import whole_number
+from jaxcp._detect.request import candidate_weights, precision, require_rate_for_each_row
+from jaxcp._errors import InputError
+from jaxcp._inputs import series
+from jaxcp._inputs.batches import Source
+from jaxcp._models.contract import Model
+from jaxcp._numerics.launch import cores, in_threads
+from jaxcp._priors.changes import change_prior
+from jaxcp._progress import progress_bar
+
+
+def detect_batch(
+    ys: Any,
+    model: Model | None = None,
+    *,
+    changes: Any = None,
+    candidates: Any = None,
+    min_size: int | None = None,
+    x: Any = None,
+    trials: Any = None,
+    exposure: Any = None,
+    observed: Any = None,
+    index: Any = None,
+    bayes_factor: Any = None,
+    method: Any = "auto",
+    dtype: Any = "float64",
+    seed: int = 0,
+    progress: bool | None = None,
+    out: Any = None,
+) -> Batch:
+    """`detect` for each of many series. A bad series gets a `status`, and spoils no other.
+
+    Args:
+        ys: (B, n), (B, n, p), or a list of series of any lengths. A memory map is read a chunk at
+            a time, and each shard of a JAX array is solved on its own device.
+        x: For each series, (B, n) or (B, n, k) or a list, or else the same for all; likewise
+            `trials`, `exposure`, `observed` and `index`.
+        out: An array of shape (B, n), such as a memory map, to hold `change_probs`.
+
+    The other arguments are those of `detect`.
+
+    >>> import jaxcp
+    >>> ys = [[0.1, -0.1, 0.0, 5.0, 5.1, 4.9], [None] * 3]
+    >>> batch = jaxcp.detect_batch(ys, jaxcp.Normal(), changes=1)
+    >>> int(batch.change_probs[0].argmax()), batch.status[0], batch.status[1][:27]
+    (3, 'ok', 'All 3 rows of y are missing')
+    """
+    columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
+    if model is not None:
+        series.require_columns(series.require_model(model), columns)
+    source = Source(ys, columns | {"index": index})
+    prior, dtype = change_prior(changes), precision(dtype)
+    candidate_weights(candidates, prior, source.longest)
+    require_rate_for_each_row(prior, source.longest)
+    least = None if min_size is None else whole_number("min_size", min_size, 1)
+    seed = whole_number("seed", seed)
+    job = Job(source, model, prior, candidates, least, bayes_factor, method, dtype, seed)
+    worker = Worker(job, _output(source, dtype, out, ys))
+    # Two for each, so that one prepares the next chunk while the other waits for its kernel.
+    threads = 2 * max(cores(), jax.local_device_count())
+    with progress_bar(len(source.rows), "series", progress) as advance:
+        for done in in_threads(worker.solve, source.chunks(worker.chunk_size), threads):
+            advance(done)
+    # The same refusal of every series is a fault of the settings, not of the data.
+    if len(worker.refusals) == len(source.rows) and len(set(map(str, worker.refusals))) == 1:
+        raise worker.refusals[0]
+    return worker.batch
+
+
+def _output(source: Source, dtype: str, out: Any, ys: Any) -> Any:
+    shape = (len(source.rows), source.longest)
+    if out is None:
+        return (
+            [np.empty(n, dtype) for n in source.lengths]
+            if source.ragged
+            else np.empty(shape, dtype)
+        )
+    usable = isinstance(out, np.ndarray) and out.dtype.kind == "f" and out.flags.writeable
+    if not usable or source.ragged or out.shape != shape:
+        raise InputError(
+            f"out must be a writable array of floats with shape {shape}, and the series must be "
+            "of one length. Pad them with NaN, or leave out=."
+        )
+    if isinstance(ys, np.ndarray) and np.may_share_memory(out, ys):
+        raise InputError("out shares memory with ys, which would be lost. Give another array.")
+    return out

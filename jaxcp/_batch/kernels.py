@@ -1,0 +1,94 @@
+"""Many series in one call of a kernel."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._engine import direct, mixture
+from jaxcp._engine.problem import Marginals, Problem, pose
+from jaxcp._models.contract import Model, Row, Series
+from jaxcp._numerics.backend import tuning
+from jaxcp._numerics.fusing import fused
+from jaxcp._numerics.special import LOG_2PI, decay, finite_or, fold, lgamma, log
+
+
+def at_most_one_change(problem: Problem) -> bool:
+    """Whether `direct.one_change` serves."""
+    return problem.prior.layered and len(problem.prior.counts) <= 2
+
+
+def _each(solve: Callable[[Any], Marginals], items: Any) -> Marginals:
+    """On CPU one series at a time, so that its arrays stay in the first-level cache."""
+    if tuning().sequential_scan:
+        return fused(lambda: lax.map(solve, items))
+    return jax.vmap(solve)(items)
+
+
+def solve_tile(
+    model: Model, series: Series, changes: Any, candidates: Array, min_size: Any
+) -> Marginals:
+    """The exact posterior of each series. All but `min_size` have a leading axis."""
+
+    def one(item: tuple[Model, Series, Any, Array]) -> Marginals:
+        problem = pose(*item, min_size)
+        return (direct.one_change if at_most_one_change(problem) else mixture.marginals)(problem)
+
+    return _each(one, (model, series, changes, candidates))
+
+
+def solve_level_tile(
+    model: Model, ys: Array, size: Array, changes: Any, candidates: Array, min_size: Any
+) -> Marginals:
+    """At most one change in a normal mean, for series of one size, from prefix sums.
+
+    Faster than merging because a split needs one running sum. Prefix sums cancel when a step or
+    the prior's distance dwarfs the noise: the evidence is then NaN, and `solve_tile` must serve.
+    """
+    dtype = ys.dtype
+    prior = pose(model, Series(Row(ys[0]), size), changes, candidates, min_size).prior
+    left = jnp.arange(ys.shape[1], dtype=dtype)
+    rows = size.astype(dtype)
+    log_prior = direct.split_prior(prior, size, jnp.ones(len(left), bool))
+    tolerance = 1e-10 if dtype == jnp.float64 else 2e-3
+    least_prior = jnp.min(finite_or(log_prior, 0))
+
+    def one(y: Array) -> Marginals:
+        family = pose(model, Series(Row(y), size), changes, candidates, min_size).model
+        mean, precision, shape, scale = family._level_shift()  # type: ignore[misc]
+        centred = jnp.where(left < rows, y - mean, 0)
+        most = scale + _reduce(jnp.add, centred * centred) / 2
+        total, before = _running_sum(centred)
+        # Under a stated prior these are the same for all series, and leave the loop.
+        first, second = 1 / (precision + left), 1 / (precision + jnp.maximum(rows - left, 0))
+        table = log_prior + log(first * second) / 2
+        share = 1 - (before**2 * first + (total - before) ** 2 * second) * (0.5 / most)
+        power, eps = shape + rows / 2, jnp.finfo(dtype).eps
+        scores = table - power * log(jnp.where(share < eps, eps, share))
+        peak = _reduce(jnp.maximum, scores)
+        weights = decay(scores - peak)
+        splits = jnp.where(left > 0, weights, 0)
+        by_count = jnp.stack([weights[0], _reduce(jnp.add, splits)])
+        mass = by_count[0] + by_count[1]
+        constant = lgamma(power) - lgamma(shape) + shape * log(scale) - rows / 2 * LOG_2PI
+        evidence = peak + log(mass) + log(precision) - power * log(most) + constant
+        least_share = jnp.exp(-(peak - least_prior + log(precision + rows)) / power)
+        safe = eps * power < tolerance * least_share
+        count_probs = (by_count / mass)[: len(prior.counts)]
+        return Marginals(jnp.where(safe, evidence, jnp.nan), splits * (1 / mass), count_probs)
+
+    return _each(one, ys)
+
+
+def _reduce(operation: Callable[[Array, Array], Array], x: Array) -> Array:
+    return (jnp.sum if operation is jnp.add else jnp.max)(fold(operation, x.reshape(64, -1), 0))
+
+
+def _running_sum(x: Array) -> tuple[Array, Array]:
+    """The sum, and for each entry the sum of those before it. XLA's `cumsum` is slow on CPU."""
+    if tuning().sequential_scan:
+        return lax.scan(lambda total, value: (total + value, total), 0 * x[0], x, unroll=8)
+    running = jnp.cumsum(x)
+    return running[-1], running - x

@@ -1,0 +1,260 @@
+"""Solving one chunk of a batch: together in tiles where the kernel allows, and else one by one."""
+
+import collections
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcp._batch import kernels
+from jaxcp._batch.result import Batch
+from jaxcp._detect import float32
+from jaxcp._detect.detect import checked, infer
+from jaxcp._detect.request import Request, candidate_weights, problem_of
+from jaxcp._engine.problem import Marginals, Problem
+from jaxcp._errors import InputError
+from jaxcp._inputs import series as data
+from jaxcp._inputs.batches import Chunk, Source
+from jaxcp._models.contract import Model
+from jaxcp._numerics.backend import padded_length, tuning
+from jaxcp._numerics.launch import cores, run
+from jaxcp._posterior.posterior import Posterior
+from jaxcp._priors.changes import Counts, Rate
+
+_LONGEST_TILED = 4096  # rows; past it, a call for each series costs nothing beside the recursion
+_TILE = 16  # series
+
+
+class Job(NamedTuple):
+    """The series, and the settings that apply to each."""
+
+    source: Source
+    model: Model | None
+    changes: Any
+    candidates: Any
+    min_size: int | None
+    bayes_factor: Any
+    method: Any
+    dtype: str
+    seed: int
+
+    def request(self, i: int, y: Any = None) -> Request:
+        """Series i, checked. `y` saves fetching it."""
+        y = self.source.fetch(i, i + 1)[0] if y is None else y
+        found = checked(y, self.model, self.dtype, **self.source.columns(i))
+        changes, candidates, length = self.changes, self.candidates, found.timeline.length
+        if length < self.source.longest:  # the rows that a short series lacks are missing rows
+            if isinstance(changes, Rate) and np.ndim(changes.probability):
+                changes = Rate(changes.probability[:length])
+            if isinstance(candidates, Mapping):
+                candidates = {k: weight for k, weight in candidates.items() if k < length}
+            elif candidates is not None:
+                candidates = [k for k in np.asarray(list(candidates)).tolist() if k < length]
+        return Request(
+            found, changes, candidates, self.min_size, self.bayes_factor, self.dtype, self.seed
+        )
+
+    def posterior(self, i: int) -> Posterior:
+        """What `detect` gives for series i."""
+        return infer(self.request(i), self.method, False)
+
+
+class Worker:
+    """Fills in a `Batch`. Threads share one, each writing its own series."""
+
+    def __init__(self, job: Job, change_probs: Any) -> None:
+        self.job, source, changes = job, job.source, job.changes
+        counts = changes.counts[-1] + 1 if isinstance(changes, Counts) else 0
+        self.batch = Batch(change_probs, source.rows, counts, job.posterior)
+        self.refusals: list[InputError] = []  # of series whose data were in order
+        self._probes: dict[Any, Problem | None] = {}
+        self._whole_blocks = not source.ragged and self._is_level_shift()
+        fit = tuning().working_set // padded_length(source.longest)
+        most = min(fit, 2 * _TILE) if tuning().threads else fit
+        # Those blocks are so cheap that a call costs as much as 50 series.
+        most = 4 * fit if self._whole_blocks and tuning().threads else most
+        share = len(source.rows) // max(cores(), jax.local_device_count())  # so that none is idle
+        self.chunk_size = max(1, min(most, 1 << max(share.bit_length() - 1, 0)))
+
+    def _probe(self, request: Request) -> Problem | None:
+        """A problem of this kind, if `solve_tile` serves the kind."""
+        key = _kind(request)
+        if key not in self._probes:
+            self._probes[key] = self._tiled_problem(request)
+        return self._probes[key]
+
+    def _tiled_problem(self, request: Request) -> Problem | None:
+        plain = request.bayes_factor is None and isinstance(request.changes, Rate | Counts | None)
+        if not plain or self.job.method not in ("auto", "exact"):
+            return None
+        try:
+            problem, _ = problem_of(request)
+        except InputError:
+            return None
+        model = problem.model
+        chained = model._independent or model._has_lattice(False)
+        short = problem.series.length <= _LONGEST_TILED
+        served = kernels.at_most_one_change(problem) or (chained and short)
+        return problem if model._proper and served else None
+
+    def _is_level_shift(self) -> bool:
+        job = self.job
+        if job.model is None or not isinstance(job.changes, Counts) or job.changes.counts[-1] > 1:
+            return False
+        for i in range(min(len(self.job.source.rows), 8)):
+            try:
+                request = self.job.request(i)
+            except InputError:
+                continue
+            problem = self._probe(request) if len(jax.tree.leaves(request.data.rows)) == 1 else None
+            return problem is not None and problem.model._level_shift() is not None
+        return False
+
+    def solve(self, chunk: Chunk) -> int:
+        """Solve a chunk on its device, and return how many series it held."""
+        block = self.job.source.fetch(chunk.start, chunk.stop)
+        with jax.default_device(chunk.device):
+            left: Iterable[int] = range(chunk.start, chunk.stop)
+            if self._whole_blocks:
+                left = self._solve_block(chunk, block)
+            groups = collections.defaultdict(list)
+            for i in left:
+                try:
+                    request = self.job.request(i, block[i - chunk.start])
+                except InputError as error:
+                    self._fail(i, error)
+                    continue
+                groups[_kind(request)].append((i, request))
+            for group in groups.values():
+                self._solve_group(group)
+        return chunk.stop - chunk.start
+
+    def _solve_block(self, chunk: Chunk, block: Any) -> Iterable[int]:
+        """Solve complete series without looking at them first, and return those that need a look.
+
+        A missing value shows in the evidence, and an extreme scale in the first and last values.
+        """
+        job, rows, size = self.job, slice(chunk.start, chunk.stop), self.job.source.longest
+        assert job.model is not None
+        if not isinstance(block, np.ndarray) and all(np.shape(y) == (size,) for y in block):
+            block = np.array(block) if not any(map(np.ma.isMaskedArray, block)) else block
+        plain = isinstance(block, np.ndarray) and not np.ma.isMaskedArray(block)
+        if not plain or block.ndim != 2 or block.dtype.kind not in "biuf":
+            return range(chunk.start, chunk.stop)
+        length = padded_length(size)
+        ys = _aligned((self.chunk_size, length), job.dtype)
+        ys[len(block) :], ys[:, size:] = 0, 0
+        # Under "auto" any offset will do. A stated prior leaves it to the kernel's check.
+        movable = job.dtype == "float32" and not jax.tree.leaves(job.model)
+        with np.errstate(all="ignore"):
+            if movable and block.dtype != np.float32:
+                np.subtract(block, block[:, :1], out=ys[: len(block), :size], dtype=np.float64)
+            else:
+                ys[: len(block), :size] = block
+        weights = data.pad(candidate_weights(job.candidates, job.changes, size), length).astype(
+            job.dtype
+        )
+        found = run(
+            kernels.solve_level_tile,
+            job.model,
+            ys,
+            np.int32(size),
+            job.changes,
+            weights,
+            job.min_size,
+        )
+        evidence = found.log_total[: len(block)]
+        self.batch.change_probs[rows] = found.change_probs[: len(block), :size]
+        self._store(rows, evidence, found.count_probs[: len(block)])
+        with np.errstate(all="ignore"):
+            step = np.abs(ys[: len(block), size - 1] - ys[: len(block), 0])
+        low, high = float32.LIMITS[job.dtype]
+        level = np.abs(ys[: len(block), 0])
+        ordinary = (
+            np.isfinite(evidence)
+            & ((step > low) | (level > low) | (step + level == 0))
+            & (step < high)
+        )
+        return (chunk.start + np.flatnonzero(~ordinary)).tolist()
+
+    def _solve_group(self, group: list[tuple[int, Request]]) -> None:
+        if self._probe(group[0][1]) is None:
+            for i, request in group:
+                self._solve_alone(i, request)
+            return
+        width = min(self.chunk_size, _TILE) if tuning().threads else self.chunk_size
+        for start in range(0, len(group), width):
+            part = group[start : start + width]
+            found = _run_tile([request for _, request in part], width)
+            for (i, request), evidence, probs, counts in zip(part, *found, strict=False):
+                if not np.isfinite(evidence):
+                    self._solve_alone(i, request)
+                    continue
+                timeline = request.data.timeline
+                self.batch.change_probs[i][:] = timeline.spread(probs[: len(timeline.present)])
+                self._store(i, evidence, counts)
+
+    def _solve_alone(self, i: int, request: Request) -> None:
+        try:
+            post = infer(request, self.job.method, False)
+        except InputError as error:
+            self.refusals.append(error.with_traceback(None))
+            self._fail(i, error)
+            return
+        self.batch.change_probs[i][:] = post.change_probs
+        self.batch.method[i] = post.method
+        if post.method != "exact" or post.diagnostics.get("lost_positions"):
+            self.batch.diagnostics[i] = post.diagnostics
+        evidence = np.nan if post.log_evidence is None else post.log_evidence
+        self._store(i, evidence, None if self.batch._counts is None else post.count_probs)
+
+    def _store(self, rows: Any, log_evidence: Any, count_probs: Any) -> None:
+        self.batch.log_evidence[rows] = log_evidence
+        if self.batch._counts is not None:
+            self.batch._counts[rows] = count_probs
+
+    def _fail(self, i: int, error: InputError) -> None:
+        self.batch.status[i], self.batch.method[i] = str(error), ""
+        self.batch.change_probs[i][:] = np.nan
+        self._store(i, np.nan, np.nan)
+
+
+def _kind(request: Request) -> Any:
+    """What series must have in common to share a tile."""
+    model, rows, _ = request.data
+    shapes = tuple(column.shape[1:] for column in jax.tree.leaves(rows))
+    return jax.tree.structure((model, rows)), shapes, padded_length(len(rows.y))
+
+
+def _aligned(shape: tuple[int, int], dtype: str) -> Any:
+    """An empty array that XLA can read in place: it copies any that is not aligned to 64 bytes."""
+    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _run_tile(requests: list[Request], width: int) -> Marginals:
+    """Solve up to `width` series of one kind. The spare slots hold one row, which costs nothing."""
+    items = []
+    for request in requests:
+        found, changes = request.data, request.changes
+        found = float32.centred(found) if request.dtype == "float32" else found
+        series = data.series_of(found.rows, request.dtype)
+        weights = candidate_weights(request.candidates, changes, found.timeline.length)
+        if isinstance(changes, Rate) and np.ndim(changes.probability):
+            changes = Rate(data.pad(changes.probability[found.timeline.present], series.length))
+        items.append(
+            (found.model, series, changes, data.pad(weights[found.timeline.present], series.length))
+        )
+    spare = (items[0][0], items[0][1]._replace(size=np.int32(1)), *items[0][2:])
+    stacked = jax.tree.map(
+        lambda *leaves: _stack(leaves, requests[0].dtype), *items, *[spare] * (width - len(items))
+    )
+    return run(kernels.solve_tile, *stacked, requests[0].min_size)
+
+
+def _stack(leaves: tuple[Any, ...], dtype: str) -> Any:
+    stacked = np.stack(leaves)
+    return stacked.astype(dtype, copy=False) if stacked.dtype.kind == "f" else stacked

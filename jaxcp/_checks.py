@@ -1,0 +1,110 @@
+"""Checks of settings, priors and models. Traced numbers pass, since they have no value."""
+
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcp._errors import InputError
+
+_BORROWED = ("Gamma", "Beta", "Dirichlet")  # the priors that are NumPyro's distributions
+
+
+def numbers(name: str, value: Any, rule: Callable[[Any], Any], requirement: str) -> Any:
+    """`value` as one leaf of a pytree, if it is finite and meets `rule` throughout."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jax.numpy.asarray(value)
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} is {value!r}, which is not numeric. Give {requirement}."
+        ) from None
+    if not (np.all(np.isfinite(array)) and np.all(rule(array))):
+        shown = np.array2string(array, threshold=8)
+        raise InputError(f"{name} is {shown}, which is out of range. Give {requirement}.")
+    array.flags.writeable = False
+    return float(array) if array.ndim == 0 else array
+
+
+def finite(name: str, value: Any) -> Any:
+    """`value`, if it is finite."""
+    return numbers(name, value, np.isfinite, "finite numbers")
+
+
+def positive(name: str, value: Any) -> Any:
+    """`value`, if it is one number above zero."""
+    return numbers(name, value, lambda a: a.ndim == 0 and a > 0, "one number above 0")
+
+
+def positive_definite(name: str, value: Any) -> Any:
+    """`value`, if it is a positive number, a positive diagonal or a positive definite matrix."""
+
+    def rule(array: Any) -> Any:
+        if array.ndim < 2:
+            return array > 0
+        square = array.ndim == 2 and array.shape[0] == array.shape[1]
+        return square and np.allclose(array, array.T) and np.linalg.eigvalsh(array)[0] > 0
+
+    return numbers(name, value, rule, "a number above 0 or a symmetric positive definite matrix")
+
+
+def is_count(value: Any) -> bool:
+    """Whether `value` is a whole number, at least zero, and not a flag."""
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
+
+
+def whole_number(name: str, value: Any, least: int = 0) -> int:
+    """`value`, if it is a whole number of at least `least`."""
+    if not is_count(value) or value < least:
+        raise InputError(f"{name}={value!r} is out of range. Give a whole number from {least} up.")
+    return int(value)
+
+
+def checked_level(level: float) -> float:
+    """`level`, if it is a probability."""
+    if not isinstance(level, int | float | np.floating) or not 0 < level < 1:
+        raise InputError(f"level={level!r} is out of range. Give a probability such as 0.9.")
+    return float(level)
+
+
+def is_distribution(prior: Any, name: str) -> bool:
+    """Whether `prior` is NumPyro's distribution of this name. NumPyro is slow to import."""
+    return type(prior).__name__ == name and type(prior).__module__.startswith("numpyro.")
+
+
+def require_prior(model: str, prior: Any, *accepted: str) -> None:
+    """Refuse a prior that is not one of the `accepted` strings or names of classes.
+
+    A list of explicit priors, one for each segment, is accepted too.
+    """
+    if isinstance(prior, list | tuple):
+        explicit = [a for a in accepted if not a.islower() and a != "Hierarchical"]
+        for entry in prior or [None]:
+            _require_one(f"In a list of priors, {model}", entry, explicit)
+    else:
+        _require_one(model, prior, accepted)
+
+
+def _require_one(model: str, prior: Any, accepted: Sequence[str]) -> None:
+    name = prior if isinstance(prior, str) else type(prior).__name__
+    borrowed = name in _BORROWED
+    if (
+        name not in accepted
+        or (isinstance(prior, str) and not prior.islower())
+        or (borrowed and not is_distribution(prior, name))
+    ):
+        listed = ", ".join(
+            repr(a) if a.islower() else f"a {'numpyro.distributions.' * (a in _BORROWED)}{a}"
+            for a in accepted
+        )
+        raise InputError(f"{model} cannot take the prior {name!r}. Use one of: {listed}.")
+    if borrowed:
+        for argument in prior.arg_constraints:
+            value, label = getattr(prior, argument), f"The prior's {argument}"
+            if name == "Dirichlet":
+                numbers(label, value, lambda a: a > 0, "numbers above 0")
+            else:
+                positive(label, value)

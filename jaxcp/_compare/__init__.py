@@ -1,0 +1,1 @@
+"""`compare` and `sensitivity`: what changed, and how far the prior decides it."""

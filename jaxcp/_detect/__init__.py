@@ -1,0 +1,1 @@
+"""`detect`: from settings to a `Problem`, and the choice of a method."""

@@ -1,0 +1,209 @@
+"""Which requests need a sampler, and their posterior by one."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxcp._detect.request import Request
+from jaxcp._engine.problem import Problem
+from jaxcp._errors import InputError
+from jaxcp._models.contract import Series
+from jaxcp._models.normal.normal import Normal
+from jaxcp._models.normal.options import Gaussian
+from jaxcp._numerics.backend import SHORT
+from jaxcp._numerics.launch import run
+from jaxcp._priors.changes import Counts
+from jaxcp._priors.hierarchical import Hierarchical
+from jaxcp._sampling import choice, exact_draw, scoring
+from jaxcp._sampling.gibbs import blocks
+from jaxcp._sampling.hierarchy import Hierarchy
+from jaxcp._sampling.jump import jump
+from jaxcp._sampling.numpyro_model import NumPyroModel
+from jaxcp._sampling.select import Sampled
+from jaxcp._sampling.settings import Gibbs, ReversibleJump
+from jaxcp._sampling.state import Sampler
+from jaxcp._sampling.uncollapsed import uncollapsed
+from jaxcp._solvers import enumeration, mcmc
+from jaxcp._solvers.listing import Listing
+from jaxcp._solvers.sampled import Kept, Traced
+from jaxcp._solvers.solution import Solution
+
+MAX_GIBBS_WORK = 1e8  # rows² x counts kept apart, in each draw
+_QUICK_GIBBS_WORK = 1e6  # beyond this, "auto" prefers reversible jump
+_MOST_LISTED = 8  # changes, for a family that compiles each count apart
+_FLOAT32_OFFSET = 1e3  # standard deviations
+_SETTINGS: dict[str, Any] = {"rjmcmc": ReversibleJump, "gibbs": Gibbs}
+
+Settings = ReversibleJump | Gibbs
+
+
+def _named(method: Any) -> Settings | None:
+    """The settings, if `method` names a sampler."""
+    if isinstance(method, str) and method in _SETTINGS:
+        return _SETTINGS[method]()
+    return method if isinstance(method, ReversibleJump | Gibbs) else None
+
+
+def _too_many_to_list(request: Request, most: int | None) -> bool:
+    candidates = request.candidates
+    places = len(candidates) if hasattr(candidates, "__len__") else len(request.data.rows.y) - 1
+    counts = range((places if most is None else most) + 1)
+    return any(math.comb(places, r) > enumeration.LIMIT for r in counts)
+
+
+def prepared(request: Request, method: Any) -> Request:
+    """The request, with a sampled family in place of its model's own if it needs one."""
+    model, changes, y = request.data.model, request.changes, request.data.rows.y
+    prior, most = getattr(model, "prior", None), None
+    if isinstance(changes, Counts):
+        most = changes.counts[-1]
+    sampled = isinstance(model, Gaussian) and model._needs_gibbs(y.size // len(y), most)
+    if isinstance(model, Gaussian) and isinstance(_named(method), Gibbs):
+        plain = model.before is None and model.after is None and model.proportional is False
+        sampled = sampled or (plain and model.vary == "variance" and model.errors == "independent")
+    if isinstance(prior, Hierarchical):
+        exact = isinstance(model, Gaussian) and prior._integrated and _named(method) is None
+        sampled = sampled or not exact or _too_many_to_list(request, most)
+    if not (sampled or isinstance(model, NumPyroModel)):
+        return request
+    if request.bayes_factor is not None:
+        raise InputError(
+            f"bayes_factor={request.bayes_factor!r} needs marginal likelihoods, which this model "
+            "has only by sampling. Leave it out, and use a proper prior or fix the count."
+        )
+    if isinstance(changes, Counts) and changes.returning:
+        raise InputError("Epidemic needs a family with a closed form. Use another prior or model.")
+    far = np.abs(y.mean(0)) > _FLOAT32_OFFSET * y.std(0)
+    if sampled and request.dtype == "float32" and np.any(far & (np.ptp(y, 0) > 0)):
+        raise InputError(
+            "y lies too far from 0, beside its spread, to be sampled in float32. Subtract its "
+            'mean, or use dtype="float64".'
+        )
+    related = getattr(model, "proportional", False)
+    if (most is None or most > 1) and related is not False and (related is not True or y.ndim > 1):
+        raise InputError(
+            "proportional= relates the two sides of one change. Give changes=1 or changes=range(2)."
+        )
+    return (
+        request._replace(data=request.data._replace(model=Sampled(model))) if sampled else request
+    )
+
+
+def _only_sampled(problem: Problem) -> bool:
+    return isinstance(problem.model, Hierarchy | NumPyroModel)
+
+
+def wanted(problem: Problem, method: Any) -> bool:
+    """Whether a sampler is asked for, or is all that serves the problem."""
+    return _named(method) is not None or _only_sampled(problem)
+
+
+def _gibbs_work(problem: Problem) -> float:
+    size = int(problem.series.size)
+    return size if exact_draw.at_most_one(problem) else size**2 * len(problem.prior.counts)
+
+
+def _settings(problem: Problem, method: Any) -> Settings:
+    if (named := _named(method)) is not None:
+        return named
+    if not (isinstance(method, str) and method == "auto"):
+        raise InputError(
+            f"method={method!r} cannot serve this model, which has no closed form. Use "
+            '"auto", "gibbs" or "rjmcmc".'
+        )
+    quick = choice.has_blocks(problem) and _gibbs_work(problem) <= _QUICK_GIBBS_WORK
+    return Gibbs() if quick else ReversibleJump()
+
+
+def _require_blocks(problem: Problem) -> None:
+    if problem.fractions is not None:
+        raise InputError(
+            "Gibbs sampling has no fractional Bayes factor, which several counts need under an "
+            'improper prior. Use method="rjmcmc", fix the count, or use prior="auto".'
+        )
+    if not choice.has_blocks(problem):
+        raise InputError(
+            "Gibbs sampling needs segments that are independent given their shared parameters, "
+            'and this model\'s are not. Use method="rjmcmc".'
+        )
+    if _gibbs_work(problem) > MAX_GIBBS_WORK:
+        most = math.isqrt(int(MAX_GIBBS_WORK / len(problem.prior.counts)))
+        raise InputError(
+            f"y has {int(problem.series.size):,} rows, and Gibbs sampling takes at most {most:,} "
+            'for this prior on changes. Use method="rjmcmc".'
+        )
+
+
+def require_connected(asked: list[int]) -> None:
+    """Refuse counts between which births and deaths, of one change or two, cannot pass."""
+    if np.any(np.diff(asked) > 2):
+        raise InputError(
+            f"changes allows the counts {asked}, and reversible jump adds at most two changes at "
+            "once. Give the counts between them some weight, or use another method."
+        )
+
+
+def _guided(problem: Problem, **sizes: Any) -> Sampler:
+    """The sampler of a `NumPyroModel`, which looks for changes where a normal model sees them."""
+    y: Array = problem.series.rows.y
+    series = Series(type(problem.series.rows)(y), problem.series.size)
+    guide = Problem(Normal()._bind(series), series, problem.prior) if y.ndim == 1 else None
+    return uncollapsed(problem, guide, **sizes)
+
+
+def job_of(problem: Problem, settings: Settings) -> mcmc.Job:
+    """What the chains are to sample, if this sampler can serve the problem."""
+    model, asked = problem.model, enumeration.asked_counts(problem)
+    if isinstance(model, Hierarchy) and problem.fractions is not None:
+        raise InputError(
+            "Counts cannot be compared under this improper prior, since the model has no closed "
+            'form for a Bayes factor. Fix the count with changes=, or use prior="auto".'
+        )
+    kernel: Any = _guided if isinstance(model, NumPyroModel) else jump
+    if isinstance(settings, Gibbs):
+        _require_blocks(problem)
+        kernel = blocks
+    else:
+        require_connected(asked)
+        if isinstance(model, NumPyroModel) and np.any(np.diff(asked) > 1):
+            raise InputError(
+                f"changes allows the counts {asked}, and a NumPyroModel adds one change at a time. "
+                "Give the counts between them some weight."
+            )
+        listed = scoring.lists_segments(model) and not choice.samples_scalar(problem)
+        if listed and len(asked) > 1 and not (model._proper or model._has_lattice(False)):
+            raise InputError(
+                "With these settings and an improper prior, reversible jump cannot tell how many "
+                'segmentations of each count are valid. Fix the count, or use prior="auto".'
+            )
+        if listed and max(asked, default=0) > _MOST_LISTED:
+            raise InputError(
+                f"With these settings the model takes at most {_MOST_LISTED} changes by reversible "
+                f"jump. Give changes= as a count or a range, such as range({_MOST_LISTED // 2})."
+            )
+    build = functools.partial(run, kernel, problem)
+    sweeps = not (
+        exact_draw.at_most_one(problem) or (model._independent and len(problem.prior.shifts) == 1)
+    )
+    light = kernel is blocks and not sweeps and problem.series.rows.y.size <= SHORT
+    return mcmc.Job(build, asked, np.asarray, int(problem.series.size), light)
+
+
+def solution_of(problem: Problem, kept: Kept, settings: Settings) -> Traced:
+    """The posterior that these draws give."""
+    if isinstance(settings, Gibbs):
+        scored = problem.model._independent and len(problem.prior.shifts) == 1
+        return Traced(problem, kept, "gibbs", scored)
+    scored = not (_only_sampled(problem) or choice.samples_scalar(problem))
+    return Traced(problem, kept, "rjmcmc", scored)
+
+
+def solve(problem: Problem, method: Any, seed: int, progress: bool | None) -> Solution:
+    """The posterior by the sampler that `method` names, or under "auto" by the better one."""
+    settings = _settings(problem, method)
+    job = job_of(problem, settings)
+    kept = mcmc.sample(job, settings, seed, progress) if job.asked else None
+    return Listing(problem, {}) if kept is None else solution_of(problem, kept, settings)

@@ -1,0 +1,105 @@
+"""`detect`: the posterior over the changes in one series."""
+
+import functools
+from typing import Any
+
+from jaxcp._checks import whole_number
+from jaxcp._detect import choose_sampler, float32, methods, validity
+from jaxcp._detect.default_model import default_model
+from jaxcp._detect.request import Request, precision, problem_of, with_count
+from jaxcp._engine.problem import Problem
+from jaxcp._inputs import series
+from jaxcp._models.contract import Model
+from jaxcp._posterior.posterior import Posterior
+from jaxcp._priors.changes import change_prior
+from jaxcp._solvers.solution import Solution
+
+
+def detect(
+    y: Any,
+    model: Model | None = None,
+    *,
+    changes: Any = None,
+    candidates: Any = None,
+    min_size: int | None = None,
+    x: Any = None,
+    trials: Any = None,
+    exposure: Any = None,
+    observed: Any = None,
+    index: Any = None,
+    bayes_factor: Any = None,
+    method: Any = "auto",
+    dtype: Any = "float64",
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Posterior:
+    """Infer whether `y` changed, how many times and where.
+
+    Args:
+        y: The series, (n,) or (n, p). A row with NaN here or in one of its columns is missing.
+        model: What a segment is, such as `Normal()`. By default it is chosen from the data.
+        changes: The prior on segmentations: a count, a range of counts, a mapping from counts to
+            weights, or a `Rate`. By default any number, at a rate of 1/n.
+        candidates: The indices at which a segment may start, or a mapping from them to weights.
+        min_size: The fewest observations in a segment.
+        x: Regressors, for the models that take them; likewise `trials`, `exposure`, `observed`.
+        index: A label for each row, such as dates. By default a pandas index.
+        bayes_factor: How to compare counts under an improper prior; by default `Fractional()`.
+        method: How to infer. The result's `method` names what ran.
+        dtype: "float64", or "float32" for speed and for TPUs.
+        seed: Fixes the result of any method that draws.
+        progress: Whether long work shows a progress bar; by default only on a terminal.
+
+    Raises:
+        InputError: The data or a setting cannot be used.
+
+    >>> import jaxcp
+    >>> jaxcp.detect([0.1, -0.2, 0.0, 0.2, 5.1, 4.8, 5.0, 5.2], jaxcp.Normal()).changes
+    array([4])
+    """
+    columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
+    dtype, seed = precision(dtype), whole_number("seed", seed)
+    found = checked(y, model, dtype, index, **columns)
+    request = Request(found, change_prior(changes), candidates, min_size, bayes_factor, dtype, seed)
+    return infer(request, method, progress)
+
+
+def checked(y: Any, model: Model | None, dtype: str, index: Any, **columns: Any) -> series.Data:
+    """The data under `model`, or else under the default for them."""
+    found = series.read(y, default_model(y, columns) if model is None else model, index, **columns)
+    if dtype == "float32":
+        float32.centred(found)  # refuses what float32 cannot hold
+    return found
+
+
+def infer(request: Request, method: Any, progress: bool | None) -> Posterior:
+    """The posterior for checked data."""
+    shown = request.data.model
+    request = choose_sampler.prepared(request, method)
+    narrow = request.dtype == "float32" and request.data.model is shown
+    posed, gain = float32.standardised(request.data) if narrow else (request.data, 0.0)
+    problem, notes = problem_of(request._replace(data=posed))
+    if narrow and not choose_sampler.wanted(problem, method):
+        problem, more = float32.steadied(problem)
+        gain += more
+
+    @functools.cache
+    def original() -> Problem:
+        return problem_of(request._replace(dtype="float64"))[0]
+
+    def solved(problem: Problem, progress: bool | None) -> Solution:
+        solution = validity.require_valid(methods.solve(problem, method, request.seed, progress))
+        solution.original = original if narrow else None
+        return solution
+
+    def given(count: int) -> Solution:
+        count = min(count, int(problem.series.size))
+        return solved(with_count(problem, count, request.bayes_factor), False)
+
+    solution = solved(problem, progress)
+    solution.diagnostics.update(notes)
+    if narrow:
+        float32.report_rounding(solution)
+        solution.log_total = None if solution.log_total is None else solution.log_total - gain
+    validity.report_lost(solution, request.data.timeline)
+    return Posterior(solution, request.data.timeline, shown, given, request.seed)

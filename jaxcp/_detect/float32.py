@@ -1,0 +1,81 @@
+"""Preparing data for float32, which has seven digits and a narrow range."""
+
+import jax
+import numpy as np
+
+from jaxcp._detect.rounding import score_noise
+from jaxcp._engine.problem import Problem
+from jaxcp._errors import InputError, warn
+from jaxcp._inputs.series import Data
+from jaxcp._models.rates.float32 import as_deviance
+from jaxcp._models.rates.poisson import GammaRate
+from jaxcp._numerics.launch import run
+from jaxcp._solvers.exact import Chains
+from jaxcp._solvers.solution import Solution
+
+# Squares, and their sums, must stay within the range of the type.
+LIMITS = {"float32": (1e-13, 1e15), "float64": (1e-100, 1e100)}
+_SHORT = 1024  # rows, up to which rescaling gains nothing
+_LARGE_ERROR = 0.02
+
+
+def centred(data: Data) -> Data:
+    """The same problem with the offsets of y and x taken out in float64, where the model allows."""
+    y = data.rows.y
+    offset = y.mean(0)
+    model = data.model._moved(offset)
+    if model is not None:
+        data = data._replace(model=model, rows=data.rows._replace(y=y - offset))
+    if (x := data.rows.x) is not None:
+        if getattr(data.model, "intercept", False) and not jax.tree.leaves(data.model):
+            data = data._replace(rows=data.rows._replace(x=x - x.mean(0)))
+        elif np.any((x.std(0) > 0) & (np.abs(x.mean(0)) > 1e4 * x.std(0))):
+            raise InputError('x is too far from 0 for float32. Centre it, or use dtype="float64".')
+    low, high = LIMITS["float32"]
+    for name in ("y", "x", "time", "exposure"):
+        values = getattr(data.rows, name)
+        size = np.zeros(1) if values is None else np.abs(values).max(0)
+        if np.any((size > high) | ((size > 0) & (size < low) & (np.ptp(y, 0).max() > 0))):
+            raise InputError(
+                f"{name} is outside the range of float32, {low:g} to {high:g} in size. "
+                'Rescale it, or use dtype="float64".'
+            )
+    return data
+
+
+def standardised(data: Data) -> tuple[Data, float]:
+    """The centred data in units that keep the scores small, and what that adds to the evidence.
+
+    With a noise of about a quarter, a row's log density is about 0. Only a prior without numbers
+    is the same in all units.
+    """
+    data = centred(data)
+    y, model = data.rows.y, data.model
+    if len(y) <= _SHORT or y.ndim > 1 or jax.tree.leaves(model) or model._moved(0.0) is None:
+        return data, 0.0
+    noise = np.median(np.abs(np.diff(y))) / 0.954  # for unit noise the median is 0.954
+    factor = 0.242 / noise if noise > 1e-6 * np.ptp(y) else 1.0
+    return data._replace(rows=data.rows._replace(y=y * factor)), -len(y) * float(np.log(factor))
+
+
+def steadied(problem: Problem) -> tuple[Problem, float]:
+    """The problem with scores that cancel less, if there are such, and what they add to it."""
+    family = problem.model
+    if not isinstance(family, GammaRate) or not (family._proper and family._independent):
+        return problem, 0.0
+    family, left_out = run(as_deviance, family, problem.series)
+    return problem._replace(model=family), -float(left_out)
+
+
+def report_rounding(solution: Solution) -> None:
+    """Estimate the error that float32 leaves in a probability, and warn if it is large."""
+    if solution.method not in ("exact", "pruned"):
+        return
+    changes = float(solution.change_probs.sum())
+    error = float(np.nan_to_num(run(score_noise, solution.problem))) / 2 / np.sqrt(max(changes, 1))
+    if isinstance(solution, Chains) and solution.method == "exact":
+        # The two sweeps round their running totals at each change, and not alike.
+        error += float(np.spacing(np.float32(abs(solution.log_total or 0))) * np.sqrt(changes))
+    solution.diagnostics["rounding_error"] = error = min(error, 1.0)
+    if error > _LARGE_ERROR:
+        warn(f'In float32 these probabilities may be off by {error:.1g}. Use dtype="float64".')

@@ -1,0 +1,1 @@
+"""What all results share: `Result`, text and the canvas."""

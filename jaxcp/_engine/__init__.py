@@ -1,0 +1,1 @@
+"""The recursions over segmentations, as pure JAX functions of fixed-shape arrays."""

@@ -1,0 +1,185 @@
+"""A problem as a mixture of chains: one for each rate, each b and each node of a quadrature."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._engine import exact, statistics
+from jaxcp._engine.normaliser import prior_totals
+from jaxcp._engine.problem import Marginals, Problem
+from jaxcp._models.adapters.base import Fraction, Indicator
+from jaxcp._models.contract import SegmentModel, Statistics
+from jaxcp._numerics.quadrature.branch_and_bound import CAPACITY, find_nodes
+from jaxcp._numerics.special import finite_or, logaddexp, logsumexp
+from jaxcp._numerics.trees import repeat, take
+from jaxcp._priors.changes import conditioned
+
+LogTotals = Callable[[Problem], Array]
+LogTotal = Callable[["Components"], Array]
+
+_PLANE = 4096  # chains over two scalars
+_PLANE_DEPTH = 21.0  # nats below the peak; the chains beyond hold about 1e-9 of the posterior
+
+
+class Components(NamedTuple):
+    """What differs between the chains, stacked. A chain whose counts are all -inf is unused."""
+
+    model: SegmentModel
+    shift: Array
+    counts: Array  # the normalised prior on the count, times the chain's weight in the mixture
+    converged: Array
+
+
+def chain_of(problem: Problem, component: Components) -> Problem:
+    """One chain of the mixture. It works on NumPy arrays too."""
+    odds = problem.prior.log_odds + component.shift
+    prior = problem.prior._replace(
+        log_odds=odds, counts=component.counts, shifts=None, shift_weights=None
+    )
+    return Problem(component.model, problem.series, prior)
+
+
+def components(problem: Problem, *, log_totals: LogTotals = exact.log_totals) -> Components:
+    """The chains of a problem whose segments are independent, or so given one or two scalars."""
+    prior = problem.prior
+
+    def for_rate(branch: tuple[Array, Array]) -> Components:
+        shift, log_weight = branch
+        shifted = problem._replace(prior=prior._replace(log_odds=prior.log_odds + shift))
+        found = _for_one_rate(shifted, log_totals)
+        return found._replace(shift=found.shift + shift, counts=found.counts + log_weight)
+
+    return _flat_map(for_rate, (prior.shifts, prior.shift_weights))
+
+
+def _flat_map(function: Callable[..., Components], items: object) -> Components:
+    if len(jax.tree.leaves(items)[0]) == 1:
+        return function(take(items, 0))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.map(function, items))
+
+
+def _scorer(model: SegmentModel, fraction: Array | None) -> SegmentModel:
+    return model if fraction is None else Fraction(model, fraction)
+
+
+def _given(start: Components, u: Array, log_weight: Array, fraction: Array | None) -> Components:
+    """`start` at one node of its family's lattice."""
+    density, given = start.model._given(u)
+    counts = start.counts + density + log_weight
+    return start._replace(model=_scorer(given, fraction), counts=counts)
+
+
+def _over_one(
+    start: Components, whole: Statistics, fraction: Array | None, log_total: LogTotal
+) -> tuple[Components, Array]:
+    """The chains at the nodes of one shared scalar, and the log weight of each."""
+    nodes = find_nodes(
+        lambda u: log_total(_given(start, u, start.shift, fraction)),
+        start.model._lattice(whole, fraction),
+    )
+    found = jax.vmap(_given, (None, 0, 0, None))(start, nodes.points, nodes.log_weights, fraction)
+    found = found._replace(converged=found.converged & nodes.converged)
+    return found, nodes.values + nodes.log_weights
+
+
+def _over_two(start: Components, whole: Statistics, log_total: LogTotal) -> Components:
+    """The chains of a family that, given one shared scalar, still shares another."""
+
+    def inner(u: Array, log_weight: Array) -> tuple[Components, Array]:
+        return _over_one(_given(start, u, log_weight, None), whole, None, log_total)
+
+    def skipped(u: Array, log_weight: Array) -> tuple[Components, Array]:
+        unused = _given(_given(start, u, log_weight, None), start.shift, log_weight, None)
+        return repeat((unused, log_weight), CAPACITY)
+
+    outer = find_nodes(
+        lambda u: logsumexp(inner(u, start.shift)[1]), start.model._lattice(whole, None)
+    )
+    found, weights = lax.map(
+        lambda node: lax.cond(node[1] > -jnp.inf, inner, skipped, *node),
+        (outer.points, outer.log_weights),
+    )
+    converged = outer.converged & jnp.all(found.converged)
+    weights, order = lax.top_k(lax.stop_gradient(weights.reshape(-1)), _PLANE)
+    found, kept = take(found, jnp.divmod(order, CAPACITY)), weights > weights[0] - _PLANE_DEPTH
+    return found._replace(
+        counts=jnp.where(kept[:, None], found.counts, -jnp.inf),
+        converged=jnp.broadcast_to(converged & ~kept[-1], _PLANE),
+    )
+
+
+def _for_one_rate(problem: Problem, log_totals: LogTotals) -> Components:
+    model, prior, fractions = problem.model, problem.prior, problem.fractions
+    whole = statistics.whole(model, problem.series)
+    layer = jnp.arange(len(prior.counts))
+    zero = jnp.zeros((), prior.counts.dtype)
+
+    def count_terms(fraction: Array | None) -> Array:
+        """What a count's weight needs beside its segments' scores: -inf if b is too small."""
+        if fraction is None:
+            return jnp.zeros_like(prior.counts)
+        none = model._log_joint([whole], 1.0) - model._log_joint([whole], fraction)
+        terms = jnp.zeros_like(prior.counts)
+        if not model._independent:
+            terms = model._fraction_terms(whole, layer.astype(zero.dtype), fraction)
+        return finite_or(terms - none, -jnp.inf)
+
+    def valid_totals(fraction: Array | None) -> Array:
+        if model._proper:
+            return prior_totals(prior, problem.series.size)
+        scorer = _scorer(model if model._independent else model._given(zero)[1], fraction)
+        totals = log_totals(problem._replace(model=Indicator(scorer, jnp.asarray(False))))
+        return jnp.where(count_terms(fraction) > -jnp.inf, totals, -jnp.inf)
+
+    def expand(fraction: Array | None, counts: Array) -> Components:
+        counts = counts + count_terms(fraction)
+        if model._independent:
+            return repeat(Components(_scorer(model, fraction), zero, counts, jnp.asarray(True)), 1)
+
+        def log_total(component: Components) -> Array:
+            chain = lax.stop_gradient(chain_of(problem, component))
+            return logsumexp(log_totals(chain) + chain.prior.counts)
+
+        start = Components(model, zero, counts, jnp.asarray(True))
+        if model._given(zero)[1]._independent:
+            return _over_one(start, whole, fraction, log_total)[0]
+        return _over_two(start, whole, log_total)
+
+    if fractions is None or len(fractions) == 1:
+        fraction = None if fractions is None else fractions[0]
+        return expand(fraction, conditioned(prior, valid_totals(fraction)))
+    counts = conditioned(prior, jnp.diagonal(lax.map(valid_totals, fractions)))
+    each = jnp.where(layer[:, None] == layer[None, :], counts[None, :], -jnp.inf)
+    return _flat_map(lambda branch: expand(*branch), (fractions, each))
+
+
+def marginals(
+    problem: Problem,
+    *,
+    solve: Callable[[Problem], Marginals] = exact.marginals,
+    log_totals: LogTotals = exact.log_totals,
+) -> Marginals:
+    """The posterior of a problem, averaged over its chains. NaN if a quadrature failed."""
+    found = components(problem, log_totals=log_totals)
+    if len(found.shift) == 1:
+        return solve(chain_of(problem, take(found, 0)))
+    prior = problem.prior
+    nothing = jnp.full((), -jnp.inf, prior.counts.dtype)
+
+    def absorb(mixed: Marginals, component: Components) -> Marginals:
+        new = solve(chain_of(problem, component))
+        total = logaddexp(mixed.log_total, new.log_total)
+        share = jnp.exp(new.log_total - total)
+        blended = (old + share * (part - old) for old, part in zip(mixed[1:], new[1:], strict=True))
+        return Marginals(total, *blended)
+
+    def step(mixed: Marginals, component: Components) -> tuple[Marginals, None]:
+        used = jnp.any(component.counts > -jnp.inf)
+        return lax.cond(used, absorb, lambda mixed, _: mixed, mixed, component), None
+
+    start = Marginals(nothing, jnp.zeros_like(prior.log_odds), jnp.zeros_like(prior.counts))
+    mixed, _ = lax.scan(step, start, found)
+    return mixed._replace(log_total=jnp.where(jnp.all(found.converged), mixed.log_total, jnp.nan))

@@ -1,0 +1,1 @@
+"""The approximate recursion for long series."""

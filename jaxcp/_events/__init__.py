@@ -1,0 +1,1 @@
+"""`detect_events`: changes in the rate of a Poisson process."""

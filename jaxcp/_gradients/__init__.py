@@ -1,0 +1,1 @@
+"""The pure `log_evidence` and `change_probs`, their derivatives, and `learn`."""

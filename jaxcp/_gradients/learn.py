@@ -1,0 +1,187 @@
+"""`learn`: fit the prior and the rate to a batch by maximising the evidence."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcp._checks import whole_number
+from jaxcp._errors import InputError, warn
+from jaxcp._gradients import api, unconstrained
+from jaxcp._gradients.evidence import Plan
+from jaxcp._gradients.result import Learned
+from jaxcp._gradients.starting_prior import with_numbers
+from jaxcp._inputs import series
+from jaxcp._inputs.batches import Source
+from jaxcp._models.contract import Model, Row, SegmentModel
+from jaxcp._numerics.launch import run
+from jaxcp._numerics.trees import take
+from jaxcp._priors.changes import Rate, change_prior
+from jaxcp._progress import progress_bar
+
+_DEFAULT_RATE = Rate(0.01)
+
+
+class _Task(NamedTuple):
+    model: Any
+    changes: Any
+    min_size: int | None
+
+
+def _learnable(task: _Task) -> tuple[Any, Any]:
+    """The prior, which in a user's own family is all its fields, and the rate if there is one."""
+    prior = task.model if isinstance(task.model, SegmentModel) else task.model.prior
+    return prior, task.changes if isinstance(task.changes, Rate) else None
+
+
+def _moved(task: _Task, position: Any) -> _Task:
+    prior, rate = (
+        unconstrained.moved(*pair) for pair in zip(_learnable(task), position, strict=True)
+    )
+    model = prior if isinstance(task.model, SegmentModel) else task.model._replace(prior=prior)
+    return _Task(model, rate or task.changes, task.min_size)
+
+
+def _loss(position: Any, task: _Task, rows: Row, plan: Plan) -> Array:
+    model, changes, min_size = _moved(task, position)
+
+    def one(rows: Row) -> Array:
+        return api.evidence_of(api.Call(model, rows, changes, jnp.ones(plan.rows), min_size), plan)
+
+    return -jnp.mean(lax.map(one, rows))
+
+
+def _begin(position: Any, *, optimizer: Any) -> Any:
+    return optimizer.init(position)
+
+
+def _step(position: Any, state: Any, task: _Task, rows: Row, *, plan: Plan, optimizer: Any) -> Any:
+    import optax
+
+    loss = functools.partial(_loss, task=task, rows=rows, plan=plan)
+    value, gradient = jax.value_and_grad(loss)(position)
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, position, value=value, grad=gradient, value_fn=loss
+    )
+    return optax.apply_updates(position, updates), state, value, gradient
+
+
+@functools.cache
+def _default_optimizer(minibatches: bool, steps: int) -> Any:
+    import optax
+
+    return optax.adam(optax.cosine_decay_schedule(0.1, steps)) if minibatches else optax.lbfgs()
+
+
+def _read(ys: Any, model: Model, columns: dict[str, Any]) -> tuple[Model, list[series.Data]]:
+    source, found = Source(ys, columns), []
+    for i in range(len(source.rows)):
+        try:
+            found.append(series.read(source.fetch(i, i + 1)[0], model, **source.columns(i)))
+        except InputError as error:
+            raise InputError(f"Series {i} of ys: {error}") from None
+    if len({(jax.tree.structure(one.model), one.rows.y.shape[1:]) for one in found}) > 1:
+        raise InputError("The series differ in their columns or labels. Give categories=.")
+    return found[0].model, found
+
+
+def _stacked(found: list[series.Data]) -> Row:
+    """The series as arrays of one length, with NaN in the rows that are missing."""
+    length = max(one.timeline.length for one in found)
+
+    def stack(*columns: Any) -> Any:
+        table = np.full((len(found), length, *columns[0].shape[1:]), np.nan)
+        for row, one, column in zip(table, found, columns, strict=True):
+            row[one.timeline.present] = column
+        return table
+
+    return jax.tree.map(stack, *(one.rows for one in found))
+
+
+def _stationary(gradients: list[Any], tolerance: float) -> bool:
+    """Whether the mean of some gradients is zero, to within `tolerance` or their own noise."""
+    table = np.array([np.concatenate([np.ravel(g) for g in jax.tree.leaves(t)]) for t in gradients])
+    return bool(np.all(np.abs(table.mean(0)) <= tolerance + 3 * table.std(0) / len(table) ** 0.5))
+
+
+def learn(
+    ys: Any,
+    model: Model,
+    changes: Any = _DEFAULT_RATE,
+    optimizer: Any = None,
+    *,
+    steps: int = 300,
+    batch_size: int | None = None,
+    tolerance: float = 1e-3,
+    min_size: int | None = None,
+    index: Any = None,
+    method: Any = "exact",
+    seed: int = 0,
+    progress: bool | None = None,
+    **columns: Any,
+) -> Learned:
+    """Fit `model`'s prior and the rate of `changes` to the batch `ys`, in float64.
+
+    Args:
+        ys: One or more series, as in `detect_batch`; likewise `index` and the `columns`.
+        model: Its prior is the start. "auto" starts from one that is scaled from all the series.
+        changes: A `Rate` to start from. A prior on the count is held fixed.
+        optimizer: Any optax optimiser. By default L-BFGS, or Adam with minibatches.
+        steps: The most steps to take.
+        batch_size: How many series each step draws; by default all.
+        tolerance: It has converged when no derivative of a series' mean log evidence exceeds this.
+        method: "exact", "pruned" or a `Pruned`.
+    """
+    model, found = _read(ys, model, columns | {"index": index})
+    model = with_numbers(
+        model, jax.tree.map(lambda *c: np.concatenate(c), *(f.rows for f in found))
+    )
+    rows, prior = _stacked(found), change_prior(changes)
+    if prior is None or (isinstance(prior, Rate) and prior.probability is None):
+        prior = _DEFAULT_RATE
+    plan, steps = api.plan_of(rows.y.shape[1], prior, method), whole_number("steps", steps, 1)
+    size = (
+        len(found)
+        if batch_size is None
+        else min(whole_number("batch_size", batch_size, 1), len(found))
+    )
+    least = None if min_size is None else whole_number("min_size", min_size, 1)
+    wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), (model, prior))
+    task = _Task(wide[0], wide[1], least)
+    sampled = size < len(found)
+    optimizer = optimizer or _default_optimizer(sampled, steps if sampled else 0)
+    position = jax.tree.map(np.zeros_like, _learnable(task))
+    state = run(_begin, position, optimizer=optimizer)
+    random = np.random.default_rng(whole_number("seed", seed))
+    losses: list[float] = []
+    gradients = []
+    with progress_bar(steps, "steps", progress) as advance:
+        for _ in range(steps):
+            chosen = take(rows, random.choice(len(found), size, replace=False)) if sampled else rows
+            following, state, loss, gradient = run(
+                _step, position, state, task, chosen, plan=plan, optimizer=optimizer, hasty=False
+            )
+            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((loss, following))):
+                raise InputError(
+                    f"The evidence is not finite at step {len(losses)}. Lower the optimiser's "
+                    "learning rate, or check that changes= and min_size= fit every series."
+                )
+            losses.append(float(loss))
+            gradients.append(gradient)
+            advance(1)
+            if not sampled and _stationary(gradients[-1:], tolerance):
+                break
+            position = following
+    converged = _stationary(gradients[-max(steps // 4, 1) if sampled else -1 :], tolerance)
+    if not converged:
+        warn(f"learn has not converged in {steps} steps. Give more steps, or another optimizer.")
+    fitted = jax.tree.map(lambda a: a if a.ndim else a.item(), run(_moved, task, position))
+    return Learned(
+        fitted.model,
+        fitted.changes if isinstance(prior, Rate) else changes,
+        np.array(losses),
+        converged,
+    )

@@ -1,0 +1,215 @@
+"""The entry points for lifetimes: `fit`, `compare` and `gibbs_kernel`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxcp import _checks
+from jaxcp._errors import InputError, require_choice, warn
+from jaxcp._hazard.comparison import Comparison
+from jaxcp._hazard.inputs import read_lifetimes
+from jaxcp._hazard.result import Fit, checked_count, vetted
+from jaxcp._hazard.risk_set import Lifetimes
+from jaxcp._hazard.sampled import Chains, target
+from jaxcp._hazard.shapes import Bathtub, BurnIn, Constant, Shape, Step, WearOut, require_shape
+from jaxcp._hazard.solution import Solved
+from jaxcp._hazard.solve import conjugate, solve
+from jaxcp._priors.fractional import Fractional
+from jaxcp._sampling.settings import Gibbs
+
+MOST_SAMPLED = 10_000  # lifetimes: a sweep reads all of them some thirty times
+NOISY = 0.3  # a standard error of a log Bayes factor that is worth a warning
+
+
+def _sampler(method: Any, data: Lifetimes) -> Gibbs | None:
+    if not isinstance(method, Gibbs):
+        require_choice("method", method, ("auto", "grid", "gibbs"))
+        if method != "gibbs":
+            return None
+    if data.size > MOST_SAMPLED:
+        raise InputError(
+            f"method='gibbs' takes at most {MOST_SAMPLED:,} lifetimes, and there are "
+            f"{data.size:,}. Use method='grid'."
+        )
+    return method if isinstance(method, Gibbs) else Gibbs()
+
+
+def _require_sampled(shape: Shape) -> None:
+    if not shape._exponents():
+        raise InputError(
+            f"{type(shape).__name__} has no Gibbs sampler: its grid gives independent draws. "
+            "Use method='grid', and sample() on the result."
+        )
+
+
+def _solved(data: Lifetimes, shape: Shape, sampler: Gibbs | None, seed: int) -> Solved:
+    if sampler is None or not shape._exponents():
+        return solve(data, shape)
+    return Chains(data, shape, conjugate(data, shape), sampler, seed)
+
+
+def fit(
+    times: Any,
+    shape: Shape,
+    observed: Any = None,
+    method: str | Gibbs = "auto",
+    *,
+    entry: Any = None,
+    data: Any = None,
+    seed: int = 0,
+) -> Fit:
+    """The posterior of a hazard rate of this `shape`.
+
+    Args:
+        times: The age of each unit at its event or its censoring. Durations count in days.
+        shape: `Constant()`, `Weibull()`, `Step()`, `BurnIn()`, `WearOut()` or `Bathtub()`.
+        observed: 1 for an event and 0 where censored. By default all are events.
+        method: "grid", which "auto" means, or "gibbs", or `jaxcp.Gibbs(draws, warmup, chains)`.
+        entry: The age at which each unit came under observation. By default 0.
+        data: A frame or a dict, whose columns `times`, `observed` and `entry` may name.
+        seed: For the sampler, and for the draws behind curves.
+
+    >>> import jaxcp
+    >>> trial = jaxcp.datasets.load("leukemia")
+    >>> fit = jaxcp.hazard.fit("days", jaxcp.hazard.Step(), observed="relapsed", data=trial)
+    >>> fit.parameter("tau").mode
+    697.0
+    """
+    require_shape("shape", shape)
+    seed, lifetimes = (
+        checked_count("seed", seed),
+        read_lifetimes(times, observed, entry, data, [shape]),
+    )
+    if (sampler := _sampler(method, lifetimes)) is not None:
+        _require_sampled(shape)
+    solved = _solved(lifetimes, shape, sampler, seed)
+    return Fit(lifetimes, shape, solved, seed)
+
+
+def gibbs_kernel(
+    times: Any, shape: Shape, observed: Any = None, *, entry: Any = None, data: Any = None
+) -> Any:
+    """The sampler of `fit(method="gibbs")`, as a kernel for `numpyro.infer.MCMC`."""
+    from jaxcp._hazard.numpyro_kernel import GibbsKernel
+
+    require_shape("shape", shape)
+    _require_sampled(shape)
+    lifetimes = read_lifetimes(times, observed, entry, data, [shape])
+    return GibbsKernel(target(lifetimes, shape, conjugate(lifetimes, shape)))
+
+
+def _fraction(bayes_factor: Any, shapes: list[Shape], size: int) -> float:
+    """b, or 0 for ordinary Bayes factors."""
+    improper = [shape.prior == "reference" for shape in shapes]
+    if bayes_factor is None:
+        bayes_factor = Fractional() if any(improper) else "ordinary"
+    if isinstance(bayes_factor, str) and bayes_factor == "ordinary":
+        if any(improper) and (not all(improper) or any(isinstance(s, Step) for s in shapes)):
+            raise InputError(
+                "Ordinary Bayes factors need proper priors, or prior='reference' on the one rate "
+                "of every shape, so that its constant cancels. Use jaxcp.Fractional()."
+            )
+        return 0.0
+    if not isinstance(bayes_factor, Fractional) or callable(bayes_factor.b):
+        raise InputError(
+            f"bayes_factor={bayes_factor!r} cannot compare hazards. "
+            "Use 'ordinary', jaxcp.Fractional(), or jaxcp.Fractional(b) with a number."
+        )
+    training = max(shape._training_size() for shape in shapes)
+    if bayes_factor.b is None and training >= size:
+        raise InputError(
+            f"A fractional Bayes factor spends {training} lifetimes on training, and there are "
+            f"only {size}. Use prior='auto' on every shape."
+        )
+    return float(bayes_factor.b or training / size)
+
+
+def _weights(weights: Any, names: list[str]) -> dict[str, float]:
+    if weights is None:
+        weights = dict.fromkeys(names, 1.0)
+    if not isinstance(weights, Mapping) or set(weights) != set(names):
+        raise InputError(f"weights={weights!r} does not match. Give a weight for each of {names}.")
+    values = _checks.numbers(
+        "weights",
+        [weights[name] for name in names],
+        lambda a: a.ndim == 1 and a.min() >= 0 and a.sum() > 0,
+        "weights of at least 0, not all of them 0",
+    )
+    return dict(zip(names, (values / values.sum()).tolist(), strict=True))
+
+
+def compare(
+    times: Any,
+    shapes: Mapping[str, Shape] | None = None,
+    observed: Any = None,
+    method: str | Gibbs = "auto",
+    *,
+    entry: Any = None,
+    data: Any = None,
+    bayes_factor: Fractional | str | None = None,
+    weights: Mapping[str, float] | None = None,
+    seed: int = 0,
+) -> Comparison:
+    """The probability of each of `shapes`. The other arguments are those of `fit`.
+
+    Args:
+        shapes: Names and shapes. By default constant, step, burn-in, wear-out and bathtub.
+        bayes_factor: "ordinary", the default under proper priors, or `jaxcp.Fractional(b)`, the
+            default if a prior is "reference". By default b is the most stretches that any shape
+            has (2 for a step, 3 for a bathtub) over the number of lifetimes.
+        weights: The prior weight of each name. By default they are equal.
+        method: With "gibbs", each shape that has a sampler is weighed from draws.
+
+    >>> import jaxcp
+    >>> from jaxcp.hazard import Constant, WearOut
+    >>> hours = jaxcp.datasets.load("electronic_failures")["hours"]
+    >>> jaxcp.hazard.compare(hours, {"flat": Constant(), "wear-out": WearOut()}).best
+    'wear-out'
+    """
+    if shapes is None:
+        names = "constant", "step", "burn-in", "wear-out", "bathtub"
+        shapes = dict(zip(names, (Constant(), Step(), BurnIn(), WearOut(), Bathtub()), strict=True))
+    if not isinstance(shapes, Mapping) or len(shapes) < 2:
+        raise InputError(
+            'shapes must name two or more shapes, as in {"flat": Constant(), "step": Step()}.'
+        )
+    shapes, seed = dict(shapes), checked_count("seed", seed)
+    for name, shape in shapes.items():
+        require_shape(f"shapes[{name!r}]", shape)
+    lifetimes = read_lifetimes(times, observed, entry, data, list(shapes.values()))
+    sampler, prior = _sampler(method, lifetimes), _weights(weights, list(shapes))
+    b = _fraction(bayes_factor, list(shapes.values()), lifetimes.size)
+    logs, errors, methods, grids = {}, {}, {}, {}
+    for name, shape in shapes.items():
+        if sampler is not None and shape._exponents():
+            logs[name], errors[name] = _from_draws(lifetimes, shape, b, sampler, seed)
+            methods[name] = "gibbs"
+            continue
+        grids[name], methods[name] = solve(lifetimes, shape), "grid"
+        parts = [grids[name], *([solve(lifetimes, shape, b)] if b else [])]
+        logs[name] = parts[0].log_evidence - sum(part.log_evidence for part in parts[1:])
+        errors[name] = sum(vetted(part, shape).diagnostics["quadrature_error"] for part in parts)
+
+    def fitted(name: str) -> Fit:
+        solved = grids.get(name) or _solved(lifetimes, shapes[name], sampler, seed)
+        return Fit(lifetimes, shapes[name], solved, seed)
+
+    kind = f"fractional (b = {b:.4g})" if b else "ordinary"
+    report = {"bayes_factor": kind, "b": b, "method": methods, "error": errors}
+    return Comparison(logs, prior, fitted, report)
+
+
+def _from_draws(
+    data: Lifetimes, shape: Shape, b: float, sampler: Gibbs, seed: int
+) -> tuple[float, float]:
+    if b == 0 and shape.prior == "reference":
+        raise InputError(
+            "An ordinary Bayes factor from draws samples the prior, and 'reference' is improper. "
+            "Use jaxcp.Fractional(), or method='grid'."
+        )
+    estimate, error = Chains(data, shape, conjugate(data, shape, b), sampler, seed).log_remainder()
+    if not error < NOISY:
+        warn(
+            f"The Bayes factor of {type(shape).__name__} rests on a few draws: its logarithm has "
+            f"a standard error of {error:.2f} or more. Use more draws, or method='grid'."
+        )
+    return estimate, error

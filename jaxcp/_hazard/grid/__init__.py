@@ -1,0 +1,1 @@
+"""Posteriors of hazard shapes by quadrature."""

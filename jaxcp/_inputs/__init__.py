@@ -1,0 +1,1 @@
+"""Users' arrays, labels and missing rows."""

@@ -1,0 +1,102 @@
+"""The series of a batch, read a few at a time from wherever they are held."""
+
+import bisect
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcp._errors import InputError
+from jaxcp._inputs import arrays
+from jaxcp._numerics.host import Indices
+
+
+class Chunk(NamedTuple):
+    """Series `start` to `stop` - 1, and the device to solve them on."""
+
+    start: int
+    stop: int
+    device: Any
+
+
+class _Part(NamedTuple):
+    first: int  # its position in the user's batch
+    series: Any
+    device: Any
+
+
+def _parts(ys: Any) -> list[_Part]:
+    """One part, or for an array that is sharded by series one for each shard held here."""
+    if isinstance(ys, list | tuple):
+        return [_Part(0, ys, None)]
+    if not isinstance(ys, jax.Array):
+        return [_Part(0, ys if isinstance(ys, np.ndarray) else arrays.as_array("ys", ys), None)]
+    shards = ys.addressable_shards
+    if ys.ndim < 2 or any(shard.data.shape[1:] != ys.shape[1:] for shard in shards):
+        if not ys.is_fully_addressable:
+            raise InputError("ys is split between processes along time. Shard it by series.")
+        return [_Part(0, ys, None)]
+    unique = {shard.index[0].start or 0: shard for shard in shards}
+    pinned = len(unique) > 1
+    return [_Part(i, s.data, s.device if pinned else None) for i, s in sorted(unique.items())]
+
+
+def _length(series: Any) -> int:
+    try:
+        return len(series)
+    except TypeError:
+        return 0
+
+
+class Source:
+    """`ys` and its columns. Nothing is copied or gathered beyond the chunk that is asked for."""
+
+    def __init__(self, ys: Any, columns: dict[str, Any]) -> None:
+        self._parts = _parts(ys)
+        first = self._parts[0].series
+        self._listed = isinstance(first, list | tuple) or (first.ndim, first.dtype) == (1, object)
+        if not self._listed and first.ndim not in (2, 3):
+            raise InputError(
+                f"ys has shape {first.shape}. Give (B, n), (B, n, p) or a list of series, or use "
+                "detect for one series."
+            )
+        self._starts = [0, *itertools.accumulate(len(part.series) for part in self._parts)]
+        self.rows: Indices = np.concatenate(
+            [p.first + np.arange(len(p.series)) for p in self._parts]
+        )
+        self.lengths = [_length(series) for series in first] if self._listed else [first.shape[1]]
+        if not len(self.rows) or not any(self.lengths):
+            raise InputError("ys holds no series. Give (B, n), (B, n, p) or a list of series.")
+        self.longest = max(self.lengths)
+        self.ragged = min(self.lengths) < self.longest
+        self._total = len(ys)
+        self._columns = {name: (c, self._is_per_series(c)) for name, c in columns.items()}
+
+    def _is_per_series(self, column: Any) -> bool:
+        """Whether a column has an entry for each series, or else is the same for all."""
+        if _length(column) != self._total or isinstance(column, str) or hasattr(column, "columns"):
+            return False
+        entry = next(iter(column))
+        return not isinstance(entry, str) and _length(entry) == self.lengths[0]
+
+    def chunks(self, size: int) -> Iterator[Chunk]:
+        """Chunks of up to `size` series, taking the shards and the local devices by turns."""
+        devices = itertools.cycle(jax.local_devices())
+        for offset in range(0, max(len(part.series) for part in self._parts), size):
+            for part, start, stop in zip(self._parts, self._starts, self._starts[1:], strict=False):
+                if start + offset < stop:
+                    device = part.device or next(devices)
+                    yield Chunk(start + offset, min(start + offset + size, stop), device)
+
+    def fetch(self, start: int, stop: int) -> Any:
+        """Series `start` to `stop` - 1, which lie in one part, on the host."""
+        j = bisect.bisect_right(self._starts, start) - 1
+        block = self._parts[j].series[start - self._starts[j] : stop - self._starts[j]]
+        return np.asarray(block) if isinstance(block, jax.Array) else block
+
+    def columns(self, i: int) -> dict[str, Any]:
+        """The columns of series i."""
+        row = int(self.rows[i])
+        return {name: c[row] if each else c for name, (c, each) in self._columns.items()}

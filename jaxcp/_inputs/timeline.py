@@ -1,0 +1,47 @@
+"""Where the rows that inference saw lie in the user's series."""
+
+import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcp._numerics.host import Floats, Indices
+
+
+class Timeline(NamedTuple):
+    """The length of the user's series, which of its rows are present, and their labels."""
+
+    length: int
+    present: Indices
+    stamps: NDArray[Any] | None
+    columns: tuple[str, ...] | None = None  # the names of y's columns, if it had any
+
+    def spread(self, values: Floats) -> Floats:
+        """One value for each present row, as one for each row, with 0 in the others."""
+        full = np.zeros(self.length, values.dtype)
+        full[self.present] = values
+        return full
+
+    def labels(self, indices: Indices) -> NDArray[Any]:
+        """The labels of some rows: the indices themselves if there are none."""
+        return np.asarray(indices) if self.stamps is None else self.stamps[indices]
+
+    def naming(self, indices: Indices) -> dict[str, NDArray[Any]]:
+        """The columns of a table that name some rows: their indices, and any labels."""
+        return {"index": indices} | ({} if self.stamps is None else {"label": self.stamps[indices]})
+
+
+def plain(label: Any) -> str | int | float | None:
+    """A label as JSON can hold it. Dates are ISO 8601, without a time if that is midnight."""
+    if isinstance(label, np.datetime64):
+        whole_day = label == label.astype("datetime64[D]")
+        unit: Any = "D" if whole_day else "s" if label == label.astype("datetime64[s]") else "auto"
+        return str(np.datetime_as_string(label, unit=unit))
+    if isinstance(label, datetime.date):
+        return label.isoformat().removesuffix("T00:00:00")
+    if isinstance(label, np.integer | int):
+        return int(label)
+    if isinstance(label, np.floating | float):
+        return float(label) if np.isfinite(label) else None
+    return str(label)

@@ -1,0 +1,1 @@
+"""`Marginal`, the posterior of one quantity, and its kinds."""

@@ -1,0 +1,1 @@
+"""`Normal`, `Regression` and `Trend`."""

@@ -1,0 +1,1 @@
+"""Normal models for several columns."""

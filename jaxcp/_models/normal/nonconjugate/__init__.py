@@ -1,0 +1,1 @@
+"""Normal linear models in which a ratio of variances must be integrated numerically."""

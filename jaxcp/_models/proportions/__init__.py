@@ -1,0 +1,1 @@
+"""Families with a beta or Dirichlet prior: successes and categories."""

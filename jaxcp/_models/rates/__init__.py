@@ -1,0 +1,1 @@
+"""Families with a gamma prior on a rate: counts and lifetimes."""

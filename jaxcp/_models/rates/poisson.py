@@ -1,0 +1,122 @@
+"""`Poisson`: counts whose rate changes."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcp._checks import require_prior
+from jaxcp._errors import InputError
+from jaxcp._models.contract import Conditional, Model, Row, Rule, SegmentModel, Series
+from jaxcp._numerics.laws import Law, law
+from jaxcp._numerics.special import lgamma, log
+from jaxcp._numerics.trees import static
+
+
+class Poisson(Model):
+    """Counts with mean rate x `exposure`.
+
+    `prior` is "auto" (exponential around the overall rate), "reference" (1 / rate), a
+    `numpyro.distributions.Gamma` on the rate, or `Hierarchical`.
+    """
+
+    prior: Any = "auto"
+    _takes: ClassVar[tuple[str, ...]] = ("exposure",)
+
+    def __post_init__(self) -> None:
+        require_prior("Poisson", self.prior, "auto", "reference", "Gamma", "Hierarchical")
+
+    def _rules(self, rows: Row) -> list[Rule]:
+        whole = "Poisson needs whole counts of at least 0. For other values use Normal."
+        rules = [Rule("y", (rows.y >= 0) & (rows.y % 1 == 0), whole)]
+        if rows.exposure is not None:
+            positive = "an exposure must be above 0. Mark a row that has none as missing."
+            rules.append(Rule("exposure", rows.exposure > 0, positive))
+        return rules
+
+    def _bind(self, series: Series) -> SegmentModel:
+        means = series.average(series.rows.y), series.average(_exposure(series.rows))
+        return PoissonCounts(*gamma_prior(self.prior, *means))
+
+
+def gamma_prior(prior: Any, events: Array, exposure: Array) -> tuple[Array, Array, bool]:
+    """The fields of a `GammaRate`, given the mean events and exposure of a row."""
+    zero = jnp.zeros_like(exposure)
+    if prior == "reference":
+        return zero, zero, False
+    if type(prior).__name__ == "Hierarchical":
+        raise InputError(
+            "A Hierarchical prior on rates is sampled, which only detect does. Call detect, or "
+            'use prior="auto".'
+        )
+    if prior != "auto":
+        return prior.concentration, prior.rate, True
+    return zero + 1, jnp.where(exposure > 0, exposure, 1) / jnp.where(events > 0, events, 1), True
+
+
+class Events(NamedTuple):
+    """The likelihood rate^events exp(-rate x exposure + constant)."""
+
+    events: Array
+    exposure: Array
+    constant: Array
+
+
+class GammaRate(SegmentModel):
+    """A likelihood of `Events`, under a Gamma(shape, rate) prior or, unless `proper`, 1 / rate."""
+
+    shape: Array
+    rate: Array
+    proper: bool = static()
+    _commutative: ClassVar[bool] = True
+
+    @property
+    def _proper(self) -> bool:
+        return self.proper
+
+    def _updated(self, statistics: Events, power: ArrayLike) -> tuple[Array, Array]:
+        return self.shape + power * statistics.events, self.rate + power * statistics.exposure
+
+    def _normaliser(self) -> Array | float:
+        return self.shape * log(self.rate) - lgamma(self.shape) if self.proper else 0.0
+
+    def log_marginal(self, statistics: Events, power: ArrayLike = 1.0) -> Array:
+        shape, rate = self._updated(statistics, power)
+        constant = power * statistics.constant
+        if self.proper:
+            return lgamma(shape) - shape * log(rate) + constant + self._normaliser()
+        valid = (shape > 0) & (rate > 0)
+        shape, rate = jnp.where(valid, shape, 1), jnp.where(valid, rate, 1)
+        return jnp.where(valid, lgamma(shape) - shape * log(rate) + constant, -jnp.inf)
+
+    def _conditional(self, segments: Events, used: Array) -> Conditional:
+        shape, rate = self._updated(segments, 1.0)
+        return Conditional({"rate": law("gamma", a=shape, scale=1 / rate)})
+
+    def _draw(self, key: Array, segments: Events, used: Array) -> dict[str, Array]:
+        shape, rate = self._updated(segments, 1.0)
+        return {"rate": jax.random.gamma(key, jnp.where(used, shape, 1), dtype=rate.dtype) / rate}
+
+
+class PoissonCounts(GammaRate):
+    """The Poisson likelihood."""
+
+    def statistics(self, row: Row) -> Events:
+        exposure = _exposure(row)
+        return Events(row.y, exposure, row.y * log(exposure) - lgamma(row.y + 1))
+
+    def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
+        return parameters["rate"] * _exposure(row)
+
+    def _observation(self, parameters: dict[str, Array], row: Row) -> Law:
+        return law("poisson", mu=self._signal(parameters, row))
+
+    def _predictive(self, segments: Events, used: Array, row: Row) -> Conditional:
+        shape, rate = self._updated(segments, 1.0)
+        return Conditional({"y": law("nbinom", n=shape, p=rate / (rate + _exposure(row)))})
+
+
+def _exposure(row: Row) -> Array:
+    return jnp.ones_like(row.y) if row.exposure is None else row.exposure

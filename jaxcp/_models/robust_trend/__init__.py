@@ -1,0 +1,1 @@
+"""`RobustTrend`, the default model for measurements."""

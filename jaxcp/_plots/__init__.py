@@ -1,1 +1,0 @@
-"""Pictures of results. matplotlib is imported only when one is drawn."""

@@ -1,0 +1,1 @@
+"""`Posterior`: the questions that are asked of a `Solution`."""

@@ -1,0 +1,1 @@
+"""`Posterior.intersection`: where two free lines cross."""

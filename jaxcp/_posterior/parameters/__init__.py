@@ -1,0 +1,1 @@
+"""Posteriors of the segments' parameters, their differences and their ratios."""

@@ -1,0 +1,183 @@
+"""The predictive distribution of rows that follow the series and belong to its last segment."""
+
+import datetime
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcp._engine.parameters import observations, predictives
+from jaxcp._errors import InputError
+from jaxcp._inputs.timeline import Timeline
+from jaxcp._marginals.marginal import Components, Marginal
+from jaxcp._marginals.mixtures import DRAWS, Laws
+from jaxcp._models.contract import Model, Row
+from jaxcp._numerics.host import Floats
+from jaxcp._numerics.launch import run
+from jaxcp._numerics.trees import take
+from jaxcp._posterior.draws import joint_draws
+from jaxcp._posterior.parameters.closed_form import Closed, Side, affordable, gathered, pieces
+from jaxcp._posterior.parameters.ensembles import Ensemble
+from jaxcp._posterior.parameters.quantity import Quantity, Question
+from jaxcp._solvers.solution import Solution
+
+_NEXT = Question("parameter", "y", 0)
+
+
+def _numbers(name: str, values: Any) -> Floats:
+    try:
+        array = np.asarray(values, np.float64)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not array.size or not np.isfinite(array).all():
+        raise InputError(f"{name}={values!r} cannot be used. Give finite numbers.")
+    return array
+
+
+def _days_after(label: Any, last: Any) -> float:
+    if isinstance(last, np.datetime64):
+        return float(
+            (np.datetime64(label) - last.astype("datetime64[us]")) / np.timedelta64(1, "D")
+        )
+    last, label = (getattr(stamp, "start_time", stamp) for stamp in (last, label))
+    if isinstance(label, str | np.datetime64):
+        label = datetime.datetime.fromisoformat(str(label))
+    zone = getattr(last, "tzinfo", None) or datetime.UTC
+
+    def seconds(stamp: Any) -> float:
+        if not isinstance(stamp, datetime.datetime):
+            stamp = datetime.datetime(stamp.year, stamp.month, stamp.day)
+        return (stamp if stamp.tzinfo else stamp.replace(tzinfo=zone)).timestamp()
+
+    return (seconds(label) - seconds(last)) / 86400
+
+
+def _times(index: Any, steps: Floats, times: Floats, timeline: Timeline) -> Floats:
+    """The model's time at new labels, or else some usual `steps` after the last present row."""
+    row = int(timeline.present[-1])
+    if index is None:
+        gaps = np.diff(times) / np.diff(timeline.present)
+        return np.asarray(times[-1] + steps * (np.median(gaps[gaps > 0]) if gaps.any() else 1))
+    last = row if timeline.stamps is None else timeline.stamps[row]
+    if not isinstance(getattr(last, "start_time", last), np.datetime64 | datetime.date):
+        origin = last if isinstance(last, np.integer | np.floating) else row
+        return times[-1] + (_numbers("index", index) - origin)
+    try:
+        days = [_days_after(label, last) for label in (index if np.ndim(index) else [index])]
+    except (TypeError, ValueError, AttributeError):
+        days = [np.nan]
+    if not days or np.isnan(days).any():
+        raise InputError(f"index={index!r} is not a date, but the series has dates. Give dates.")
+    return times[-1] + np.reshape(days, np.shape(index))
+
+
+def new_rows(
+    solution: Solution,
+    model: Model,
+    timeline: Timeline,
+    steps: Any,
+    index: Any,
+    columns: dict[str, Any],
+) -> tuple[list[Row], bool]:
+    """The rows to predict, and whether several were asked for."""
+    rows, kind = take(solution.source.series.rows, slice(solution.size)), type(model).__name__
+    given: dict[str, Floats] = {}
+    for name, values in columns.items():
+        seen = getattr(rows, name)
+        if values is not None and name not in model._takes:
+            raise InputError(f"{kind} does not use {name}. Leave it out.")
+        if values is not None:
+            given[name] = _numbers(name, values)
+        elif seen is not None and (name == "x" or np.any(seen != seen[-1])):
+            raise InputError(f"The series has {name}, so what comes next needs it. Give {name}=.")
+    family = solution.source.model
+    ahead = _numbers("steps", 1 if steps is None else steps)
+    if np.any(ahead < 1) or np.any(ahead % 1):
+        raise InputError(f"steps={steps!r} is out of range. Give whole numbers from 1 up.")
+    if family._lagged and np.any(ahead > 1):
+        raise InputError(f"Under {kind} a row depends on the one before it. Predict one step.")
+    if index is not None and (not model._timed or steps is not None):
+        raise InputError("index serves a Trend, in place of steps. Give steps= alone.")
+    given["steps"] = ahead + (timeline.length - 1 - timeline.present[-1])
+    if model._timed:
+        given["time"] = _times(index, given["steps"], rows.time, timeline)
+    if "x" in given:
+        x, width = given["x"], rows.x.shape[1]
+        given["x"] = x = x[..., None] if width == 1 and x.ndim < 2 else x
+        if x.shape[-1:] != (width,):
+            raise InputError(f"x has shape {x.shape}. Give {width} regressors for each new row.")
+    shapes = {name: array.shape[: array.ndim - (name == "x")] for name, array in given.items()}
+    lengths = {shape for shape in shapes.values() if shape}
+    if len(lengths) > 1 or any(len(shape) > 1 for shape in lengths):
+        raise InputError(f"The new rows have shapes {shapes}. Give one entry for each new row.")
+    last, found = take(rows, -1), []
+    for i in range(max(lengths, default=(1,))[0]):
+        own = {name: array[i] if shapes[name] else array for name, array in given.items()}
+        further = own.pop("steps")
+        row = last._replace(**own)
+        for rule in model._rules(take(row, None)):
+            if rule.argument in own and not np.all(rule.holds):
+                raise InputError(f"{rule.argument} is {own[rule.argument]}, but {rule.requirement}")
+        if row.derived is not None:
+            row = run(_ahead, family, row, further)
+        found.append(row._replace(previous=last, first=np.False_) if family._lagged else row)
+    return found, bool(lengths)
+
+
+def _ahead(family: Any, row: Row, steps: Any) -> Row:
+    return family._ahead(row, steps)
+
+
+def _closed(solution: Solution, ensemble: Ensemble, row: Row, seed: int) -> Quantity | None:
+    trace, size = solution.trace(), solution.size
+    if trace and trace.parameters:
+        return None
+    if solution.source.model._independent:
+        ensemble = ensemble.last(size)
+    sample = next(pieces(predictives, solution, ensemble.changes, row))
+    if sample is None:
+        return None
+    ensemble = affordable(ensemble, sample.laws["y"], seed)
+    last = np.count_nonzero(ensemble.changes < size, 1)
+    found = pieces(predictives, solution, ensemble.changes, row)
+    return Closed(_NEXT, ensemble, gathered(found, lambda piece: piece.laws["y"], [last]))
+
+
+def _from_draws(solution: Solution, model: Model, row: Row, seed: int) -> Quantity:
+    trace = joint_draws(solution, None if solution.trace() else DRAWS, seed)
+    last = np.array([len(changes) for changes in trace.changes])
+    parameters = take(trace.parameters, (np.arange(len(last)), last))
+    law = (
+        run(observations, solution.source.model, parameters, row, hasty=True)
+        if parameters
+        else None
+    )
+    if law is None:
+        raise InputError(
+            f"{type(model).__name__} defines no predictive distribution. Use a built-in family."
+        )
+    laws = Laws(law.name, {key: value[:, None] for key, value in law.arguments.items()})
+    ensemble = Ensemble(last[:, None], np.full(len(last), 1 / len(last)), len(last))
+    quantity = Closed(
+        _NEXT, ensemble, [Side(laws, np.ones_like(next(iter(laws.arguments.values())), float))]
+    )
+    quantity.notes = {"draws": len(last), "drawn": "parameters"}
+    return quantity
+
+
+def predict(
+    solution: Solution,
+    model: Model,
+    ensemble: Ensemble,
+    asked: tuple[list[Row], bool],
+    labels: Sequence[Any] | None,
+    seed: int,
+) -> Marginal:
+    """The marginal of the new row, or of each of them."""
+    rows, several = asked
+
+    def one(i: int, title: str) -> Marginal:
+        quantity = _closed(solution, ensemble, rows[i], seed)
+        return (quantity or _from_draws(solution, model, rows[i], seed)).marginal(title, labels)
+
+    return Components("next y", len(rows), one) if several else one(0, "next y")

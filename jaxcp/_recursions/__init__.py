@@ -1,1 +1,0 @@
-"""Inference as pure functions of fixed-shape arrays."""

@@ -1,1 +1,0 @@
-"""What inference returns, on the host."""

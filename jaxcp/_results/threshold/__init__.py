@@ -1,1 +1,0 @@
-"""Threshold switching: the splits of the rows, their likelihoods and the posterior."""

@@ -1,0 +1,68 @@
+"""When to prune, with what capacity, and what to say of the error."""
+
+from jaxcp._engine.problem import Problem
+from jaxcp._engine.pruned.blocks import BLOCK
+from jaxcp._engine.pruned.recursion import CAPACITY
+from jaxcp._errors import InputError, warn
+from jaxcp._progress import progress_bar
+from jaxcp._solvers.pruned import PrunedChains
+
+MAX_BYTES = 4e9
+SLOW_WORK = 2e9  # plain segments scored: some seconds, and about 45,000 rows under one rate
+LARGE_ERROR = 0.03  # in a probability
+_LARGE_EVIDENCE_ERROR = 0.5  # for each 20,000 rows
+_PASSES_IN_A_QUADRATURE = 20
+
+
+def usual_capacity(problem: Problem) -> int:
+    """The default, with room for each count, and for the starts that `min_size` keeps waiting."""
+    extra = 4 * (len(problem.prior.counts) - 1) + min(int(problem.prior.min_size) // 16 * 16, 512)
+    return CAPACITY + -(-extra // BLOCK) * BLOCK
+
+
+def is_worthwhile(problem: Problem) -> bool:
+    """Whether the exact recursion would be slow, and pruning much quicker."""
+    size, prior = int(problem.series.size), problem.prior
+    chains = len(prior.shifts) * (1 if problem.fractions is None else len(problem.fractions))
+    passes = chains * (1 if problem.model._independent else _PASSES_IN_A_QUADRATURE)
+    slow = size**2 * passes * problem.model._cost * (1 + len(prior.counts)) / 2 > SLOW_WORK
+    return slow and size > 32 * usual_capacity(problem)
+
+
+def _bytes(problem: Problem, capacity: int) -> float:
+    """About what one chain's graph takes, for a family with a few statistics."""
+    size, layers = int(problem.series.size), len(problem.prior.counts)
+    return size * (min(capacity, size) / BLOCK * (40 + 16 * layers) + 40 + 48 * layers)
+
+
+def _is_rough(solution: PrunedChains) -> bool:
+    found, allowed = solution.diagnostics, _LARGE_EVIDENCE_ERROR * max(solution.size / 20_000, 1)
+    return found["probability_error"] > LARGE_ERROR or found["log_evidence_error"] > allowed
+
+
+def solve(problem: Problem, capacity: int | None, seed: int, progress: bool | None) -> PrunedChains:
+    """The pruned posterior. Without a stated capacity, a large error is met by one larger try."""
+    size, layers = int(problem.series.size), len(problem.prior.counts)
+    first = capacity or usual_capacity(problem)
+    if (needed := _bytes(problem, first)) > MAX_BYTES:
+        remedy = "Give changes=jaxcp.Rate(...), ask for fewer changes," if layers > 1 else ""
+        raise InputError(
+            f"Pruning {size:,} rows with capacity {first:,}"
+            f"{f' and up to {layers - 1} changes' if layers > 1 else ''} needs about "
+            f"{needed / 1e9:.1f} GB, and the limit is {MAX_BYTES / 1e9:.0f} GB. "
+            f"{remedy or 'Use jaxcp.Monitor,'} lower the capacity, or cut the series."
+        )
+    with progress_bar(None, "rows", progress) as advance:
+        solution = PrunedChains(problem, first, seed, advance)
+        if capacity is None and _is_rough(solution) and _bytes(problem, 4 * first) < MAX_BYTES / 4:
+            del solution
+            solution = PrunedChains(problem, 4 * first, seed, advance)
+    if _is_rough(solution):
+        found = solution.diagnostics
+        warn(
+            f"Pruning with capacity {solution.capacity} may have moved a probability by about "
+            f"{found['probability_error']:.2g}, and the log evidence by about "
+            f"{found['log_evidence_error']:.2g}. Give method=jaxcp.Pruned(capacity="
+            f'{4 * solution.capacity}), or method="exact".'
+        )
+    return solution

@@ -1,0 +1,1 @@
+"""`Monitor`: a series that never ends."""

@@ -1,0 +1,104 @@
+"""Which models and settings a stream can take, and its first state."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcp import _checks
+from jaxcp._checks import is_count
+from jaxcp._errors import InputError
+from jaxcp._inputs.series import require_model
+from jaxcp._models.contract import Model, SegmentModel, Series
+from jaxcp._numerics.trees import cast
+from jaxcp._priors.changes import Rate
+from jaxcp._streams import kernels
+
+RATE = Rate(1e-3)
+CAPACITY = 256
+THRESHOLD = 0.99
+MIN_RUN = 5
+MAX_CAPACITY = 1 << 20
+
+
+class Unfit(InputError):
+    """The model cannot watch a stream, whatever its rows are."""
+
+
+def reads_data(model: Model) -> bool:
+    """Whether the model scales its prior from data, which a stream must then see first."""
+    values = (getattr(model, field.name) for field in dataclasses.fields(model))
+    return any(isinstance(value, str) and value in ("auto", "estimate") for value in values)
+
+
+def checked_settings(model: Any, changes: Any, capacity: Any, threshold: Any, min_run: Any) -> Any:
+    """The rate, the threshold and `min_run`, if a stream can run with all of these."""
+    kind, prior = type(require_model(model)).__name__, getattr(model, "prior", None)
+    if not isinstance(changes, Rate) or changes.probability is None or np.ndim(changes.probability):
+        raise InputError(
+            f"changes={changes!r} cannot serve a stream, which has no end. Give one known rate, "
+            "as in changes=jaxcp.Rate(1e-3)."
+        )
+    if not is_count(capacity) or not 2 <= capacity <= MAX_CAPACITY:
+        raise InputError(
+            f"capacity={capacity!r} is out of range. Give a whole number, 2 to {MAX_CAPACITY:,}."
+        )
+    if not is_count(min_run) or min_run < 1:
+        raise InputError(f"min_run={min_run!r} is out of range. Give a whole number from 1 up.")
+    if isinstance(prior, list | tuple) or type(prior).__name__ == "Hierarchical":
+        raise InputError(
+            f"The prior of this {kind} ties its segments together, and a stream needs them "
+            'independent. Give one prior with numbers for all segments, or prior="auto".'
+        )
+    if model._labelled and not model._vector and model.categories is None:
+        raise unlisted(model)
+    wanted = "a probability above 0.5 and below 1"
+    threshold = _checks.numbers(
+        "threshold", threshold, lambda a: a.ndim == 0 and 0.5 < a < 1, wanted
+    )
+    return changes.probability, threshold, int(min_run)
+
+
+def unlisted(model: Model) -> InputError:
+    """The error for labels whose categories are not given."""
+    return InputError(
+        f"A stream cannot see all its labels in advance. List them, as in "
+        f"{type(model).__name__}(categories=['a', 'b'])."
+    )
+
+
+def family_of(model: Model, sample: Series) -> SegmentModel:
+    """The family for a stream of rows like `sample`, from which an "auto" prior is scaled."""
+    dtype = sample.rows.y.dtype
+    name, model = type(model).__name__, cast(model, dtype)
+    if model._annotated(sample).rows.derived is not None:
+        raise Unfit(
+            f"{name}, as set here, needs the whole series at once, so it cannot watch a stream. "
+            "Use Normal() or Trend()."
+        )
+    family = cast(model._bind(sample), dtype)
+    if not family._independent:
+        raise Unfit(
+            f"The segments of this {name} share {' and '.join(family._shared) or 'parameters'}, "
+            'and a stream needs them independent. Use vary="both", or give the shared value, as '
+            "in Normal(variance=1.0)."
+        )
+    if not family._proper:
+        raise Unfit(
+            f"The prior of this {name} is improper, so a new segment predicts nothing. Give a "
+            'prior with numbers, or prior="auto".'
+        )
+    return family
+
+
+def first_state(
+    model: Model, sample: Series, numbers: tuple[Array, Array, Array], capacity: int
+) -> kernels.State:
+    """The state before any row, given the result of `checked_settings`. Pure."""
+    rate, threshold = cast(numbers[:2], sample.rows.y.dtype)
+    settings = kernels.Settings(
+        family_of(model, sample), rate, threshold, jnp.asarray(numbers[2], int)
+    )
+    return kernels.initial(settings, sample, capacity)

@@ -1,0 +1,66 @@
+"""`switchpoint`: two lines that meet at an unknown x."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcp._checks import whole_number
+from jaxcp._errors import InputError, require_choice
+from jaxcp._inputs import arrays, series
+from jaxcp._models.normal.regression import Regression
+from jaxcp._switchpoint.result import Switchpoint
+from jaxcp._switchpoint.solve import Bends
+
+_FEWEST_VALUES = 4
+_SMALLEST_RANGE = 1e-100
+
+
+def switchpoint(y: Any, x: Any, *, prior: str = "auto", seed: int = 0) -> Switchpoint:
+    """Infer whether the slope of `y` on `x` changes, and where, if the two lines meet there.
+
+    The switchpoint is uniform beforehand, from the second distinct x to the second-last.
+
+    Args:
+        y: The response, (n,). A row with NaN here or in `x` is missing.
+        x: One regressor, in any order and with any ties.
+        prior: "auto", which is proper on the change in slope and scaled from the data, or
+            "reference", which is flat and takes a fractional Bayes factor at b = 4/n.
+        seed: Fixes the draws behind the fitted band. Nothing else draws.
+
+    Raises:
+        InputError: The data or a setting cannot be used.
+
+    >>> import jaxcp
+    >>> wind, output = jaxcp.datasets.load("windmill").values()
+    >>> round(jaxcp.switchpoint(output, wind, prior="reference").location.mean, 3)
+    4.426
+    """
+    require_choice("prior", prior, ("auto", "reference"))
+    seed = whole_number("seed", seed)
+    if x is None:
+        raise InputError("switchpoint needs x. Give one value for each row, such as its time.")
+    # The order of the rows means nothing here, so an index of dates need not be sorted.
+    _, rows, timeline = series.read(arrays.as_array("y", y), Regression(), x=x)
+    timeline = timeline._replace(stamps=arrays.as_index(None, y))
+    if rows.x.shape[1] != 1:
+        raise InputError(
+            f"x has {rows.x.shape[1]} columns, but two lines meet along one. Choose a column, or "
+            "use threshold."
+        )
+    along = rows.x[:, 0]
+    order = np.argsort(along) if np.any(along[1:] < along[:-1]) else slice(None)
+    ordered = along[order]
+    values = 1 + np.count_nonzero(ordered[1:] > ordered[:-1])
+    if values < _FEWEST_VALUES:
+        raise InputError(
+            f"x has {values} distinct value(s) in its complete rows, but a switchpoint needs two "
+            f"on each side. Give at least {_FEWEST_VALUES}."
+        )
+    if prior == "reference" and len(along) == _FEWEST_VALUES:
+        raise InputError(
+            'prior="reference" spends all 4 rows on training. Give at least 5, or use prior="auto".'
+        )
+    if ordered[-1] - ordered[0] < _SMALLEST_RANGE:
+        raise InputError(f"x varies by less than the limit of {_SMALLEST_RANGE:g}. Rescale it.")
+    bends = Bends(ordered, rows.y[order], prior == "reference")
+    return Switchpoint(bends, along, rows.y, timeline, prior, seed)

@@ -1,0 +1,1 @@
+"""`threshold`: regressions whose regime depends on a covariate."""

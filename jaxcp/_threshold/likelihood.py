@@ -1,0 +1,204 @@
+"""The marginal likelihood of each cell, and the regimes' posteriors given it."""
+
+import abc
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcp._marginals.marginal import Marginal
+from jaxcp._marginals.mixtures import MOST_TERMS, heaviest, thinned
+from jaxcp._models.contract import Row, Series
+from jaxcp._models.normal.coefficients import Coefficients
+from jaxcp._models.scales import Scales
+from jaxcp._numerics import launch, least_squares
+from jaxcp._numerics.backend import padded_length
+from jaxcp._numerics.host import Floats, Indices
+from jaxcp._numerics.trees import take
+from jaxcp._threshold import kernels
+from jaxcp._threshold.kernels import Conjugates, LeastSquares
+from jaxcp._threshold.splits import LANES, Cells, Sweep, Swept, filled
+
+_BLOCK = 8192  # rows whose statistics are held at once
+_ENOUGH = 5  # degrees of freedom that measure a regime's own noise
+
+
+class Design(NamedTuple):
+    """The rows that are present and the model. Tuples have an entry for each regime."""
+
+    y: Floats
+    x: tuple[Floats, ...]
+    intercept: bool
+    shared: bool  # whether there is one variance
+    prior: Any  # "auto", "reference" or a tuple of NormalInverseGamma
+
+
+class Regime(NamedTuple):
+    """One regime's posterior in each term. Given the variance v, the next y is normal with
+
+    mean = design @ fit.mean + shift,   variance = v (inflation + |design @ fit.root + lean|^2).
+    """
+
+    fit: Conjugates
+    shift: Any = 0.0
+    lean: Any = 0.0
+    inflation: Any = 1.0
+
+
+class Terms(NamedTuple):
+    """The posterior as a mixture. `notes` says if draws stand for its lightest terms."""
+
+    cells: Indices
+    weights: Floats
+    regimes: tuple[Regime, ...]
+    notes: dict[str, Any]
+
+
+def weighty(probs: Floats) -> tuple[Indices, Floats, dict[str, Any]]:
+    """The ascending indices that a mixture keeps, their weights, and its notes."""
+    possible = np.flatnonzero(probs)
+    chosen = possible[heaviest(probs[possible])]
+    kept, weights, notes = thinned(probs[chosen], MOST_TERMS)
+    order = np.argsort(chosen[kept])
+    return chosen[kept][order], weights[order] / weights.sum(), notes
+
+
+def joined(parts: Sequence[Any]) -> Any:
+    """Trees of arrays, end to end."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def auto_scales(design: Design, fits: Sequence[LeastSquares]) -> Scales:
+    """The scales of the "auto" prior. The noise is what the best split leaves."""
+    residual, freedom = (np.sum(column, 0) for column in zip(*fits, strict=True))
+    centre = design.y.mean() if design.intercept else 0.0
+    spread = np.mean((design.y - centre) ** 2)
+    if spread <= (4 * np.finfo(float).eps * centre) ** 2:
+        spread = noise = centre**2 or 1.0
+    else:
+        measured = freedom > 0
+        noise = np.min(residual[measured] / freedom[measured], initial=spread) or 1e-6 * spread
+    if not design.shared:
+        # A scale above the quieter regime's variance would swamp its data. One below does no harm.
+        both = np.all([(fit.freedom >= _ENOUGH) & (fit.residual > 0) for fit in fits], 0)
+        if both.any():
+            own = [(fit.residual[both] / fit.freedom[both], fit.freedom[both]) for fit in fits]
+            best = np.argmin(sum(size * np.log(variance) for variance, size in own))
+            noise = min(noise, *(variance[best] for variance, _ in own))
+    # Under a vague conjugate prior each coefficient counts as a residual of zero, which pulls the
+    # variance of a short series down. The scale makes those up, and the precision is unchanged.
+    identified = (len(design.y) - freedom.min()) / (1 if design.shared else 2)
+    factor = 1 + identified / 2
+    found = centre, factor * spread, factor * noise
+    return Scales(*(np.asarray(value, np.float64) for value in found))  # type: ignore[arg-type]
+
+
+class Likelihood(abc.ABC):
+    """`chosen` is always the ascending indices of some cells."""
+
+    method = "exact"
+
+    @abc.abstractmethod
+    def scores(self, chosen: Indices) -> Floats:
+        """Each cell's log marginal likelihood: +inf for an exact fit, -inf if it is not valid."""
+
+    @abc.abstractmethod
+    def terms(self, probs: Floats) -> Terms:
+        """The regimes' posterior, given the probability of every cell."""
+
+    def refine(self, probs: Floats) -> bool:
+        """Fit any grid to the posterior, and say whether the cells must be scored again."""
+        return False
+
+    def dynamics(self, regime: int, probs: Floats) -> dict[str, Marginal]:
+        """The posteriors of the parameters that are not conjugate."""
+        return {}
+
+    def diagnostics(self, probs: Floats) -> dict[str, Any]:
+        """How far to trust the scores."""
+        return {}
+
+
+class _Blocks:
+    """A sweep's rows in blocks, with the statistics of all that lies on each side of each."""
+
+    def __init__(self, flats: kernels.Flats, design: Design, sweep: Sweep) -> None:
+        size = len(design.y)
+        self.length = min(padded_length(size + 1), _BLOCK)
+        self._flats = flats
+        self._blocks: list[tuple[Any, ...]] = []
+        for first in range(0, size + 1, self.length):
+            span = slice(first, first + self.length)
+            order = filled(sweep.order[min(first, size - 1) : span.stop], self.length)
+            y, padding = design.y[order], np.full(max(span.stop - size, 0), -1, np.int8)
+            rows = tuple(Row(y, x.take(order, 0)) for x in design.x)
+            sides = (np.append(side[span], padding) for side in (sweep.start, sweep.end))
+            self._blocks.append((rows, *sides))
+        zeros = [np.zeros((flat.slopes + 1,) * 2) for flat in flats]
+        empty = tuple(least_squares.pack(zero[0, 0], zero[0], zero) for zero in zeros)
+        self._before, self._after = [empty], [empty]
+        for rows, _, end in self._blocks[:-1]:
+            self._before.append(launch.run(kernels.extended, flats, rows, end, self._before[-1]))
+        for rows, start, _ in self._blocks[:0:-1]:
+            self._after.append(launch.run(kernels.extended, flats, rows, start, self._after[-1]))
+
+    def statistics(self, moved: Indices) -> Iterator[tuple[kernels.Parts, Indices]]:
+        """The statistics of each block that holds any of `moved`, and where those lie in it."""
+        bounds = np.searchsorted(moved, np.arange(1, len(self._blocks)) * self.length)
+        for i, own in enumerate(np.split(moved, bounds)):
+            if len(own):
+                around = self._before[i], self._after[-1 - i]
+                found = launch.run(kernels.swept, self._flats, *self._blocks[i], *around)
+                yield found, own - i * self.length
+
+
+class Independent(Likelihood):
+    """Independent errors: each regime is one segment of a linear family."""
+
+    def __init__(self, design: Design, cells: Cells, chosen: Indices) -> None:
+        self._design, self._cells = design, cells
+        self._flats = tuple(Coefficients(x.shape[1], intercept=design.intercept) for x in design.x)
+        sweeps = cells.sweeps if isinstance(cells, Swept) else ()
+        self._sweeps = [(sweep.moved, _Blocks(self._flats, design, sweep)) for sweep in sweeps]
+        priors = (None, None) if design.prior == "reference" else design.prior
+        series: Sequence[Series | None] = (None, None)
+        if design.prior == "auto":
+            fits = self._each(kernels.least_squares, self._flats, chosen)
+            priors = (auto_scales(design, fits),) * 2
+            series = [Series(rows, np.int32(len(design.y))) for rows in self._rows]
+        self._families = tuple(
+            launch.run(kernels.family, *own, shared=design.shared)
+            for own in zip(self._flats, priors, series, strict=True)
+        )
+
+    @functools.cached_property
+    def _rows(self) -> tuple[Row, ...]:
+        length = padded_length(len(self._design.y))
+        y = filled(self._design.y, length)
+        return tuple(Row(y, filled(x, length)) for x in self._design.x)
+
+    def _statistics(self, chosen: Indices) -> Iterator[tuple[kernels.Parts, Any]]:
+        for j, (moved, blocks) in enumerate(self._sweeps):
+            first, stop = np.searchsorted(chosen, [j * len(moved), (j + 1) * len(moved)])
+            yield from blocks.statistics(moved[chosen[first:stop] - j * len(moved)])
+        if self._sweeps:
+            return
+        size = np.int32(len(self._design.y))
+        for own in np.split(chosen, range(LANES, len(chosen), LANES)):
+            sides = filled(self._cells.regimes(filled(own, LANES)).T, len(self._rows[0].y))
+            found = launch.run(kernels.grouped, self._flats, self._rows, size, sides)
+            yield found, slice(len(own))
+
+    def _each(self, kernel: Callable[..., Any], models: Any, chosen: Indices) -> Any:
+        batches = self._statistics(chosen)
+        return joined([take(launch.run(kernel, models, found), own) for found, own in batches])
+
+    def scores(self, chosen: Indices) -> Floats:
+        return self._each(kernels.log_marginals, self._families, chosen)
+
+    def terms(self, probs: Floats) -> Terms:
+        chosen, weights, notes = weighty(probs)
+        fits = self._each(kernels.posteriors, self._families, chosen)
+        return Terms(chosen, weights, tuple(map(Regime, fits)), notes)

@@ -1,0 +1,205 @@
+"""The pure functions against `detect`, and their derivatives against finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import jaxcp
+from jaxcp._numerics import backend, launch
+from tests.reference import enumeration as reference
+
+N = 150  # three tiles
+RANDOM = np.random.default_rng(2)
+Y = RANDOM.normal(size=N) + np.repeat([0, 1.2, 0], 50)
+Y[[0, 70, 71, N - 1]] = np.nan
+Y[20:26] = Y[20]
+RATES = np.where(np.arange(N) % 7, RANDOM.uniform(0.005, 0.05, N), 0)
+PRIOR = jaxcp.NormalInverseGamma(0.3, 0.5, 2.0, 1.5)
+NORMAL = jaxcp.Normal(prior=PRIOR)
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    with jax.enable_x64():
+        yield
+
+
+def quickly(function):
+    options = launch._accepted(backend.hastily(backend.CPU).compiler_options)
+    return jax.jit(function, compiler_options=dict(options))
+
+
+def assert_gradient(function, point):
+    """The reverse-mode gradient is finite, and matches differences along random directions."""
+    flat, unravel = ravel_pytree(point)
+    both = quickly(jax.value_and_grad(lambda flat: function(unravel(flat))))
+    flat = np.asarray(flat)
+    value, gradient = both(flat)
+    assert np.isfinite(value) and np.isfinite(gradient).all()
+    assert not np.any(np.asarray(gradient)[np.isnan(flat)])
+    for seed in range(3):
+        step = 1e-5 * np.nan_to_num(flat) * np.random.default_rng(seed).normal(size=len(flat))
+        difference = (both(flat + step)[0] - both(flat - step)[0]) / 2
+        np.testing.assert_allclose(np.asarray(gradient) @ step, difference, rtol=1e-5)
+    return value
+
+
+SHORT = np.where(np.arange(30) == 9, np.nan, 1)
+REAL, COUNTS = RANDOM.normal(size=(30, 2)) * SHORT[:, None], RANDOM.poisson(2, 30) * SHORT
+POSITIVE = RANDOM.uniform(0.5, 2, 30)
+LINE = jaxcp.NormalInverseGamma([0.1, 0.2], [0.5, 2.0], 2.0, 1.0)
+WISHART = jaxcp.NormalInverseWishart([0.1, -0.1], 0.5, 4.0, [1.0, 2.0])
+RATE = jaxcp.Rate(0.1)
+# The model, the prior on changes, the data that vary smoothly, and the rest.
+FAMILIES = {
+    "auto": (jaxcp.Normal(), RATE, {"y": REAL[:, 0]}, {}),
+    "shared variance": (jaxcp.Normal("mean", PRIOR), RATE, {"y": REAL[:, 0]}, {}),
+    "one change": (jaxcp.Normal("mean", PRIOR), {0: 2.0, 1: 1.0}, {"y": REAL[:, 0]}, {}),
+    "trend": (jaxcp.Trend(prior=LINE), 2, {"y": REAL[:, 0], "index": np.cumsum(POSITIVE)}, {}),
+    "regression": (jaxcp.Regression(prior=LINE), RATE, {"y": REAL[:, 0], "x": REAL[:, 1]}, {}),
+    "vector": (jaxcp.Normal(prior=WISHART), RATE, {"y": REAL}, {}),
+    "shared covariance": (jaxcp.Normal("mean", WISHART), range(3), {"y": REAL}, {}),
+    "poisson": (
+        jaxcp.Poisson(dist.Gamma(2.0, 1.0)),
+        jaxcp.Rate(),
+        {"exposure": POSITIVE},
+        {"y": COUNTS},
+    ),
+    "exponential": (
+        jaxcp.Exponential(dist.Gamma(2.0, 1.0)),
+        RATE,
+        {"y": POSITIVE},
+        {"observed": COUNTS > 0},
+    ),
+    "gamma": (jaxcp.Gamma(2.0, prior=dist.Gamma(2.0, 1.0)), jaxcp.Epidemic(), {"y": POSITIVE}, {}),
+    "shifted": (jaxcp.ShiftedExponential(dist.Gamma(2.0, 1.0)), 1, {"y": POSITIVE}, {}),
+    "binomial": (jaxcp.Binomial(dist.Beta(1.0, 2.0)), RATE, {}, {"y": COUNTS, "trials": 9}),
+    "negative binomial": (jaxcp.NegativeBinomial(2.0, dist.Beta(2.0, 2.0)), 1, {}, {"y": COUNTS}),
+    "multinomial": (
+        jaxcp.Multinomial((0, 1, 2), dist.Dirichlet(np.ones(3))),
+        1,
+        {},
+        {"y": COUNTS % 3},
+    ),
+    "markov": (jaxcp.Markov((0, 1), dist.Dirichlet(np.ones(2))), RATE, {}, {"y": COUNTS % 2}),
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_every_family(name):
+    model, changes, smooth, fixed = FAMILIES[name]
+    rate = changes if isinstance(changes, jaxcp.Rate) else None
+
+    def evidence(point):
+        return jaxcp.log_evidence(model=point[0], changes=point[1] or changes, **point[2], **fixed)
+
+    value = assert_gradient(evidence, (model, rate, smooth))
+    expected = jaxcp.detect(model=model, changes=changes, **smooth, **fixed).log_evidence
+    assert value == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("method", ["exact", jaxcp.Pruned(256)])
+def test_a_loss_on_the_probabilities(method):
+    def loss(point):
+        y, model, changes = point
+        probs = jaxcp.change_probs(y, model, changes=changes, min_size=2, method=method)
+        return jnp.sum(jnp.sin(jnp.arange(N)) * probs**2)
+
+    value = assert_gradient(loss, (Y, NORMAL, jaxcp.Rate(RATES)))
+    probs = jaxcp.detect(Y, NORMAL, changes=jaxcp.Rate(RATES), min_size=2).change_probs
+    assert value == pytest.approx(np.sin(np.arange(N)) @ probs**2, abs=1e-9)
+
+
+def test_the_derivative_in_the_log_odds_is_posterior_minus_prior():
+    def evidence(odds):
+        return jaxcp.log_evidence(Y, NORMAL, changes=jaxcp.Rate(jax.nn.sigmoid(odds)))
+
+    rates = RATES + 0.01
+    gradient = quickly(jax.grad(evidence))(np.log(rates / (1 - rates)))
+    posterior = jaxcp.detect(Y, NORMAL, changes=jaxcp.Rate(rates)).change_probs
+    np.testing.assert_allclose(gradient, posterior - rates * (posterior > 0), atol=1e-9)
+
+
+def test_second_derivatives_in_both_modes_and_under_vmap():
+    def evidence(numbers):
+        model = jaxcp.Normal(prior=jaxcp.NormalInverseGamma(numbers[0], 0.5, 2.0, numbers[1]))
+        return jaxcp.log_evidence(Y, model, changes=range(4))
+
+    point, steps = np.array([0.3, 1.5]), 1e-5 * np.eye(2)
+    slopes = quickly(jax.vmap(jax.jacfwd(evidence)))(np.concatenate([point + steps, point - steps]))
+    for hessian in (jax.hessian(evidence), jax.jacrev(jax.grad(evidence))):
+        np.testing.assert_allclose(
+            quickly(hessian)(point), (slopes[:2] - slopes[2:]) / 2e-5, rtol=1e-5
+        )
+
+
+def test_float32_and_vmap_over_series_of_different_sizes():
+    ys = np.stack([Y, np.where(np.arange(N) < 40, Y, np.nan), np.full(N, np.nan)])
+    both = jax.vmap(jax.value_and_grad(lambda y: jaxcp.log_evidence(y, NORMAL)))
+    with jax.enable_x64(False):
+        values, gradients = quickly(both)(ys.astype(np.float32))
+    assert values.dtype == gradients.dtype == np.float32 and np.isfinite(gradients).all()
+    expected = [*(jaxcp.detect(y, NORMAL).log_evidence for y in ys[:2]), 0]
+    np.testing.assert_allclose(values, expected, rtol=1e-5)
+    narrow = jax.eval_shape(lambda y: jaxcp.change_probs(y, NORMAL), Y.astype(np.float32))
+    assert narrow.dtype == np.float32
+
+
+@pytest.mark.parametrize("changes", [0.2, {0: 1, 1: 1}])
+def test_the_mean_signal_against_enumeration(changes):
+    y, design = REAL[:9, 0], np.vander(np.arange(9.0), 2, True)
+    numbers = np.array(LINE.mean), np.diag(LINE.precision), 2.0, 1.0
+    expected = np.zeros(9)
+    marginal = reference.own_variance(y, design, numbers)
+    for s, p in reference.enumerate_posterior(9, marginal, changes).probs.items():
+        for rows in np.split(np.arange(9), s):
+            x = design[rows]
+            line = np.linalg.solve(numbers[1] + x.T @ x, numbers[1] @ numbers[0] + x.T @ y[rows])
+            expected[rows] += p * x @ line
+    asked = changes if isinstance(changes, dict) else jaxcp.Rate(changes)
+    signal = quickly(lambda y: jaxcp.mean_signal(y, jaxcp.Trend(prior=LINE), changes=asked))
+    np.testing.assert_allclose(signal(y), expected, atol=1e-9)
+
+
+def test_the_mean_signal_of_lifetimes_and_its_gradient():
+    model = jaxcp.Exponential(dist.Gamma(2.0, 1.0))
+    signal = quickly(lambda y: jaxcp.mean_signal(y, model, changes=0))(POSITIVE)
+    np.testing.assert_allclose(signal, (1 + POSITIVE.sum()) / 31)
+    assert_gradient(lambda y: jnp.sum(jaxcp.mean_signal(y, model, changes=RATE) ** 2), POSITIVE)
+
+
+def test_the_defaults_mean_signal_is_the_mean_of_its_draws():
+    y, model = REAL[10:, 0] + 0.4 * np.arange(20), jaxcp.RobustTrend()
+    draws = jaxcp.detect(y, model, changes=1).sample(4000)
+    rows = np.arange(20)
+    lines = [
+        np.where(rows < k, a[0] + b[0] * rows, a[1] + b[1] * rows)
+        for (k,), a, b in zip(
+            draws.changes, draws.parameters["intercept"], draws.parameters["slope"], strict=True
+        )
+    ]
+    signal = quickly(lambda y: jaxcp.mean_signal(y, model, changes=1))(y)
+    np.testing.assert_allclose(signal, np.mean(lines, 0), atol=0.08)
+
+
+def test_the_reverse_pass_holds_no_table():
+    def memory(n):
+        gradient = quickly(jax.grad(lambda y: jaxcp.log_evidence(y, NORMAL)))
+        return gradient.lower(np.zeros(n)).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(65_536) < 4000 * 65_536  # a table would take 524,288 bytes a row
+
+
+def test_bad_input():
+    with pytest.raises(jaxcp.InputError, match=r"y\[1\] is -1"):
+        jaxcp.log_evidence([1, -1], jaxcp.Poisson())
+    assert np.isnan(quickly(lambda y: jaxcp.log_evidence(y, jaxcp.Poisson(), changes=0))(-POSITIVE))
+    with pytest.raises(jaxcp.InputError, match="improper"):
+        jaxcp.log_evidence(Y, jaxcp.Normal(prior="reference"))
+    with pytest.raises(jaxcp.InputError, match="pruned"):
+        jaxcp.change_probs(np.arange(300_000.0), NORMAL)
+    with pytest.raises(jaxcp.InputError, match="no argument rate"):
+        jaxcp.log_evidence(Y, NORMAL, rate=0.1)

@@ -1,0 +1,83 @@
+"""What can be checked of accelerators without one. `conftest.py` lowers every kernel for them."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcp
+from jaxcp._numerics import backend, launch
+from tests.numerics import lowering
+
+
+def workload(y, dtype):
+    """Calls that reach each kind of kernel, and the figures that they give."""
+    figures = []
+    for model, settings in [
+        (jaxcp.Normal(), {}),
+        (jaxcp.Normal(), {"method": "pruned"}),
+        (jaxcp.Normal(vary="mean"), {"changes": range(3)}),
+    ]:
+        post = jaxcp.detect(y, model, dtype=dtype, **settings)
+        figures += [post.change_probs, post.count_probs[:3], post.probability([50])]
+    for model, changes in [(jaxcp.Normal(vary="mean"), range(2)), (jaxcp.Normal(), None)]:
+        batch = jaxcp.detect_batch([y, y[::-1]], model, changes=changes, dtype=dtype)
+        figures.append(batch.change_probs)
+    return figures
+
+
+def test_the_accelerators_tuning_agrees_in_float32_and_has_no_float64(step, monkeypatch):
+    y = step[50:] + 1e6
+    expected = workload(y, "float64")
+    unoptimised = backend.hastily(backend.CPU).compiler_options
+    monkeypatch.setitem(
+        backend.BY_BACKEND, "cpu", backend.ACCELERATOR._replace(compiler_options=unoptimised)
+    )
+    calls = {}
+    monkeypatch.setattr(launch, "compiled", lowering.recording(calls))
+    for found, wanted in zip(workload(y, "float32"), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-3)
+    assert len(calls) >= 10
+    for kernel, call in calls.items():
+        code = lowering.for_accelerators(kernel, *call)
+        assert "f64" not in code, kernel
+        assert all("HIGHEST" in line for line in code.splitlines() if "stablehlo.dot" in line), (
+            kernel
+        )
+
+
+@pytest.mark.parametrize("model", [jaxcp.Normal(), jaxcp.Poisson()], ids=repr)
+def test_the_cpus_tricks_change_nothing(model, random, monkeypatch):
+    y = random.poisson(np.repeat([3, 5, 40], 60))
+    plain = jaxcp.detect(y, model)
+    monkeypatch.setitem(backend.BY_BACKEND, "cpu", backend.CPU._replace(short=0))
+    tuned = jaxcp.detect(y, model)
+    np.testing.assert_allclose(tuned.change_probs, plain.change_probs, atol=1e-11)
+    assert tuned.log_evidence == pytest.approx(plain.log_evidence, abs=1e-10)
+
+
+def test_the_gradient_lowers():
+    def loss(y):
+        return jaxcp.change_probs(y, jaxcp.Normal())[3]
+
+    call = (np.zeros(20, np.float32),), {}, False
+    assert "f64" not in lowering.for_accelerators(jax.grad(loss), *call)
+
+
+def test_float32_on_a_long_series_is_accurate_or_warns(random):
+    after = np.arange(100_000) > 40_000
+    cases = [
+        (1e3 * random.normal(1.5 * after) + 1e6, jaxcp.Normal()),
+        (random.poisson(20 + 3 * after), jaxcp.Poisson()),
+    ]
+    for y, model in cases:
+        wide, narrow = (jaxcp.detect(y, model, changes=1, dtype=d) for d in ("float64", "float32"))
+        np.testing.assert_allclose(narrow.change_probs, wide.change_probs, atol=0.01)
+        assert narrow.log_evidence == pytest.approx(wide.log_evidence, rel=1e-4)
+    with pytest.warns(jaxcp.ReliabilityWarning, match="float64"):
+        jaxcp.detect(
+            random.binomial(500, 0.3 + 0.01 * after),
+            jaxcp.Binomial(),
+            trials=500,
+            changes=1,
+            dtype="float32",
+        )
