@@ -33,7 +33,7 @@ class State(Frozen):
     """All that a stream keeps of its past: a pytree of fixed shapes."""
 
     _model: Model
-    _filter: kernels.State
+    _filter: kernels.FilterState
 
     @property
     def run_lengths(self) -> Array:

@@ -87,9 +87,9 @@ def move_seconds(size: int) -> float:
     """One move of one chain, among eight changes in a normal mean and variance."""
     y = np.random.default_rng(0).normal(size=size) + np.arange(size) * 9 // size % 2
     sampler = jax.tree.map(np.asarray, ReversibleJumpKernel(y, jaxcp.Normal(), changes=8)._sampler)
-    state, draws = run(start, sampler, np.zeros(2, np.uint32), hasty=True), 2000
+    state, draws = run(start, sampler, np.zeros(2, np.uint32), quick_compile=True), 2000
     timing = harness.measure(
-        lambda: run(advance, sampler, state, np.int32(draws), hasty=False, most=draws), 3
+        lambda: run(advance, sampler, state, np.int32(draws), quick_compile=False, most=draws), 3
     )
     return timing.warm / (draws * sampler.number)
 

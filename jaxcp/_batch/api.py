@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from jaxcp._batch.result import Batch
-from jaxcp._batch.worker import Job, Worker
+from jaxcp._batch.worker import BatchJob, Worker
 from jaxcp._checks import whole_number
 from jaxcp._detect.request import candidate_weights, precision, require_rate_for_each_row
 from jaxcp._errors import InputError
 from jaxcp._inputs import series
-from jaxcp._inputs.batches import Source
+from jaxcp._inputs.batches import BatchSource
 from jaxcp._models.contract import Model
 from jaxcp._numerics.launch import cores, in_threads
 from jaxcp._priors.changes import change_prior
@@ -57,13 +57,13 @@ def detect_batch(
     columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
     if model is not None:
         series.require_columns(series.require_model(model), columns)
-    source = Source(ys, columns | {"index": index})
+    source = BatchSource(ys, columns | {"index": index})
     prior, dtype = change_prior(changes), precision(dtype)
     candidate_weights(candidates, prior, source.longest)
     require_rate_for_each_row(prior, source.longest)
     least = None if min_size is None else whole_number("min_size", min_size, 1)
     seed = whole_number("seed", seed)
-    job = Job(source, model, prior, candidates, least, bayes_factor, method, dtype, seed)
+    job = BatchJob(source, model, prior, candidates, least, bayes_factor, method, dtype, seed)
     worker = Worker(job, _output(source, dtype, out, ys))
     # Two for each, so that one prepares the next chunk while the other waits for its kernel.
     threads = 2 * max(cores(), jax.local_device_count())
@@ -76,7 +76,7 @@ def detect_batch(
     return worker.batch
 
 
-def _output(source: Source, dtype: str, out: Any, ys: Any) -> Any:
+def _output(source: BatchSource, dtype: str, out: Any, ys: Any) -> Any:
     shape = (len(source.rows), source.longest)
     if out is None:
         return (

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._engine import direct, mixture
-from jaxcp._engine.problem import Marginals, Problem, pose
+from jaxcp._engine.problem import ChangeProbs, Problem, pose
 from jaxcp._models.contract import Model, Row, Series
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.fusing import fused
@@ -20,7 +20,7 @@ def at_most_one_change(problem: Problem) -> bool:
     return problem.prior.layered and len(problem.prior.counts) <= 2
 
 
-def _each(solve: Callable[[Any], Marginals], items: Any) -> Marginals:
+def _each(solve: Callable[[Any], ChangeProbs], items: Any) -> ChangeProbs:
     """On CPU one series at a time, so that its arrays stay in the first-level cache."""
     if tuning().sequential_scan:
         return fused(lambda: lax.map(solve, items))
@@ -29,10 +29,10 @@ def _each(solve: Callable[[Any], Marginals], items: Any) -> Marginals:
 
 def solve_tile(
     model: Model, series: Series, changes: Any, candidates: Array, min_size: Any
-) -> Marginals:
+) -> ChangeProbs:
     """The exact posterior of each series. All but `min_size` have a leading axis."""
 
-    def one(item: tuple[Model, Series, Any, Array]) -> Marginals:
+    def one(item: tuple[Model, Series, Any, Array]) -> ChangeProbs:
         problem = pose(*item, min_size)
         return (direct.one_change if at_most_one_change(problem) else mixture.marginals)(problem)
 
@@ -41,7 +41,7 @@ def solve_tile(
 
 def solve_level_tile(
     model: Model, ys: Array, size: Array, changes: Any, candidates: Array, min_size: Any
-) -> Marginals:
+) -> ChangeProbs:
     """At most one change in a normal mean, for series of one size, from prefix sums.
 
     Faster than merging because a split needs one running sum. Prefix sums cancel when a step or
@@ -55,7 +55,7 @@ def solve_level_tile(
     tolerance = 1e-10 if dtype == jnp.float64 else 2e-3
     least_prior = jnp.min(finite_or(log_prior, 0))
 
-    def one(y: Array) -> Marginals:
+    def one(y: Array) -> ChangeProbs:
         family = pose(model, Series(Row(y), size), changes, candidates, min_size).model
         mean, precision, shape, scale = family._level_shift()  # type: ignore[misc]
         centred = jnp.where(left < rows, y - mean, 0)
@@ -77,7 +77,7 @@ def solve_level_tile(
         least_share = jnp.exp(-(peak - least_prior + log(precision + rows)) / power)
         safe = eps * power < tolerance * least_share
         count_probs = (by_count / mass)[: len(prior.counts)]
-        return Marginals(jnp.where(safe, evidence, jnp.nan), splits * (1 / mass), count_probs)
+        return ChangeProbs(jnp.where(safe, evidence, jnp.nan), splits * (1 / mass), count_probs)
 
     return _each(one, ys)
 

@@ -12,10 +12,10 @@ from jaxcp._batch.result import Batch
 from jaxcp._detect import float32
 from jaxcp._detect.detect import checked, infer
 from jaxcp._detect.request import Request, candidate_weights, problem_of
-from jaxcp._engine.problem import Marginals, Problem
+from jaxcp._engine.problem import ChangeProbs, Problem
 from jaxcp._errors import InputError
 from jaxcp._inputs import series as data
-from jaxcp._inputs.batches import Chunk, Source
+from jaxcp._inputs.batches import BatchChunk, BatchSource
 from jaxcp._models.contract import Model
 from jaxcp._numerics.backend import padded_length, tuning
 from jaxcp._numerics.launch import cores, run
@@ -26,10 +26,10 @@ _LONGEST_TILED = 4096  # rows; past it, a call for each series costs nothing bes
 _TILE = 16  # series
 
 
-class Job(NamedTuple):
+class BatchJob(NamedTuple):
     """The series, and the settings that apply to each."""
 
-    source: Source
+    source: BatchSource
     model: Model | None
     changes: Any
     candidates: Any
@@ -63,7 +63,7 @@ class Job(NamedTuple):
 class Worker:
     """Fills in a `Batch`. Threads share one, each writing its own series."""
 
-    def __init__(self, job: Job, change_probs: Any) -> None:
+    def __init__(self, job: BatchJob, change_probs: Any) -> None:
         self.job, source, changes = job, job.source, job.changes
         counts = changes.counts[-1] + 1 if isinstance(changes, Counts) else 0
         self.batch = Batch(change_probs, source.rows, counts, job.posterior)
@@ -111,7 +111,7 @@ class Worker:
             return problem is not None and problem.model._level_shift() is not None
         return False
 
-    def solve(self, chunk: Chunk) -> int:
+    def solve(self, chunk: BatchChunk) -> int:
         """Solve a chunk on its device, and return how many series it held."""
         block = self.job.source.fetch(chunk.start, chunk.stop)
         with jax.default_device(chunk.device):
@@ -130,7 +130,7 @@ class Worker:
                 self._solve_group(group)
         return chunk.stop - chunk.start
 
-    def _solve_block(self, chunk: Chunk, block: Any) -> Iterable[int]:
+    def _solve_block(self, chunk: BatchChunk, block: Any) -> Iterable[int]:
         """Solve complete series without looking at them first, and return those that need a look.
 
         A missing value shows in the evidence, and an extreme scale in the first and last values.
@@ -235,7 +235,7 @@ def _aligned(shape: tuple[int, int], dtype: str) -> Any:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def _run_tile(requests: list[Request], width: int) -> Marginals:
+def _run_tile(requests: list[Request], width: int) -> ChangeProbs:
     """Solve up to `width` series of one kind. The spare slots hold one row, which costs nothing."""
     items = []
     for request in requests:

@@ -14,14 +14,14 @@ from jaxcp._detect import bayes_factors
 from jaxcp._detect.detect import detect
 from jaxcp._detect.request import Request, plain_problem, problem_of
 from jaxcp._engine import direct, mixture
-from jaxcp._engine.problem import Marginals, Problem
+from jaxcp._engine.problem import ChangeProbs, Problem
 from jaxcp._errors import InputError
 from jaxcp._inputs import series as data
 from jaxcp._models.contract import Model, SegmentModel, Series
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.host import Floats
 from jaxcp._numerics.launch import run
-from jaxcp._priors.changes import Counts, Weights, change_prior
+from jaxcp._priors.changes import Counts, SegmentationPrior, change_prior
 from jaxcp._priors.fractional import Fractional, Intrinsic
 
 _POINTS = 40
@@ -119,9 +119,9 @@ def _usual_fractions(problem: Problem) -> Floats:
 
 
 def _solve_each(
-    series: Series, stacked: tuple[SegmentModel, Weights, Array | None], *, batch: int
-) -> Marginals:
-    def one(parts: tuple[SegmentModel, Weights, Array | None]) -> Marginals:
+    series: Series, stacked: tuple[SegmentModel, SegmentationPrior, Array | None], *, batch: int
+) -> ChangeProbs:
+    def one(parts: tuple[SegmentModel, SegmentationPrior, Array | None]) -> ChangeProbs:
         problem = Problem(parts[0], series, *parts[1:])
         few = len(problem.prior.counts) <= 2
         return direct.one_change(problem) if few else mixture.marginals(problem)
@@ -130,7 +130,7 @@ def _solve_each(
 
 
 def _mapped(problems: list[Problem]) -> Any:
-    """Stacked `Marginals`, or None unless the problems have one form that a kernel solves."""
+    """Stacked `ChangeProbs`, or None unless the problems have one form that a kernel solves."""
     first = problems[0]
     parts = [(problem.model, problem.prior, problem.fractions) for problem in problems]
     forms = [

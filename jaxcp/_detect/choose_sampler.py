@@ -22,13 +22,13 @@ from jaxcp._sampling.gibbs import blocks
 from jaxcp._sampling.hierarchy import Hierarchy
 from jaxcp._sampling.jump import jump
 from jaxcp._sampling.numpyro_model import NumPyroModel
-from jaxcp._sampling.select import Sampled
+from jaxcp._sampling.select import SampledModel
 from jaxcp._sampling.settings import Gibbs, ReversibleJump
 from jaxcp._sampling.state import Sampler
 from jaxcp._sampling.uncollapsed import uncollapsed
 from jaxcp._solvers import enumeration, mcmc
-from jaxcp._solvers.listing import Listing
-from jaxcp._solvers.sampled import Kept, Traced
+from jaxcp._solvers.listing import EnumeratedSolution
+from jaxcp._solvers.sampled import Kept, SampledSolution
 from jaxcp._solvers.solution import Solution
 
 MAX_GIBBS_WORK = 1e8  # rows² x counts kept apart, in each draw
@@ -88,7 +88,9 @@ def prepared(request: Request, method: Any) -> Request:
             "proportional= relates the two sides of one change. Give changes=1 or changes=range(2)."
         )
     return (
-        request._replace(data=request.data._replace(model=Sampled(model))) if sampled else request
+        request._replace(data=request.data._replace(model=SampledModel(model)))
+        if sampled
+        else request
     )
 
 
@@ -154,7 +156,7 @@ def _guided(problem: Problem, **sizes: Any) -> Sampler:
     return uncollapsed(problem, guide, **sizes)
 
 
-def job_of(problem: Problem, settings: Settings) -> mcmc.Job:
+def job_of(problem: Problem, settings: Settings) -> mcmc.SamplingJob:
     """What the chains are to sample, if this sampler can serve the problem."""
     model, asked = problem.model, enumeration.asked_counts(problem)
     if isinstance(model, Hierarchy) and problem.fractions is not None:
@@ -189,16 +191,16 @@ def job_of(problem: Problem, settings: Settings) -> mcmc.Job:
         exact_draw.at_most_one(problem) or (model._independent and len(problem.prior.shifts) == 1)
     )
     light = kernel is blocks and not sweeps and problem.series.rows.y.size <= SHORT
-    return mcmc.Job(build, asked, np.asarray, int(problem.series.size), light)
+    return mcmc.SamplingJob(build, asked, np.asarray, int(problem.series.size), light)
 
 
-def solution_of(problem: Problem, kept: Kept, settings: Settings) -> Traced:
+def solution_of(problem: Problem, kept: Kept, settings: Settings) -> SampledSolution:
     """The posterior that these draws give."""
     if isinstance(settings, Gibbs):
         scored = problem.model._independent and len(problem.prior.shifts) == 1
-        return Traced(problem, kept, "gibbs", scored)
+        return SampledSolution(problem, kept, "gibbs", scored)
     scored = not (_only_sampled(problem) or choice.samples_scalar(problem))
-    return Traced(problem, kept, "rjmcmc", scored)
+    return SampledSolution(problem, kept, "rjmcmc", scored)
 
 
 def solve(problem: Problem, method: Any, seed: int, progress: bool | None) -> Solution:
@@ -206,4 +208,4 @@ def solve(problem: Problem, method: Any, seed: int, progress: bool | None) -> So
     settings = _settings(problem, method)
     job = job_of(problem, settings)
     kept = mcmc.sample(job, settings, seed, progress) if job.asked else None
-    return Listing(problem, {}) if kept is None else solution_of(problem, kept, settings)
+    return EnumeratedSolution(problem, {}) if kept is None else solution_of(problem, kept, settings)

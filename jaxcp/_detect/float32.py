@@ -10,7 +10,7 @@ from jaxcp._inputs.series import Data
 from jaxcp._models.rates.float32 import as_deviance
 from jaxcp._models.rates.poisson import GammaRate
 from jaxcp._numerics.launch import run
-from jaxcp._solvers.exact import Chains
+from jaxcp._solvers.exact import ExactSolution
 from jaxcp._solvers.solution import Solution
 
 # Squares, and their sums, must stay within the range of the type.
@@ -73,7 +73,7 @@ def report_rounding(solution: Solution) -> None:
         return
     changes = float(solution.change_probs.sum())
     error = float(np.nan_to_num(run(score_noise, solution.problem))) / 2 / np.sqrt(max(changes, 1))
-    if isinstance(solution, Chains) and solution.method == "exact":
+    if isinstance(solution, ExactSolution) and solution.method == "exact":
         # The two sweeps round their running totals at each change, and not alike.
         error += float(np.spacing(np.float32(abs(solution.log_total or 0))) * np.sqrt(changes))
     solution.diagnostics["rounding_error"] = error = min(error, 1.0)

@@ -11,7 +11,7 @@ from jaxcp._errors import InputError
 from jaxcp._sampling.settings import Gibbs, ReversibleJump
 from jaxcp._solvers import capacity as pruning
 from jaxcp._solvers import enumeration
-from jaxcp._solvers.exact import Chains
+from jaxcp._solvers.exact import ExactSolution
 from jaxcp._solvers.pruned import shared_scalars
 from jaxcp._solvers.solution import Solution
 
@@ -54,7 +54,7 @@ def solve_exactly(problem: Problem) -> Solution:
                 f"{int(np.sqrt(MAX_EXACT_WORK / layers)):,} for this prior on changes. "
                 'Use method="pruned", or ask for at most one change.'
             )
-        return Chains(problem)
+        return ExactSolution(problem)
     if enumeration.number_to_list(problem) > enumeration.LIMIT:
         raise InputError(
             f"This model must score every segmentation, and there are more than its limit of "

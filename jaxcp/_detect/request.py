@@ -18,7 +18,7 @@ from jaxcp._models.adapters.whole_segmentation import comparable, most_changes
 from jaxcp._models.contract import Model, SegmentModel, Series
 from jaxcp._numerics.host import Floats
 from jaxcp._numerics.launch import run
-from jaxcp._priors.changes import MAX_COUNT, Counts, Rate, Weights, change_prior
+from jaxcp._priors.changes import MAX_COUNT, Counts, Rate, SegmentationPrior, change_prior
 from jaxcp._priors.fractional import Fractional, Intrinsic
 from jaxcp._solvers import enumeration, intrinsic
 
@@ -91,7 +91,7 @@ def require_rate_for_each_row(changes: Any, length: int) -> bool:
 
 def _posed(
     model: Model, series: Series, changes: Any, candidates: Array, min_size: Any
-) -> tuple[SegmentModel, Weights, Any]:
+) -> tuple[SegmentModel, SegmentationPrior, Any]:
     problem = pose(model, series, changes, candidates, min_size)
     return problem.model, problem.prior, problem.series.rows.derived
 

@@ -8,12 +8,12 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxcp._engine import statistics
-from jaxcp._engine.problem import Marginals, Problem, empty_statistics, row_statistics
+from jaxcp._engine.problem import ChangeProbs, Problem, empty_statistics, row_statistics
 from jaxcp._models.contract import Statistics
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.special import finite_or, logsumexp
 from jaxcp._numerics.trees import select, take
-from jaxcp._priors.changes import Weights, conditioned
+from jaxcp._priors.changes import SegmentationPrior, conditioned
 
 
 def score(problem: Problem, segments: Sequence[Statistics], whole: Statistics) -> Array:
@@ -81,7 +81,7 @@ def listed_scores(problem: Problem, changes: Int[Array, "listed count"]) -> Floa
     return lax.map(one, changes, batch_size=1 << (step.bit_length() - 1))
 
 
-def split_prior(prior: Weights, size: Array, valid: Array) -> Array:
+def split_prior(prior: SegmentationPrior, size: Array, valid: Array) -> Array:
     """The log prior of one change at each k, and in entry 0 of none, given which are `valid`."""
     position = jnp.arange(len(valid))
     fits = valid & (position >= prior.min_size) & (position <= size - prior.min_size)
@@ -91,7 +91,7 @@ def split_prior(prior: Weights, size: Array, valid: Array) -> Array:
     return jnp.where(position == 0, counts[0], odds + (counts[1] if len(counts) > 1 else -jnp.inf))
 
 
-def one_change(problem: Problem) -> Marginals:
+def one_change(problem: Problem) -> ChangeProbs:
     """The posterior under a prior on counts that allows at most one change."""
     scores = split_scores(problem)
     valid = jnp.ones(len(scores), bool) if problem.model._proper else scores > -jnp.inf
@@ -102,4 +102,4 @@ def one_change(problem: Problem) -> Marginals:
     splits = jnp.where(jnp.arange(len(scores)) > 0, weights, 0)
     by_count = jnp.stack([weights[0], jnp.sum(splits)])[: len(problem.prior.counts)]
     mass = jnp.sum(by_count)
-    return Marginals(peak + jnp.log(mass), splits / mass, by_count / mass)
+    return ChangeProbs(peak + jnp.log(mass), splits / mass, by_count / mass)

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxcp._engine import statistics as ranges
-from jaxcp._engine.problem import Marginals, Problem, empty_statistics, row_statistics
+from jaxcp._engine.problem import ChangeProbs, Problem, empty_statistics, row_statistics
 from jaxcp._models.contract import SegmentModel, Statistics
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.fusing import fused
@@ -149,7 +149,7 @@ def log_totals(chain: Problem) -> Float[Array, " layers"]:
 class Combined(NamedTuple):
     """The two sweeps together."""
 
-    marginals: Marginals
+    marginals: ChangeProbs
     log_ordinals: Float[Array, "layers n"]  # [k, i]: log P(a change at i, with k changes before it)
 
 
@@ -173,10 +173,10 @@ def combine(
     odds = prior.log_odds[None, :]
     ordinals = jnp.where(odds > -jnp.inf, jnp.roll(forward, 1, 1) + ahead - log_total + odds, odds)
     change_probs = jnp.minimum(jnp.sum(jnp.exp(ordinals), 0), 1)
-    return Combined(Marginals(log_total, change_probs, jnp.exp(by_count - log_total)), ordinals)
+    return Combined(ChangeProbs(log_total, change_probs, jnp.exp(by_count - log_total)), ordinals)
 
 
-def marginals(chain: Problem) -> Marginals:
+def marginals(chain: Problem) -> ChangeProbs:
     """The posterior of a chain."""
     sweeps = lax.map(lambda backward: sweep(chain, backward, False), jnp.array([False, True]))
     return combine(chain, sweeps[0], sweeps[1]).marginals

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcp._engine import exact, statistics
 from jaxcp._engine.normaliser import prior_totals
-from jaxcp._engine.problem import Marginals, Problem
+from jaxcp._engine.problem import ChangeProbs, Problem
 from jaxcp._models.adapters.base import Fraction, Indicator
 from jaxcp._models.contract import SegmentModel, Statistics
 from jaxcp._numerics.quadrature.branch_and_bound import CAPACITY, find_nodes
@@ -18,13 +18,13 @@ from jaxcp._numerics.trees import repeat, take
 from jaxcp._priors.changes import conditioned
 
 LogTotals = Callable[[Problem], Array]
-LogTotal = Callable[["Components"], Array]
+LogTotal = Callable[["ChainMixture"], Array]
 
 _PLANE = 4096  # chains over two scalars
 _PLANE_DEPTH = 21.0  # nats below the peak; the chains beyond hold about 1e-9 of the posterior
 
 
-class Components(NamedTuple):
+class ChainMixture(NamedTuple):
     """What differs between the chains, stacked. A chain whose counts are all -inf is unused."""
 
     model: SegmentModel
@@ -33,7 +33,7 @@ class Components(NamedTuple):
     converged: Array
 
 
-def chain_of(problem: Problem, component: Components) -> Problem:
+def chain_of(problem: Problem, component: ChainMixture) -> Problem:
     """One chain of the mixture. It works on NumPy arrays too."""
     odds = problem.prior.log_odds + component.shift
     prior = problem.prior._replace(
@@ -42,11 +42,11 @@ def chain_of(problem: Problem, component: Components) -> Problem:
     return Problem(component.model, problem.series, prior)
 
 
-def components(problem: Problem, *, log_totals: LogTotals = exact.log_totals) -> Components:
+def components(problem: Problem, *, log_totals: LogTotals = exact.log_totals) -> ChainMixture:
     """The chains of a problem whose segments are independent, or so given one or two scalars."""
     prior = problem.prior
 
-    def for_rate(branch: tuple[Array, Array]) -> Components:
+    def for_rate(branch: tuple[Array, Array]) -> ChainMixture:
         shift, log_weight = branch
         shifted = problem._replace(prior=prior._replace(log_odds=prior.log_odds + shift))
         found = _for_one_rate(shifted, log_totals)
@@ -55,7 +55,7 @@ def components(problem: Problem, *, log_totals: LogTotals = exact.log_totals) ->
     return _flat_map(for_rate, (prior.shifts, prior.shift_weights))
 
 
-def _flat_map(function: Callable[..., Components], items: object) -> Components:
+def _flat_map(function: Callable[..., ChainMixture], items: object) -> ChainMixture:
     if len(jax.tree.leaves(items)[0]) == 1:
         return function(take(items, 0))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.map(function, items))
@@ -65,7 +65,9 @@ def _scorer(model: SegmentModel, fraction: Array | None) -> SegmentModel:
     return model if fraction is None else Fraction(model, fraction)
 
 
-def _given(start: Components, u: Array, log_weight: Array, fraction: Array | None) -> Components:
+def _given(
+    start: ChainMixture, u: Array, log_weight: Array, fraction: Array | None
+) -> ChainMixture:
     """`start` at one node of its family's lattice."""
     density, given = start.model._given(u)
     counts = start.counts + density + log_weight
@@ -73,8 +75,8 @@ def _given(start: Components, u: Array, log_weight: Array, fraction: Array | Non
 
 
 def _over_one(
-    start: Components, whole: Statistics, fraction: Array | None, log_total: LogTotal
-) -> tuple[Components, Array]:
+    start: ChainMixture, whole: Statistics, fraction: Array | None, log_total: LogTotal
+) -> tuple[ChainMixture, Array]:
     """The chains at the nodes of one shared scalar, and the log weight of each."""
     nodes = find_nodes(
         lambda u: log_total(_given(start, u, start.shift, fraction)),
@@ -85,13 +87,13 @@ def _over_one(
     return found, nodes.values + nodes.log_weights
 
 
-def _over_two(start: Components, whole: Statistics, log_total: LogTotal) -> Components:
+def _over_two(start: ChainMixture, whole: Statistics, log_total: LogTotal) -> ChainMixture:
     """The chains of a family that, given one shared scalar, still shares another."""
 
-    def inner(u: Array, log_weight: Array) -> tuple[Components, Array]:
+    def inner(u: Array, log_weight: Array) -> tuple[ChainMixture, Array]:
         return _over_one(_given(start, u, log_weight, None), whole, None, log_total)
 
-    def skipped(u: Array, log_weight: Array) -> tuple[Components, Array]:
+    def skipped(u: Array, log_weight: Array) -> tuple[ChainMixture, Array]:
         unused = _given(_given(start, u, log_weight, None), start.shift, log_weight, None)
         return repeat((unused, log_weight), CAPACITY)
 
@@ -111,7 +113,7 @@ def _over_two(start: Components, whole: Statistics, log_total: LogTotal) -> Comp
     )
 
 
-def _for_one_rate(problem: Problem, log_totals: LogTotals) -> Components:
+def _for_one_rate(problem: Problem, log_totals: LogTotals) -> ChainMixture:
     model, prior, fractions = problem.model, problem.prior, problem.fractions
     whole = statistics.whole(model, problem.series)
     layer = jnp.arange(len(prior.counts))
@@ -134,16 +136,18 @@ def _for_one_rate(problem: Problem, log_totals: LogTotals) -> Components:
         totals = log_totals(problem._replace(model=Indicator(scorer, jnp.asarray(False))))
         return jnp.where(count_terms(fraction) > -jnp.inf, totals, -jnp.inf)
 
-    def expand(fraction: Array | None, counts: Array) -> Components:
+    def expand(fraction: Array | None, counts: Array) -> ChainMixture:
         counts = counts + count_terms(fraction)
         if model._independent:
-            return repeat(Components(_scorer(model, fraction), zero, counts, jnp.asarray(True)), 1)
+            return repeat(
+                ChainMixture(_scorer(model, fraction), zero, counts, jnp.asarray(True)), 1
+            )
 
-        def log_total(component: Components) -> Array:
+        def log_total(component: ChainMixture) -> Array:
             chain = lax.stop_gradient(chain_of(problem, component))
             return logsumexp(log_totals(chain) + chain.prior.counts)
 
-        start = Components(model, zero, counts, jnp.asarray(True))
+        start = ChainMixture(model, zero, counts, jnp.asarray(True))
         if model._given(zero)[1]._independent:
             return _over_one(start, whole, fraction, log_total)[0]
         return _over_two(start, whole, log_total)
@@ -159,9 +163,9 @@ def _for_one_rate(problem: Problem, log_totals: LogTotals) -> Components:
 def marginals(
     problem: Problem,
     *,
-    solve: Callable[[Problem], Marginals] = exact.marginals,
+    solve: Callable[[Problem], ChangeProbs] = exact.marginals,
     log_totals: LogTotals = exact.log_totals,
-) -> Marginals:
+) -> ChangeProbs:
     """The posterior of a problem, averaged over its chains. NaN if a quadrature failed."""
     found = components(problem, log_totals=log_totals)
     if len(found.shift) == 1:
@@ -169,17 +173,17 @@ def marginals(
     prior = problem.prior
     nothing = jnp.full((), -jnp.inf, prior.counts.dtype)
 
-    def absorb(mixed: Marginals, component: Components) -> Marginals:
+    def absorb(mixed: ChangeProbs, component: ChainMixture) -> ChangeProbs:
         new = solve(chain_of(problem, component))
         total = logaddexp(mixed.log_total, new.log_total)
         share = jnp.exp(new.log_total - total)
         blended = (old + share * (part - old) for old, part in zip(mixed[1:], new[1:], strict=True))
-        return Marginals(total, *blended)
+        return ChangeProbs(total, *blended)
 
-    def step(mixed: Marginals, component: Components) -> tuple[Marginals, None]:
+    def step(mixed: ChangeProbs, component: ChainMixture) -> tuple[ChangeProbs, None]:
         used = jnp.any(component.counts > -jnp.inf)
         return lax.cond(used, absorb, lambda mixed, _: mixed, mixed, component), None
 
-    start = Marginals(nothing, jnp.zeros_like(prior.log_odds), jnp.zeros_like(prior.counts))
+    start = ChangeProbs(nothing, jnp.zeros_like(prior.log_odds), jnp.zeros_like(prior.counts))
     mixed, _ = lax.scan(step, start, found)
     return mixed._replace(log_total=jnp.where(jnp.all(found.converged), mixed.log_total, jnp.nan))

@@ -11,10 +11,10 @@ from jaxcp._engine.exact import next_layer
 from jaxcp._numerics.fusing import fused
 from jaxcp._numerics.special import finite_or, logaddexp, logsumexp
 from jaxcp._numerics.trees import overwrite, repeat
-from jaxcp._priors.changes import Weights
+from jaxcp._priors.changes import SegmentationPrior
 
 
-def prior_totals(prior: Weights, size: Array) -> Array:
+def prior_totals(prior: SegmentationPrior, size: Array) -> Array:
     """`log_totals` where every score is 0: only `min_size` ties the changes together."""
     return _totals(prior.log_odds, size, prior.min_size, len(prior.counts), prior.layered)
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxcp._models.adapters.by_position import bind
 from jaxcp._models.contract import Model, Row, SegmentModel, Series, Statistics
 from jaxcp._numerics.trees import Frozen, cast, select, take
-from jaxcp._priors.changes import Counts, Rate, Weights, weights
+from jaxcp._priors.changes import Counts, Rate, SegmentationPrior, weights
 
 
 class Problem(Frozen):
@@ -23,11 +23,11 @@ class Problem(Frozen):
 
     model: SegmentModel
     series: Series
-    prior: Weights
+    prior: SegmentationPrior
     fractions: Array | None = None
 
 
-class Marginals(NamedTuple):
+class ChangeProbs(NamedTuple):
     """What inference returns from the device."""
 
     log_total: Float[Array, ""]  # the log evidence, under a proper prior

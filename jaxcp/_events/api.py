@@ -22,7 +22,7 @@ from jaxcp._numerics.host import Floats
 from jaxcp._numerics.launch import run
 from jaxcp._priors.changes import MAX_COUNT, Counts, Rate, change_prior
 from jaxcp._priors.hierarchical import Hierarchical
-from jaxcp._sampling.select import Sampled
+from jaxcp._sampling.select import SampledModel
 from jaxcp._sampling.settings import ReversibleJump
 from jaxcp._solvers import mcmc
 
@@ -71,7 +71,7 @@ def detect_events(
         run, events, family, padded, np.int32(gaps), pad(log_counts, MAX_COUNT + 2),
         spaced=positions == "green",
     )  # fmt: skip
-    job = mcmc.Job(build, asked, lambda at: np.searchsorted(knots, at, "right") - 1, gaps)
+    job = mcmc.SamplingJob(build, asked, lambda at: np.searchsorted(knots, at, "right") - 1, gaps)
     kept = mcmc.sample(job, method, whole_number("seed", seed), progress)
     if kept is None:
         raise InputError("The prior's numbers are too large or too small. Rescale the times.")
@@ -143,7 +143,7 @@ def _family(model: Any, knots: Floats) -> SegmentModel:
             '"auto", a Gamma on the rate, or a Hierarchical.'
         )
     rows = Row(np.array([max(len(knots) - 2.0, 1.0)]), exposure=knots[-1:])
-    model = Sampled(model) if isinstance(model.prior, Hierarchical) else model
+    model = SampledModel(model) if isinstance(model.prior, Hierarchical) else model
     model = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), model)
     return run(_bound, model, Series(rows, np.int32(1)))
 

@@ -21,7 +21,7 @@ _NONE = "\x1f"  # the delimiter of a file with one column
 _COMMENT = re.compile(r"```|\s*#(?!N/?A|DIV/|VALUE!|NUM!|NULL!|\s*[,;\t])", re.IGNORECASE)
 
 
-class Grid(NamedTuple):
+class TextGrid(NamedTuple):
     """Rows of text without surrounding spaces, each with its line number in the file."""
 
     rows: list[tuple[str, ...]]
@@ -86,7 +86,7 @@ def _is_one_column(lines: list[str], rows: list[list[str]]) -> bool:
     return len(rows[words[-1]]) == 1 if words else len({len(row) for row in rows}) > 1
 
 
-def split(text: str, hints: Hints) -> Grid:
+def split(text: str, hints: Hints) -> TextGrid:
     """The cells of delimited text, without comment lines."""
     lines = io.StringIO(text, newline=None).readlines()
     delimiter = {"tab": "\t", "\\t": "\t", "none": _NONE}.get(
@@ -113,4 +113,4 @@ def split(text: str, hints: Hints) -> Grid:
             numbers.append(reader.line_num)
     except csv.Error as error:
         raise InputError(f"Line {numbers[-1] + 1} cannot be read: {error}. Correct it.") from None
-    return Grid(rows, [number + 1 for number in numbers[:-1]], delimiter)
+    return TextGrid(rows, [number + 1 for number in numbers[:-1]], delimiter)

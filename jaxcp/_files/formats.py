@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxcp._errors import InputError
 from jaxcp._files import delimited
-from jaxcp._files.delimited import Grid
+from jaxcp._files.delimited import TextGrid
 from jaxcp._files.hints import Hints
 
 MAX_BYTES = 256 << 20
@@ -48,7 +48,7 @@ def _contents(path: str) -> bytes:
     return raw
 
 
-def read_grid(path: str, hints: Hints) -> Grid:
+def read_grid(path: str, hints: Hints) -> TextGrid:
     """The cells of the file at `path`, or of standard input if it is "-"."""
     raw = _contents(path)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
@@ -77,15 +77,15 @@ def _text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value).strip()
 
 
-def _grid(rows: Iterable[Sequence[Any]], names: Sequence[Any] | None, first: int = 1) -> Grid:
+def _grid(rows: Iterable[Sequence[Any]], names: Sequence[Any] | None, first: int = 1) -> TextGrid:
     cells = [tuple(map(_text, row)) for row in rows]
     if names is None:
-        return Grid(cells, list(range(first, first + len(cells))))
+        return TextGrid(cells, list(range(first, first + len(cells))))
     lines = list(range(first - 1, first + len(cells)))
-    return Grid([tuple(map(_text, names)), *cells], lines, named=True)
+    return TextGrid([tuple(map(_text, names)), *cells], lines, named=True)
 
 
-def _excel(file: io.BytesIO, hints: Hints) -> Grid:
+def _excel(file: io.BytesIO, hints: Hints) -> TextGrid:
     import openpyxl
 
     _limit(sum(part.file_size for part in zipfile.ZipFile(file).infolist()), 4 * MAX_BYTES, "bytes")
@@ -96,7 +96,7 @@ def _excel(file: io.BytesIO, hints: Hints) -> Grid:
             raise InputError(
                 f"There is no sheet {hints.sheet!r}. Give --sheet one of {list(sheets)}."
             )
-        grid = Grid([], [])
+        grid = TextGrid([], [])
         for title in sheets if hints.sheet is None else [hints.sheet]:
             sheets[title].reset_dimensions()  # some programs state them wrongly
             grid = _grid(sheets[title].iter_rows(values_only=True), None)
@@ -107,7 +107,7 @@ def _excel(file: io.BytesIO, hints: Hints) -> Grid:
     return grid
 
 
-def _parquet(file: io.BytesIO, _: Hints) -> Grid:
+def _parquet(file: io.BytesIO, _: Hints) -> TextGrid:
     try:
         from pyarrow import parquet
     except ImportError:
@@ -118,7 +118,7 @@ def _parquet(file: io.BytesIO, _: Hints) -> Grid:
     return _grid(zip(*(c.to_pylist() for c in table.columns), strict=True), table.column_names)
 
 
-def _numpy(file: io.BytesIO, _: Hints) -> Grid:
+def _numpy(file: io.BytesIO, _: Hints) -> TextGrid:
     array = np.load(file, allow_pickle=False)
     _limit(array.size, MAX_CELLS, "cells")
     if array.ndim not in (1, 2):
@@ -129,7 +129,7 @@ def _numpy(file: io.BytesIO, _: Hints) -> Grid:
     return _grid(zip(*cells, strict=True), names or [""] * len(columns))
 
 
-def _json(text: str) -> Grid:
+def _json(text: str) -> TextGrid:
     """JSON Lines, or one JSON array of records or object of columns."""
     try:
         records = json.loads(text)

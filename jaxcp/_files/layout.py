@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxcp._errors import InputError
 from jaxcp._files.dates import is_date
-from jaxcp._files.delimited import Grid
+from jaxcp._files.delimited import TextGrid
 from jaxcp._files.hints import Hints
 from jaxcp._files.numbers import MISSING, is_number
 
@@ -17,7 +17,7 @@ _UNIT = re.compile(r"[(\[].*[)\]]|-*")
 _TOP = 100  # rows within which the body must begin
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """A table by columns."""
 
     names: list[str]
@@ -72,7 +72,7 @@ def _first_of_body(rows: list[tuple[str, ...]], hints: Hints) -> int:
 
 
 def _split_off_header(
-    rows: list[tuple[str, ...]], grid: Grid, hints: Hints
+    rows: list[tuple[str, ...]], grid: TextGrid, hints: Hints
 ) -> tuple[int | None, int]:
     """The position of the header, if there is one, and of the first row of the body."""
     if grid.named or hints.header == "yes":
@@ -104,7 +104,7 @@ def _footer(rows: list[tuple[str, ...]], kinds: list[str], hints: Hints) -> int:
     return sum(1 for _ in itertools.takewhile(is_footer, reversed(rows[1:][-10:])))
 
 
-def lay_out(grid: Grid, hints: Hints) -> Layout:
+def lay_out(grid: TextGrid, hints: Hints) -> TableLayout:
     """The table in `grid`. What is left out is told to the user."""
     # In a file of one column, a cell that is there but empty is a missing value.
     one_column = max(map(len, grid.rows), default=0) == 1
@@ -140,7 +140,7 @@ def lay_out(grid: Grid, hints: Hints) -> Layout:
         )
     names += ("",) * (len(columns) - len(names))
     used = [j for j, cells in enumerate(columns) if names[j] or any(cells)]
-    return Layout(
+    return TableLayout(
         [names[j] or str(place) for place, j in enumerate(used, 1)],
         [kinds[j] for j in used],
         [columns[j] for j in used],

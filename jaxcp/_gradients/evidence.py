@@ -101,7 +101,7 @@ def log_evidence(problem: Problem, plan: Plan, nudges: Nudges = Nudges()) -> Arr
     )
     found = mixture.components(problem, log_totals=lambda chain: totals(lax.stop_gradient(chain)))
 
-    def of(component: mixture.Components) -> Array:
+    def of(component: mixture.ChainMixture) -> Array:
         chain = _nudged(mixture.chain_of(problem, component), nudges.signal)
         if nudges.odds is not None:
             chain = chain._replace(
@@ -113,7 +113,7 @@ def log_evidence(problem: Problem, plan: Plan, nudges: Nudges = Nudges()) -> Arr
         return of(take(found, 0))
     nothing = jnp.full((), -jnp.inf, problem.prior.counts.dtype)
 
-    def absorb(total: Array, component: mixture.Components) -> tuple[Array, None]:
+    def absorb(total: Array, component: mixture.ChainMixture) -> tuple[Array, None]:
         used = jnp.any(component.counts > -jnp.inf)
         return logaddexp(total, lax.cond(used, of, lambda _: nothing, component)), None
 

@@ -15,7 +15,7 @@ from jaxcp._gradients.evidence import Plan
 from jaxcp._gradients.result import Learned
 from jaxcp._gradients.starting_prior import with_numbers
 from jaxcp._inputs import series
-from jaxcp._inputs.batches import Source
+from jaxcp._inputs.batches import BatchSource
 from jaxcp._models.contract import Model, Row, SegmentModel
 from jaxcp._numerics.launch import run
 from jaxcp._numerics.trees import take
@@ -77,7 +77,7 @@ def _default_optimizer(minibatches: bool, steps: int) -> Any:
 
 
 def _read(ys: Any, model: Model, columns: dict[str, Any]) -> tuple[Model, list[series.Data]]:
-    source, found = Source(ys, columns), []
+    source, found = BatchSource(ys, columns), []
     for i in range(len(source.rows)):
         try:
             found.append(series.read(source.fetch(i, i + 1)[0], model, **source.columns(i)))
@@ -162,7 +162,14 @@ def learn(
         for _ in range(steps):
             chosen = take(rows, random.choice(len(found), size, replace=False)) if sampled else rows
             following, state, loss, gradient = run(
-                _step, position, state, task, chosen, plan=plan, optimizer=optimizer, hasty=False
+                _step,
+                position,
+                state,
+                task,
+                chosen,
+                plan=plan,
+                optimizer=optimizer,
+                quick_compile=False,
             )
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((loss, following))):
                 raise InputError(

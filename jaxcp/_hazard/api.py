@@ -9,9 +9,9 @@ from jaxcp._hazard.comparison import Comparison
 from jaxcp._hazard.inputs import read_lifetimes
 from jaxcp._hazard.result import Fit, checked_count, vetted
 from jaxcp._hazard.risk_set import Lifetimes
-from jaxcp._hazard.sampled import Chains, target
+from jaxcp._hazard.sampled import HazardDraws, target
 from jaxcp._hazard.shapes import Bathtub, BurnIn, Constant, Shape, Step, WearOut, require_shape
-from jaxcp._hazard.solution import Solved
+from jaxcp._hazard.solution import HazardSolution
 from jaxcp._hazard.solve import conjugate, solve
 from jaxcp._priors.fractional import Fractional
 from jaxcp._sampling.settings import Gibbs
@@ -41,10 +41,10 @@ def _require_sampled(shape: Shape) -> None:
         )
 
 
-def _solved(data: Lifetimes, shape: Shape, sampler: Gibbs | None, seed: int) -> Solved:
+def _solved(data: Lifetimes, shape: Shape, sampler: Gibbs | None, seed: int) -> HazardSolution:
     if sampler is None or not shape._exponents():
         return solve(data, shape)
-    return Chains(data, shape, conjugate(data, shape), sampler, seed)
+    return HazardDraws(data, shape, conjugate(data, shape), sampler, seed)
 
 
 def fit(
@@ -206,7 +206,9 @@ def _from_draws(
             "An ordinary Bayes factor from draws samples the prior, and 'reference' is improper. "
             "Use jaxcp.Fractional(), or method='grid'."
         )
-    estimate, error = Chains(data, shape, conjugate(data, shape, b), sampler, seed).log_remainder()
+    estimate, error = HazardDraws(
+        data, shape, conjugate(data, shape, b), sampler, seed
+    ).log_remainder()
     if not error < NOISY:
         warn(
             f"The Bayes factor of {type(shape).__name__} rests on a few draws: its logarithm has "

@@ -27,7 +27,7 @@ def _log_multiple(t: Array, arm: Arm) -> Array:
     return special.log(jnp.maximum(t, arm.tau) / arm.tau)
 
 
-class Bends(NamedTuple):
+class BentHazard(NamedTuple):
     """A constant `rate`, joined without a jump to a Weibull hazard before it, after it, or both."""
 
     rate: Array
@@ -69,7 +69,7 @@ class Bends(NamedTuple):
         )
 
 
-class Steps(NamedTuple):
+class StepHazard(NamedTuple):
     """`rates[j]` up to and including `taus[j]`, and the last rate after the last of them."""
 
     rates: tuple[Array, ...]
@@ -95,7 +95,7 @@ class Steps(NamedTuple):
         return t
 
 
-Curve = Bends | Steps
+Curve = BentHazard | StepHazard
 
 
 def log_terms(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._hazard.curves import log_terms
-from jaxcp._hazard.grid.kernels import Conjugate
+from jaxcp._hazard.grid.kernels import RatePrior
 from jaxcp._hazard.shapes import Shape, log_exponent_prior
 from jaxcp._numerics.trees import Frozen
 
@@ -29,10 +29,10 @@ class Target(Frozen):
     entry: Array | None
     window: tuple[float, float]  # the range of the change times
     fixed: dict[str, float]
-    prior: Conjugate
+    prior: RatePrior
 
 
-class State(NamedTuple):
+class HazardGibbsState(NamedTuple):
     """A draw, with the two sums through which the likelihood depends on all but the rate."""
 
     z: Position
@@ -74,15 +74,15 @@ def _range(target: Target, position: Position, name: str) -> tuple[Array | float
     return position["tau1"] if name == "tau2" else low, position["tau2"] if name == "tau1" else high
 
 
-def _complete(target: Target, position: Position, key: Array) -> State:
+def _complete(target: Target, position: Position, key: Array) -> HazardGibbsState:
     key, draw = jax.random.split(key)
     gain, exposure = _sums(target, position)
     shape, inverse_scale = _gamma(target, exposure)
     rate = jax.random.gamma(draw, shape, dtype=exposure.dtype) / inverse_scale
-    return State({**position, "rate": rate}, gain, exposure, key)
+    return HazardGibbsState({**position, "rate": rate}, gain, exposure, key)
 
 
-def init(target: Target, key: Array) -> State:
+def init(target: Target, key: Array) -> HazardGibbsState:
     """A start spread over the change times' prior, with exponents near 1."""
     key, draw = jax.random.split(key)
     shares = jax.random.uniform(draw, (4,), target.times.dtype, 0.01, 0.99)
@@ -97,7 +97,7 @@ def init(target: Target, key: Array) -> State:
     return _complete(target, {name: position[name] for name in _free(target)}, key)
 
 
-def step(target: Target, state: State) -> State:
+def step(target: Target, state: HazardGibbsState) -> HazardGibbsState:
     """One sweep over the exponents, the change times and the rate."""
     names, dtype = _free(target), target.times.dtype
     Carry = tuple[Array, ...]
@@ -147,7 +147,9 @@ def chain(
 ) -> tuple[Position, Array, Array]:
     """`length` successive draws, with their two sums."""
 
-    def advance(state: State, _: None) -> tuple[State, tuple[Position, Array, Array]]:
+    def advance(
+        state: HazardGibbsState, _: None
+    ) -> tuple[HazardGibbsState, tuple[Position, Array, Array]]:
         state = step(target, state)
         return state, (state.z, state.gain, state.exposure)
 

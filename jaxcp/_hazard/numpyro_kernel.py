@@ -25,8 +25,8 @@ class GibbsKernel(MCMCKernel):
 
     def init(
         self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
-    ) -> gibbs.State:
-        def start(key: Any, chosen: Any) -> gibbs.State:
+    ) -> gibbs.HazardGibbsState:
+        def start(key: Any, chosen: Any) -> gibbs.HazardGibbsState:
             state = gibbs.init(self._on_device(), key)
             given = {name: jnp.asarray(chosen[name], state.gain.dtype) for name in chosen}
             return state._replace(z={name: given.get(name, z) for name, z in state.z.items()})
@@ -35,8 +35,10 @@ class GibbsKernel(MCMCKernel):
             rng_key, init_params or {}
         )
 
-    def sample(self, state: gibbs.State, model_args: Any, model_kwargs: Any) -> gibbs.State:
-        def sweep(one: gibbs.State) -> gibbs.State:
+    def sample(
+        self, state: gibbs.HazardGibbsState, model_args: Any, model_kwargs: Any
+    ) -> gibbs.HazardGibbsState:
+        def sweep(one: gibbs.HazardGibbsState) -> gibbs.HazardGibbsState:
             return gibbs.step(self._on_device(), one)
 
         return (jax.vmap(sweep) if state.gain.ndim else sweep)(state)

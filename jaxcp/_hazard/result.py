@@ -15,9 +15,9 @@ from jaxcp._errors import InputError, warn
 from jaxcp._hazard.curves import Curve
 from jaxcp._hazard.likelihood import evaluate
 from jaxcp._hazard.risk_set import Lifetimes
-from jaxcp._hazard.sampled import Chains
+from jaxcp._hazard.sampled import HazardDraws
 from jaxcp._hazard.shapes import Constant, Shape, Step, WearOut, Weibull, numbered
-from jaxcp._hazard.solution import Draws, Given, Solved
+from jaxcp._hazard.solution import Draws, Given, HazardSolution
 from jaxcp._hazard.solve import solve
 from jaxcp._marginals.marginal import Marginal
 from jaxcp._marginals.sampled import from_draws
@@ -47,7 +47,7 @@ class Joint(NamedTuple):
     density: Floats
 
 
-def vetted(solved: Solved, shape: Shape) -> Solved:
+def vetted(solved: HazardSolution, shape: Shape) -> HazardSolution:
     """`solved`, after a warning if its diagnostics are poor."""
     report, name = solved.diagnostics, type(shape).__name__
     if not report.get("quadrature_error", 0) < DOUBTFUL:
@@ -78,10 +78,10 @@ class Fit(Result):
             those of the most probable number.
     """
 
-    def __init__(self, data: Lifetimes, shape: Shape, solved: Solved, seed: int) -> None:
+    def __init__(self, data: Lifetimes, shape: Shape, solved: HazardSolution, seed: int) -> None:
         self._data, self._solved, self._seed = data, vetted(solved, shape), seed
         self.shape, self.count_probs = shape, solved.count_probs
-        self.method = "gibbs" if isinstance(solved, Chains) else "grid"
+        self.method = "gibbs" if isinstance(solved, HazardDraws) else "grid"
         self.diagnostics: dict[str, Any] = {
             "lifetimes": data.size,
             "events": int(data.events),
@@ -282,7 +282,7 @@ class Fit(Result):
     def to_arviz(self) -> Any:
         """The chains, or four sets of 1,000 independent draws from a grid, for ArviZ."""
         arviz = optional("arviz", "arviz")
-        if isinstance(self._solved, Chains):
+        if isinstance(self._solved, HazardDraws):
             draws = {name: self._quantity(name, self._solved.trace) for name in self.parameters}
         else:
             draws = {name: x.reshape(4, -1) for name, x in self.sample(4000, self._seed).items()}

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxcp._hazard import gibbs
-from jaxcp._hazard.grid.kernels import Conjugate
+from jaxcp._hazard.grid.kernels import RatePrior
 from jaxcp._hazard.risk_set import Lifetimes
 from jaxcp._hazard.shapes import Shape, Weibull
-from jaxcp._hazard.solution import Draws, Solved, certain, log_total
+from jaxcp._hazard.solution import Draws, HazardSolution, certain, log_total
 from jaxcp._numerics.backend import padded_length
 from jaxcp._numerics.host import Floats
 from jaxcp._numerics.launch import in_threads, run
@@ -18,7 +18,7 @@ from jaxcp._sampling.settings import Gibbs
 DRAWS, WARMUP = 5000, 500
 
 
-def target(data: Lifetimes, shape: Shape, prior: Conjugate) -> gibbs.Target:
+def target(data: Lifetimes, shape: Shape, prior: RatePrior) -> gibbs.Target:
     """What the sampler needs. The shape's own prior is left out, so that it compiles once."""
 
     def padded(values: Any) -> Any:
@@ -35,11 +35,11 @@ def target(data: Lifetimes, shape: Shape, prior: Conjugate) -> gibbs.Target:
     )
 
 
-class Chains(Solved):
+class HazardDraws(HazardSolution):
     """Draws by chain, in `trace`."""
 
     def __init__(
-        self, data: Lifetimes, shape: Shape, prior: Conjugate, settings: Gibbs, seed: int
+        self, data: Lifetimes, shape: Shape, prior: RatePrior, settings: Gibbs, seed: int
     ) -> None:
         from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
@@ -49,7 +49,7 @@ class Chains(Solved):
 
         def one(index: int) -> Any:
             keys = np.int64(seed), np.int64(index)
-            return run(gibbs.chain, problem, *keys, length=length, hasty=False)
+            return run(gibbs.chain, problem, *keys, length=length, quick_compile=False)
 
         states, *sums = zip(*in_threads(one, range(settings.chains)), strict=True)
         self.trace = {name: np.array([z[name][warmup:] for z in states]) for name in states[0]}

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcp import _checks
 from jaxcp._errors import InputError, require_choice
-from jaxcp._hazard.curves import Arm, Bends, Curve, Steps
+from jaxcp._hazard.curves import Arm, BentHazard, Curve, StepHazard
 from jaxcp._numerics.trees import Frozen, static
 
 MOST_STEPS = 10
@@ -101,7 +101,7 @@ class Constant(Shape):
     """h(t) = rate: exponential lifetimes."""
 
     def _curve(self, values: Parameters) -> Curve:
-        return Bends(values["rate"])
+        return BentHazard(values["rate"])
 
 
 class Weibull(Shape):
@@ -136,7 +136,7 @@ class Weibull(Shape):
         else:
             scale, beta = jnp.broadcast_arrays(values["scale"], beta)
             rate, arm = scale * beta, Arm(jnp.ones_like(beta), beta)
-        return Bends(rate, arm, arm)
+        return BentHazard(rate, arm, arm)
 
 
 class BurnIn(Shape):
@@ -149,7 +149,7 @@ class BurnIn(Shape):
         return {"beta": (0.0, 1.0)}
 
     def _curve(self, values: Parameters) -> Curve:
-        return Bends(values["rate"], early=Arm(values["tau"], values["beta"]))
+        return BentHazard(values["rate"], early=Arm(values["tau"], values["beta"]))
 
 
 class WearOut(Shape):
@@ -168,7 +168,7 @@ class WearOut(Shape):
         return {"beta": (1.0, self.max_shape)}
 
     def _curve(self, values: Parameters) -> Curve:
-        return Bends(values["rate"], late=Arm(values["tau"], values["beta"]))
+        return BentHazard(values["rate"], late=Arm(values["tau"], values["beta"]))
 
 
 class Bathtub(Shape):
@@ -188,7 +188,7 @@ class Bathtub(Shape):
 
     def _curve(self, values: Parameters) -> Curve:
         early, late = (Arm(values[f"tau{j}"], values[f"beta{j}"]) for j in (1, 2))
-        return Bends(values["rate"], early, late)
+        return BentHazard(values["rate"], early, late)
 
 
 def numbered(stem: str, count: int) -> tuple[str, ...]:
@@ -271,7 +271,7 @@ class Step(Shape):
     def _curve(self, values: Parameters) -> Curve:
         count = self._count_in(values)
         rates = tuple(values[name] for name in numbered("rate", count + 1))
-        return Steps(rates, tuple(values[name] for name in numbered("tau", count)))
+        return StepHazard(rates, tuple(values[name] for name in numbered("tau", count)))
 
 
 def require_shape(name: str, shape: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcp._hazard.grid.kernels import Conjugate
+from jaxcp._hazard.grid.kernels import RatePrior
 from jaxcp._marginals.marginal import Marginal
 from jaxcp._numerics.host import Floats
 
@@ -14,7 +14,7 @@ Draws = dict[str, Floats]
 Given = tuple[float, ...] | None
 
 
-class Solved(abc.ABC):
+class HazardSolution(abc.ABC):
     """The posterior of one shape, at one power of the likelihood."""
 
     log_evidence: float
@@ -43,7 +43,7 @@ def certain(count: int) -> Floats:
     return np.eye(count + 1)[count]
 
 
-def log_constant(prior: Conjugate) -> float:
+def log_constant(prior: RatePrior) -> float:
     """The log of the gamma prior's normalising factor, and 0 for the reference prior."""
     if prior.concentration == 0:
         return 0.0

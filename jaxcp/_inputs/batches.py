@@ -13,7 +13,7 @@ from jaxcp._inputs import arrays
 from jaxcp._numerics.host import Indices
 
 
-class Chunk(NamedTuple):
+class BatchChunk(NamedTuple):
     """Series `start` to `stop` - 1, and the device to solve them on."""
 
     start: int
@@ -50,7 +50,7 @@ def _length(series: Any) -> int:
         return 0
 
 
-class Source:
+class BatchSource:
     """`ys` and its columns. Nothing is copied or gathered beyond the chunk that is asked for."""
 
     def __init__(self, ys: Any, columns: dict[str, Any]) -> None:
@@ -81,14 +81,14 @@ class Source:
         entry = next(iter(column))
         return not isinstance(entry, str) and _length(entry) == self.lengths[0]
 
-    def chunks(self, size: int) -> Iterator[Chunk]:
+    def chunks(self, size: int) -> Iterator[BatchChunk]:
         """Chunks of up to `size` series, taking the shards and the local devices by turns."""
         devices = itertools.cycle(jax.local_devices())
         for offset in range(0, max(len(part.series) for part in self._parts), size):
             for part, start, stop in zip(self._parts, self._starts, self._starts[1:], strict=False):
                 if start + offset < stop:
                     device = part.device or next(devices)
-                    yield Chunk(start + offset, min(start + offset + size, stop), device)
+                    yield BatchChunk(start + offset, min(start + offset + size, stop), device)
 
     def fetch(self, start: int, stop: int) -> Any:
         """Series `start` to `stop` - 1, which lie in one part, on the host."""

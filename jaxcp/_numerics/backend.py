@@ -73,7 +73,7 @@ def tuning() -> Tuning:
     return ACTIVE.get() or default_tuning()._replace(fused_loops=False)
 
 
-def hastily(chosen: Tuning) -> Tuning:
+def for_quick_compile(chosen: Tuning) -> Tuning:
     """The choices that compile soonest: no tricks, and no optimisation."""
     if not chosen.short:
         return chosen

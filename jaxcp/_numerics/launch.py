@@ -10,28 +10,37 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxcp._numerics.backend import ACTIVE, Options, Tuning, default_tuning, hastily, tuning
+from jaxcp._numerics.backend import (
+    ACTIVE,
+    Options,
+    Tuning,
+    default_tuning,
+    for_quick_compile,
+    tuning,
+)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 def run(
-    kernel: Callable[..., Any], *arguments: Any, hasty: bool | None = None, **static: Any
+    kernel: Callable[..., Any], *arguments: Any, quick_compile: bool | None = None, **static: Any
 ) -> Any:
     """Compile and call `kernel`, whose keyword arguments are static, and fetch its result.
 
     It runs in float32 if any argument holds a float32 array, and else in float64. The caller's
     precision is untouched. Pass a function defined once: each new function object compiles anew.
-    `hasty` compiles several times sooner to slower code, and by default holds for short series.
+    `quick_compile` gives slower code several times sooner. It is the default for short series.
     """
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "dtype")]
     single = any(array.dtype == np.float32 for array in arrays)
     chosen = default_tuning()
-    if hasty is None:
+    if quick_compile is None:
         short = chosen.short
-        hasty = all(max(a.shape, default=0) <= short and a.size <= 16 * short for a in arrays)
-    chosen = hastily(chosen) if hasty else chosen
+        quick_compile = all(
+            max(a.shape, default=0) <= short and a.size <= 16 * short for a in arrays
+        )
+    chosen = for_quick_compile(chosen) if quick_compile else chosen
     with jax.enable_x64(not single), jax.default_matmul_precision("highest"):
         result = compiled(kernel, tuple(static), chosen)(*arguments, **static)
         return jax.tree.map(np.asarray, result)

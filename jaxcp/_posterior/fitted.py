@@ -95,7 +95,7 @@ def signal_at(solution: Solution, trace: Trace, positions: Indices, level: float
         at = np.pad(part, (0, step - len(part)), mode="edge")
         segments = np.array([c.searchsorted(at, "right") for c in trace.changes], np.int32)
         arguments = problem.model, trace.parameters, segments, rows_of(problem, at)
-        values = np.sort(run(signals, *arguments, hasty=len(y) <= SHORT)[: len(part)])
+        values = np.sort(run(signals, *arguments, quick_compile=len(y) <= SHORT)[: len(part)])
         ends = values[..., below] + share * (values[..., above] - values[..., below])
         parts.append(np.stack([values.mean(-1), ends[..., 0], ends[..., 1]]))
     return np.concatenate(parts, 1)

@@ -16,7 +16,13 @@ from jaxcp._numerics.host import Floats
 from jaxcp._numerics.launch import run
 from jaxcp._numerics.trees import take
 from jaxcp._posterior.draws import joint_draws
-from jaxcp._posterior.parameters.closed_form import Closed, Side, affordable, gathered, pieces
+from jaxcp._posterior.parameters.closed_form import (
+    Closed,
+    SegmentLaws,
+    affordable,
+    gathered,
+    pieces,
+)
 from jaxcp._posterior.parameters.ensembles import Ensemble
 from jaxcp._posterior.parameters.quantity import Quantity, Question
 from jaxcp._solvers.solution import Solution
@@ -148,7 +154,7 @@ def _from_draws(solution: Solution, model: Model, row: Row, seed: int) -> Quanti
     last = np.array([len(changes) for changes in trace.changes])
     parameters = take(trace.parameters, (np.arange(len(last)), last))
     law = (
-        run(observations, solution.source.model, parameters, row, hasty=True)
+        run(observations, solution.source.model, parameters, row, quick_compile=True)
         if parameters
         else None
     )
@@ -159,7 +165,9 @@ def _from_draws(solution: Solution, model: Model, row: Row, seed: int) -> Quanti
     laws = Laws(law.name, {key: value[:, None] for key, value in law.arguments.items()})
     ensemble = Ensemble(last[:, None], np.full(len(last), 1 / len(last)), len(last))
     quantity = Closed(
-        _NEXT, ensemble, [Side(laws, np.ones_like(next(iter(laws.arguments.values())), float))]
+        _NEXT,
+        ensemble,
+        [SegmentLaws(laws, np.ones_like(next(iter(laws.arguments.values())), float))],
     )
     quantity.notes = {"draws": len(last), "drawn": "parameters"}
     return quantity

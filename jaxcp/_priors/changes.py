@@ -84,7 +84,7 @@ def change_prior(changes: Any) -> Rate | Counts | None:
     return Counts(tuple(int(r) for r in counts), tuple(given[r] * 1.0 for r in counts))
 
 
-class Weights(Frozen):
+class SegmentationPrior(Frozen):
     """A prior on segmentations, before it is conditioned on their being valid.
 
     A segmentation with r changes weighs `exp(counts[r])` times `exp(log_odds[k] + shift)` for
@@ -103,7 +103,7 @@ class Weights(Frozen):
 
 def weights(
     prior: Rate | Counts | None, candidates: Array, size: Array, min_size: Array | int
-) -> Weights:
+) -> SegmentationPrior:
     """The weights of `prior`, given each row's weight as a candidate (0 if it is none).
 
     A rate for each row is aligned with `candidates`. Rows from `size` on are padding.
@@ -116,19 +116,19 @@ def weights(
     if isinstance(prior, Counts):
         counts = jnp.zeros(prior.counts[-1] + 1, dtype)
         counts = counts.at[jnp.array(prior.counts)].set(jnp.array(prior.weights, dtype))
-        return Weights(log_odds, masked_log(counts), least, zero, zero, True, True)
+        return SegmentationPrior(log_odds, masked_log(counts), least, zero, zero, True, True)
     rate = 1 / jnp.maximum(size, 2).astype(dtype) if prior is None else prior.probability
     if rate is not None:
         rate = jnp.where(jnp.isfinite(log_odds), jnp.asarray(rate, dtype), 0)
         log_odds = log_odds + masked_log(rate) - jnp.log1p(-rate)
-        return Weights(log_odds, zero, least, zero, zero, False, False)
+        return SegmentationPrior(log_odds, zero, least, zero, zero, False, False)
     inverse = 2 ** jnp.arange(1, math.ceil(math.log2(len(candidates))) + 2, dtype=dtype)
     mass = jnp.where(inverse <= 2 * size, jnp.log(inverse) / 2, -jnp.inf)
     shifts = -jnp.log(inverse - 1)
-    return Weights(log_odds, zero, least, shifts, mass - logsumexp(mass), False, False)
+    return SegmentationPrior(log_odds, zero, least, shifts, mass - logsumexp(mass), False, False)
 
 
-def conditioned(prior: Weights, valid: Array) -> Array:
+def conditioned(prior: SegmentationPrior, valid: Array) -> Array:
     """`prior.counts` normalised, given the log weight of the valid segmentations of each count."""
     fits = jnp.isfinite(valid) & jnp.isfinite(prior.counts)
     counts = prior.counts - (jnp.where(fits, valid, 0) if prior.by_count else 0)

@@ -18,7 +18,7 @@ from jaxcp._sampling.hierarchy import Cut
 from jaxcp._sampling.range_table import Spans, entry
 
 
-class Axis(Frozen):
+class Coordinate(Frozen):
     """What the two kinds have in common."""
 
     extent: Array
@@ -63,7 +63,7 @@ class Axis(Frozen):
         return jnp.sum(jnp.where(used, weights + lengths, 0))
 
 
-class Rows(Axis):
+class Rows(Coordinate):
     """Cell i is row `positions[i]`."""
 
     positions: Array
@@ -104,7 +104,7 @@ def rows(problem: Problem, spans: Spans | None) -> Rows:
     )
 
 
-class Times(Axis):
+class Times(Coordinate):
     """Cell i runs from `knots[i]` to `knots[i + 1]`: the start, the events and the end.
 
     Its weight is its width, the Jacobian from places to times. With `spaced`, a segmentation's

@@ -6,7 +6,7 @@ from jaxcp._engine import statistics
 from jaxcp._engine.problem import Problem
 from jaxcp._models.contract import SegmentModel
 from jaxcp._sampling.covariance import SharedCovariance, shares_covariance
-from jaxcp._sampling.hierarchy import Collapsed, Hierarchy, SharedScalar
+from jaxcp._sampling.hierarchy import Collapsed, Hierarchy, ScalarHierarchy
 from jaxcp._sampling.scoring import lists_segments
 
 
@@ -41,4 +41,4 @@ def hierarchy(problem: Problem, blocks: bool) -> Hierarchy:
         return Collapsed(model)
     if shares_covariance(model):
         return SharedCovariance(model)
-    return SharedScalar(model, model._lattice(statistics.whole(model, problem.series), None))
+    return ScalarHierarchy(model, model._lattice(statistics.whole(model, problem.series), None))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._engine import exact
-from jaxcp._engine.problem import Marginals, Problem
+from jaxcp._engine.problem import ChangeProbs, Problem
 from jaxcp._sampling.range_table import Spans
 
 
@@ -15,7 +15,7 @@ class Tables(NamedTuple):
     """The forward sweep of a chain, and its posterior."""
 
     closing: Array
-    marginals: Marginals
+    marginals: ChangeProbs
 
 
 def at_most_one(chain: Problem) -> bool:
@@ -54,7 +54,7 @@ def choose(uniform: Array, log_weights: Array) -> Array:
     return jnp.minimum(index, len(running) - 1)
 
 
-class Drawn(NamedTuple):
+class DrawnSegmentation(NamedTuple):
     """One segmentation."""
 
     changes: Array  # padded with the series' size
@@ -62,7 +62,7 @@ class Drawn(NamedTuple):
     fitted: Array  # False if there were more changes than slots
 
 
-def draw(uniforms: Array, chain: Problem, spans: Spans, closing: Array) -> Drawn:
+def draw(uniforms: Array, chain: Problem, spans: Spans, closing: Array) -> DrawnSegmentation:
     """A draw in `len(uniforms) - 2` slots. Each segment's start is drawn given where it stops."""
     prior, size = chain.prior, jnp.asarray(chain.series.size, jnp.int32)
     capacity, step = len(uniforms) - 2, int(prior.layered)
@@ -87,4 +87,4 @@ def draw(uniforms: Array, chain: Problem, spans: Spans, closing: Array) -> Drawn
     _, stop, _, changes, weight = lax.while_loop(
         lambda w: (w[1] > 0) & (w[0] <= capacity), back, first
     )
-    return Drawn(changes, weight, stop == 0)
+    return DrawnSegmentation(changes, weight, stop == 0)

@@ -11,9 +11,9 @@ from jaxcp._models.contract import SegmentModel
 from jaxcp._numerics.special import logsumexp
 from jaxcp._numerics.trees import repeat, static
 from jaxcp._sampling import axes, choice, exact_draw, moves, scoring
-from jaxcp._sampling.hierarchy import Cut, Hierarchy, Report, Values
+from jaxcp._sampling.hierarchy import Cut, Hierarchy, NamedDraws, Values
 from jaxcp._sampling.range_table import spans
-from jaxcp._sampling.state import Sampler, State
+from jaxcp._sampling.state import Sampler, SamplerState
 
 _COPIES = 8  # segmentations drawn from each pair of sweeps, which cost far more than a draw
 
@@ -40,7 +40,7 @@ class Blocks(Sampler):
         """How many segmentations each draw holds."""
         return 1 if exact_draw.at_most_one(self.problem) else _COPIES
 
-    def report(self, values: Values) -> Report:
+    def report(self, values: Values) -> NamedDraws:
         return self.model._report(values)
 
     def chain(self, family: SegmentModel, rate: Array | int) -> Problem:
@@ -58,7 +58,7 @@ class Blocks(Sampler):
         segments = jax.vmap(self.axis.spans.between, (None, 0, 0))(self.model, starts, stops)
         return Cut(segments, starts < size)
 
-    def start(self, key: Array) -> State:
+    def start(self, key: Array) -> SamplerState:
         key, first, second = jax.random.split(key, 3)
         axis, terms = self.axis, logsumexp(self.terms, 0)
 
@@ -74,9 +74,9 @@ class Blocks(Sampler):
         z = self.shown(changes, jnp.sum(changes < axis.size), values)
         others = repeat((changes, density), self.copies)
         probs = jnp.zeros_like(axis.log_weights), jnp.zeros_like(self.layers[0])
-        return State(z, density, none, none, none[0], changes, values, key, others, *probs)
+        return SamplerState(z, density, none, none, none[0], changes, values, key, others, *probs)
 
-    def step(self, state: State) -> State:
+    def step(self, state: SamplerState) -> SamplerState:
         key, *keys = jax.random.split(state.rng_key, 4)
         assert self.axis.spans is not None
         model, table, old = self.model, self.axis.spans, state.places
@@ -95,7 +95,7 @@ class Blocks(Sampler):
         z = self.shown(changes, jnp.sum(changes < self.axis.size), values)
         full = jnp.any(drawn[:, -1] < self.axis.size) | ~jnp.all(fitted)
         counted = jnp.ones(1, jnp.int32), fitted[:1].astype(jnp.int32)
-        return State(
+        return SamplerState(
             z,
             marginals.log_total,
             *counted,

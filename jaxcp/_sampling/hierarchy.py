@@ -34,7 +34,7 @@ class Cut(NamedTuple):
         return jax.tree.map(leaf, values)
 
 
-class Report(NamedTuple):
+class NamedDraws(NamedTuple):
     """Sampled values by the names, and in the units, that users know."""
 
     parameters: Values  # with a leading axis of slots
@@ -58,9 +58,9 @@ class Hierarchy(SegmentModel):
         """New values, for a `cut` that was drawn under `family`."""
         raise NotImplementedError
 
-    def _report(self, values: Values) -> Report:
+    def _report(self, values: Values) -> NamedDraws:
         """What the result shows of the values."""
-        return Report({}, {})
+        return NamedDraws({}, {})
 
 
 class Collapsed(Derived, Hierarchy):
@@ -76,7 +76,7 @@ class Collapsed(Derived, Hierarchy):
         return values
 
 
-class SharedScalar(Derived, Hierarchy):
+class ScalarHierarchy(Derived, Hierarchy):
     """A family whose segments are independent, or pool, given one scalar u, which is sampled."""
 
     lattice: Lattice
@@ -121,8 +121,8 @@ class GammaRates(Derived, Hierarchy):
         rate = gammas[-1] / (self.inverse_scale + cut.total(rates))
         return {"rates": rates, "rate": jnp.maximum(rate, jnp.finfo(rate.dtype).tiny)}
 
-    def _report(self, values: Values) -> Report:
-        return Report({"rate": values["rates"]}, {"prior_rate": values["rate"]})
+    def _report(self, values: Values) -> NamedDraws:
+        return NamedDraws({"rate": values["rates"]}, {"prior_rate": values["rate"]})
 
     def _signal(self, parameters: Values, row: Row) -> Array:
         return self.base._signal(parameters, row)

@@ -15,16 +15,16 @@ from jaxcp._numerics.fusing import fused
 from jaxcp._numerics.special import logsumexp
 from jaxcp._numerics.trees import select, static
 from jaxcp._sampling import axes, choice, moves, scoring
-from jaxcp._sampling.hierarchy import Collapsed, Hierarchy, Report, Values
+from jaxcp._sampling.hierarchy import Collapsed, Hierarchy, NamedDraws, Values
 from jaxcp._sampling.range_table import entry, spans
-from jaxcp._sampling.state import Sampler, State
+from jaxcp._sampling.state import Sampler, SamplerState
 
 
 class Jump(Sampler):
     """`terms[r]` completes the log prior of r changes. A draw is `number` moves."""
 
     model: Hierarchy
-    axis: axes.Axis
+    axis: axes.Coordinate
     interest: moves.Interest
     terms: Array
     fractions: Array | None
@@ -33,7 +33,7 @@ class Jump(Sampler):
     bounded: bool = static()  # whether the prior allows more changes than the capacity
     kinds: ClassVar[tuple[str, ...]] = moves.KINDS
 
-    def report(self, values: Values) -> Report:
+    def report(self, values: Values) -> NamedDraws:
         return self.model._report(values)
 
     def count(self, places: Array) -> Array:
@@ -50,7 +50,7 @@ class Jump(Sampler):
         likelihood = scoring.log_likelihood(family, cut, self.fractions, self.counts)
         return jnp.where(prior > -jnp.inf, prior + likelihood, -jnp.inf)
 
-    def start(self, key: Array) -> State:
+    def start(self, key: Array) -> SamplerState:
         key, first, second = jax.random.split(key, 3)
         family = initial_family(first, self.model, self.axis)
         places, density = moves.first_places(
@@ -59,9 +59,9 @@ class Jump(Sampler):
         values = self.model._start(first, self.axis.cut(self.model, places))
         none = jnp.zeros(len(self.kinds), jnp.int32)
         z = self.shown(self.axis.at(places), self.count(places), values)
-        return State(z, density, none, none, none[0], places, values, key)
+        return SamplerState(z, density, none, none, none[0], places, values, key)
 
-    def step(self, state: State) -> State:
+    def step(self, state: SamplerState) -> SamplerState:
         key, *keys = jax.random.split(state.rng_key, 4)
         model, axis = self.model, self.axis
         family = model._family(keys[0], state.values, axis.cut(model, state.places))
@@ -87,10 +87,12 @@ class Jump(Sampler):
         tried, accepted = (jnp.sum(a, 0, dtype=jnp.int32) for a in (kind, kind & accepted[:, None]))
         full = jnp.any(last < axis.extent) & self.bounded
         z = self.shown(axis.at(places), self.count(places), values)
-        return State(z, density, tried, accepted, full.astype(jnp.int32), places, values, key)
+        return SamplerState(
+            z, density, tried, accepted, full.astype(jnp.int32), places, values, key
+        )
 
 
-def initial_family(key: Array, model: Hierarchy, axis: axes.Axis) -> SegmentModel:
+def initial_family(key: Array, model: Hierarchy, axis: axes.Coordinate) -> SegmentModel:
     """The family under values that suit the series as one segment."""
     cut = axis.cut(model, axis.extent[None])
     return model._family(key, model._start(key, cut), cut)
@@ -98,7 +100,7 @@ def initial_family(key: Array, model: Hierarchy, axis: axes.Axis) -> SegmentMode
 
 def assemble(
     hierarchy: Hierarchy,
-    axis: axes.Axis,
+    axis: axes.Coordinate,
     terms: Array,
     fractions: Array | None,
     counts: tuple[int, ...],

@@ -24,7 +24,7 @@ def quadratic(outer: Array, inner: Array) -> Array:
     return product(outer.T, product(inner, outer))
 
 
-class Factor(NamedTuple):
+class Whitener(NamedTuple):
     """A positive definite matrix A, as the triangle W for which W A W.T is the identity."""
 
     whiten: Array
@@ -40,7 +40,7 @@ class Factor(NamedTuple):
         return product(self.whiten.T, product(self.whiten, right))
 
 
-def factor(matrix: Array) -> Factor:
+def factor(matrix: Array) -> Whitener:
     """Gaussian elimination."""
     size = len(matrix)
     index, identity = jnp.arange(size), jnp.eye(size, dtype=matrix.dtype)
@@ -59,7 +59,7 @@ def factor(matrix: Array) -> Factor:
     pivots = jnp.sum(pair[0] * identity, 1)
     sound = pivots > rounding(jnp.sum(matrix * identity, 1))
     log_det = jnp.sum(jnp.where(sound, log(jnp.where(sound, pivots, 1)), jnp.nan))
-    return Factor(pair[1] * lax.rsqrt(pivots)[:, None], log_det)
+    return Whitener(pair[1] * lax.rsqrt(pivots)[:, None], log_det)
 
 
 def draw_normal(noise: Array, precision: Array, pull: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxcp._models.contract import SegmentModel
 from jaxcp._numerics.special import finite_or, log, logsumexp
 from jaxcp._numerics.trees import Frozen, take
 from jaxcp._sampling import scoring
-from jaxcp._sampling.axes import Axis
+from jaxcp._sampling.axes import Coordinate
 from jaxcp._sampling.hierarchy import Cut
 from jaxcp._sampling.range_table import entry
 
@@ -31,18 +31,18 @@ class Interest(Frozen):
     probs: Array
     below: Array  # the running sum of `probs`
 
-    def draw(self, axis: Axis, uniforms: Array, within: Array) -> Array:
+    def draw(self, axis: Coordinate, uniforms: Array, within: Array) -> Array:
         """Places, from two arrays of uniform numbers."""
         cells = jnp.searchsorted(self.below, uniforms * self.below[-1], side="right")
         cells = jnp.minimum(cells.astype(within.dtype), axis.extent - 1)
         return jnp.minimum(cells + within, jnp.nextafter(cells + 1, cells))
 
-    def density(self, axis: Axis, place: Array) -> Array:
+    def density(self, axis: Coordinate, place: Array) -> Array:
         """The density at one place."""
         return entry(self.probs, axis.cell(place))
 
 
-def interest(axis: Axis, family: SegmentModel | None) -> Interest:
+def interest(axis: Coordinate, family: SegmentModel | None) -> Interest:
     """Half where a window of any width is better cut in two; the rest uniform, or as the prior.
 
     Each stretch of the series that may hold a change gets a like share however strong its
@@ -93,7 +93,7 @@ class Move(NamedTuple):
     log_uniform: Array
 
 
-def draw_moves(key: Array, axis: Axis, where: Interest, number: int, one_count: bool) -> Move:
+def draw_moves(key: Array, axis: Coordinate, where: Interest, number: int, one_count: bool) -> Move:
     """`number` moves. Drawing them before the loop lets it compile as one function."""
     u = jax.random.uniform(key, (8, number), axis.extent.dtype)
     below = np.cumsum(_ONE_COUNT if one_count else _ANY_COUNT)[:-1]
@@ -118,7 +118,7 @@ def including(places: Array, place: Array) -> Array:
     return jnp.maximum(before, jnp.minimum(places, place))
 
 
-def propose(axis: Axis, where: Interest, places: Array, move: Move) -> tuple[Array, Array]:
+def propose(axis: Coordinate, where: Interest, places: Array, move: Move) -> tuple[Array, Array]:
     """The proposed places, and the log ratio of the reverse proposal's density to this one's."""
     end, capacity = axis.extent, len(places)
     removed, added = (entry(jnp.asarray(table), move.kind) for table in (_REMOVED, _ADDED))
@@ -150,7 +150,11 @@ def propose(axis: Axis, where: Interest, places: Array, move: Move) -> tuple[Arr
 
 
 def first_places(
-    key: Array, axis: Axis, where: Interest, counts: Array, log_density: Callable[[Array], Array]
+    key: Array,
+    axis: Coordinate,
+    where: Interest,
+    counts: Array,
+    log_density: Callable[[Array], Array],
 ) -> tuple[Array, Array]:
     """Random valid places, and their log density. `counts` is -inf for those not allowed."""
     capacity, tries, dtype = len(counts) - 1, 64, counts.dtype

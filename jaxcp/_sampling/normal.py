@@ -20,13 +20,13 @@ from jax.typing import ArrayLike
 from jaxcp._models.contract import Row, SegmentModel
 from jaxcp._numerics.special import LOG_2PI, finite_or, lgamma, log
 from jaxcp._numerics.trees import Frozen, static
-from jaxcp._sampling.matrices import Factor, factor, product, quadratic
+from jaxcp._sampling.matrices import Whitener, factor, product, quadratic
 from jaxcp._sampling.range_table import entry
 
 NOISE_WIDTH = 0.6  # of the logistic noise: about a standard normal, with heavier tails
 
 
-class Sums(NamedTuple):
+class CentredMoments(NamedTuple):
     """Centred moments of the regressors and y."""
 
     weight: Array
@@ -35,7 +35,7 @@ class Sums(NamedTuple):
     ahead: Array  # the rows from the segment's start to the padded end; 0 if it is empty
 
 
-class Layout(Frozen):
+class ModelShape(Frozen):
     """The shape of a normal linear model, and which parameters its segments have in common."""
 
     centre: Array  # of the regressors and y
@@ -56,12 +56,12 @@ class Layout(Frozen):
             return row.x
         return jnp.array([row.time ** (i + 1) for i in range(self.slopes)], row.y.dtype)
 
-    def _design(self, data: Sums) -> Array:
+    def _design(self, data: CentredMoments) -> Array:
         return jnp.concatenate(
             [jnp.ones(int(self.intercept), data.mean.dtype), data.mean[: self.slopes]]
         )
 
-    def gram(self, data: Sums) -> tuple[Array, Array]:
+    def gram(self, data: CentredMoments) -> tuple[Array, Array]:
         """design.T @ design, and design.T @ y."""
         design, lead, s = self._design(data), int(self.intercept), self.slopes
         square = data.weight * jnp.outer(design, design)
@@ -71,7 +71,7 @@ class Layout(Frozen):
         scatter = jnp.pad(data.scatter, ((lead, 0), (lead, 0)))
         return square + scatter[: lead + s, : lead + s], cross + scatter[: lead + s, lead + s :]
 
-    def residual(self, data: Sums, coefficients: Array) -> Array:
+    def residual(self, data: CentredMoments, coefficients: Array) -> Array:
         """The sum of the residuals' outer products."""
         table = coefficients.reshape(-1, self.columns)
         gap = data.mean[self.slopes :] - product(table.T, self._design(data))
@@ -81,7 +81,7 @@ class Layout(Frozen):
             within = jnp.maximum(quadratic(contrast, within), 0)
         return within + data.weight * jnp.outer(gap, gap)
 
-    def information(self, data: Sums, precision: Array) -> tuple[Array, Array]:
+    def information(self, data: CentredMoments, precision: Array) -> tuple[Array, Array]:
         """The data's precision on the coefficients, and its product with their estimate."""
         square, cross = self.gram(data)
         return kron(square, precision), product(cross, precision).reshape(-1)
@@ -93,21 +93,25 @@ def kron(by_coefficient: Array, by_column: Array) -> Array:
 
 
 class NormalSums(SegmentModel):
-    """A family whose statistics are `Sums`. It reads `Sums.ahead` from `Row.derived`."""
+    """A family whose statistics are `CentredMoments`. It reads `ahead` from `Row.derived`."""
 
-    layout: Layout
+    layout: ModelShape
     _commutative: ClassVar[bool] = True
 
-    def statistics(self, row: Row) -> Sums:
+    def statistics(self, row: Row) -> CentredMoments:
         point = jnp.concatenate([self.layout.regressors(row), jnp.atleast_1d(row.y)])
         scatter = jnp.zeros((len(point), len(point)), point.dtype)
-        return Sums(jnp.ones((), point.dtype), point - self.layout.centre, scatter, row.derived)
+        return CentredMoments(
+            jnp.ones((), point.dtype), point - self.layout.centre, scatter, row.derived
+        )
 
-    def merge(self, left: Sums, right: Sums) -> Sums:
+    def merge(self, left: CentredMoments, right: CentredMoments) -> CentredMoments:
         weight, gap = left.weight + right.weight, right.mean - left.mean
         share = right.weight / jnp.where(weight > 0, weight, 1)
         scatter = left.scatter + right.scatter + left.weight * share * jnp.outer(gap, gap)
-        return Sums(weight, left.mean + share * gap, scatter, jnp.maximum(left.ahead, right.ahead))
+        return CentredMoments(
+            weight, left.mean + share * gap, scatter, jnp.maximum(left.ahead, right.ahead)
+        )
 
 
 class Spread(NamedTuple):
@@ -130,7 +134,7 @@ class NormalSegments(NormalSums):
     precision: Array  # (q, q) in units of the covariance if `conjugate`, and else (d, d)
     spread: Spread
     shared: Array  # the inverse of the shared covariance, or of a typical one
-    noise: Array | None  # (rows + 1, d), by `Sums.ahead`
+    noise: Array | None  # (rows + 1, d), by `CentredMoments.ahead`
     length: int = static()
 
     @property
@@ -138,11 +142,11 @@ class NormalSegments(NormalSums):
         """Whether coefficients and covariance integrate out together."""
         return is_conjugate(self.layout)
 
-    def is_later(self, data: Sums) -> Array:
+    def is_later(self, data: CentredMoments) -> Array:
         """Whether this is not the first segment."""
         return data.ahead < self.length
 
-    def working_precision(self, data: Sums, residual: Array) -> Array:
+    def working_precision(self, data: CentredMoments, residual: Array) -> Array:
         """About the inverse of the segment's covariance. It is exact if that is not sampled."""
         df, scale, ratio, shape = self.spread
         if self.layout.covariance == "own":
@@ -154,11 +158,11 @@ class NormalSegments(NormalSums):
             ratio = (2 * shape + seen) / (2 * shape + jnp.sum(self.shared * residual))
         return self.shared * jnp.where(self.is_later(data), ratio, 1)
 
-    def approximation(self, data: Sums) -> tuple[Array, Factor]:
+    def approximation(self, data: CentredMoments) -> tuple[Array, Whitener]:
         """The coefficients' posterior centre and precision, given a working covariance."""
         pull = product(self.precision, self.mean)
 
-        def given(precision: Array) -> tuple[Array, Factor]:
+        def given(precision: Array) -> tuple[Array, Whitener]:
             information, seen = self.layout.information(data, precision)
             found = factor(information + self.precision)
             return found.solve(seen + pull), found
@@ -168,7 +172,7 @@ class NormalSegments(NormalSums):
         rough, _ = given(self.shared)
         return given(self.working_precision(data, self.layout.residual(data, rough)))
 
-    def reduced(self, data: Sums) -> tuple[Array, Array]:
+    def reduced(self, data: CentredMoments) -> tuple[Array, Array]:
         """The log weight that the coefficients leave, and the residual that the covariance sees."""
         layout = self.layout
         if layout.common:
@@ -201,7 +205,7 @@ class NormalSegments(NormalSums):
         gamma = jnp.vectorize(lambda rows: _log_gamma(df + rows, columns))(size)
         return gamma + jnp.where(proper, constant, 0) - size * (columns / 2 * math.log(math.pi))
 
-    def _data_term(self, statistics: Sums, power: ArrayLike) -> Array:
+    def _data_term(self, statistics: CentredMoments, power: ArrayLike) -> Array:
         weight, residual = self.reduced(statistics)
         df, scale, ratio, shape = self.spread
         if self.layout.covariance == "own":
@@ -221,16 +225,16 @@ class NormalSegments(NormalSums):
             later = seen * log(ratio) - ratio * half
         return finite_or(weight + jnp.where(self.is_later(statistics), later, -half), -jnp.inf)
 
-    def log_marginal(self, statistics: Sums, power: ArrayLike = 1.0) -> Array:
+    def log_marginal(self, statistics: CentredMoments, power: ArrayLike = 1.0) -> Array:
         return self._size_term(statistics.weight, power) + self._data_term(statistics, power)
 
 
-def is_conjugate(layout: Layout) -> bool:
+def is_conjugate(layout: ModelShape) -> bool:
     """Whether the coefficients' prior is in units of their own segment's covariance."""
     return layout.scaled and not layout.common and layout.covariance != "proportional"
 
 
-def needs_noise(layout: Layout, spread: Any) -> bool:
+def needs_noise(layout: ModelShape, spread: Any) -> bool:
     """Whether each segment's coefficients stay in the state."""
     sampled = {"own": True, "shared": False, "proportional": spread.ratio is None}
     return sampled[layout.covariance] and not (layout.common or is_conjugate(layout))

@@ -10,9 +10,9 @@ from jaxcp._models.contract import Row, SegmentModel
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.trees import repeat, static
 from jaxcp._sampling import normal
-from jaxcp._sampling.hierarchy import Cut, Hierarchy, Report, Values, slice_draw
+from jaxcp._sampling.hierarchy import Cut, Hierarchy, NamedDraws, Values, slice_draw
 from jaxcp._sampling.matrices import draw_normal, draw_wishart, factor, product, quadratic
-from jaxcp._sampling.normal import NormalSegments, NormalSums, Spread, Sums, kron
+from jaxcp._sampling.normal import CentredMoments, NormalSegments, NormalSums, Spread, kron
 
 _SCALE_REACH = 40.0  # the scale is sampled within so many nats of the noise
 
@@ -111,7 +111,7 @@ class NormalPopulation(NormalSums, Hierarchy):
         noise = normal.draw_noise(key, (self.length + 1, len(self.mean)), self.mean.dtype)
         family = self._segments(values, noise)
 
-        def implied(data: Sums, coefficients: Array) -> Array:
+        def implied(data: CentredMoments, coefficients: Array) -> Array:
             centre, (whiten, _) = family.approximation(data)
             return jnp.linalg.solve(whiten.T, coefficients - centre)
 
@@ -208,7 +208,7 @@ class NormalPopulation(NormalSums, Hierarchy):
         point, reach = jnp.log(values["scale"]), _SCALE_REACH
         return jnp.exp(slice_draw(key, log_density, point, centre - reach, centre + reach))
 
-    def _report(self, values: Values) -> Report:
+    def _report(self, values: Values) -> NamedDraws:
         def outward(coefficients: Array) -> Array:
             found = product(self.outward, coefficients) + self.offset
             return found[0] if self.name == "mean" and not self.vector else found
@@ -231,7 +231,7 @@ class NormalPopulation(NormalSums, Hierarchy):
             population["prior_precision"] = drawn if drawn.size > 1 else drawn[0, 0]
         if self.scale_prior is not None:
             population["prior_scale"] = values["scale"]
-        return Report(parameters, population)
+        return NamedDraws(parameters, population)
 
     def _signal(self, parameters: Values, row: Row) -> Array:
         line = parameters[self.name]

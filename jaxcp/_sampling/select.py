@@ -16,13 +16,13 @@ from jaxcp._models.scales import Scales, scales
 from jaxcp._priors.hierarchical import Hierarchical
 from jaxcp._sampling.hierarchy import GammaRates
 from jaxcp._sampling.matrices import factor, quadratic
-from jaxcp._sampling.normal import Layout, Spread, kron
+from jaxcp._sampling.normal import ModelShape, Spread, kron
 from jaxcp._sampling.population import NormalPopulation, PrecisionPrior, ScalePrior
 
 _PRIORS = ("Hierarchical", "NormalInverseGamma", "NormalInverseWishart")
 
 
-class Sampled(Model):
+class SampledModel(Model):
     """`model`, bound to a `Hierarchy` in place of its own family."""
 
     model: Any
@@ -82,7 +82,7 @@ def _matrix(name: str, value: Any, size: int) -> Array:
 
 
 class _Normal:
-    """Reads a normal model, and puts its prior in the coordinates of its `Layout`."""
+    """Reads a normal model, and puts its prior in the coordinates of its `ModelShape`."""
 
     def __init__(self, model: Any, series: Series) -> None:
         self.model, self.prior, self.length = model, model.prior, series.length
@@ -96,7 +96,7 @@ class _Normal:
         self.found, self.zero = found, jnp.zeros((), y.dtype)
         common = model.vary == "variance"
         scaled = getattr(self.prior, "scaled", True) and not common
-        layout = Layout(
+        layout = ModelShape(
             found.centre, flat.intercept, flat.slopes, common, self._covariance(), scaled
         )
         x = jax.vmap(layout.regressors)(series.rows)

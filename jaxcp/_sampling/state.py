@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._numerics.trees import Frozen, overwrite, take
-from jaxcp._sampling.hierarchy import Report, Values
+from jaxcp._sampling.hierarchy import NamedDraws, Values
 
 
-class State(NamedTuple):
+class SamplerState(NamedTuple):
     """One draw. NumPyro collects `z`, and any other field that is named in `extra_fields`."""
 
     z: Values  # "count", "changes" (padded with the end of the series) and the sampled parameters
@@ -32,27 +32,27 @@ class Sampler(Frozen):
 
     kinds: ClassVar[tuple[str, ...]]  # the names of the moves
 
-    def start(self, key: Array) -> State:
+    def start(self, key: Array) -> SamplerState:
         """A valid first state, or if none is found one whose `log_density` is -inf."""
         raise NotImplementedError
 
-    def step(self, state: State) -> State:
+    def step(self, state: SamplerState) -> SamplerState:
         """The next draw."""
         raise NotImplementedError
 
-    def report(self, values: Values) -> Report:
+    def report(self, values: Values) -> NamedDraws:
         """The sampled values as users know them."""
         raise NotImplementedError
 
     def shown(self, changes: Array, count: Array, values: Values) -> Values:
-        """`State.z`. Unused slots repeat the last segment, so that every entry is a number."""
+        """`SamplerState.z`. Unused slots repeat the last segment, so that all are numbers."""
         parameters, hyperparameters = self.report(values)
         slots = jnp.minimum(jnp.arange(len(changes) + 1), count)
         counted = {"count": count.astype(jnp.int32), "changes": changes}
         return counted | take(parameters, slots) | hyperparameters
 
 
-class Stretch(NamedTuple):
+class DrawBlock(NamedTuple):
     """Consecutive draws of one chain. The probabilities are sums over them."""
 
     z: Values
@@ -65,20 +65,24 @@ class Stretch(NamedTuple):
     count_probs: Array | None
 
 
-def start(sampler: Sampler, seed: Array) -> State:
+def start(sampler: Sampler, seed: Array) -> SamplerState:
     """The first state of the chain whose key is the pair of numbers `seed`."""
     state = sampler.start(jax.random.wrap_key_data(seed, impl="threefry2x32"))
     return state._replace(rng_key=jax.random.key_data(state.rng_key))
 
 
-def advance(sampler: Sampler, state: State, steps: Array, *, most: int) -> tuple[State, Stretch]:
+def advance(
+    sampler: Sampler, state: SamplerState, steps: Array, *, most: int
+) -> tuple[SamplerState, DrawBlock]:
     """Make `steps` draws, in buffers for `most`. The key is plain numbers, as from `start`."""
 
-    def parts(state: State) -> tuple[tuple, tuple]:
+    def parts(state: SamplerState) -> tuple[tuple, tuple]:
         kept = state.z, state.log_density, state.tried, state.accepted, state.full, state.others
         return kept, (state.change_probs, state.count_probs)
 
-    def step(i: Array, carried: tuple[State, tuple, tuple]) -> tuple[State, tuple, tuple]:
+    def step(
+        i: Array, carried: tuple[SamplerState, tuple, tuple]
+    ) -> tuple[SamplerState, tuple, tuple]:
         state = sampler.step(carried[0])
         kept, summed = parts(state)
         buffers = overwrite(carried[1], take(kept, None), i)
@@ -89,4 +93,4 @@ def advance(sampler: Sampler, state: State, steps: Array, *, most: int) -> tuple
     state = state._replace(rng_key=jax.random.wrap_key_data(state.rng_key, impl="threefry2x32"))
     first = state, buffers, jax.tree.map(jnp.zeros_like, summed)
     state, buffers, sums = lax.fori_loop(jnp.zeros_like(steps), steps, step, first)
-    return state._replace(rng_key=jax.random.key_data(state.rng_key)), Stretch(*buffers, *sums)
+    return state._replace(rng_key=jax.random.key_data(state.rng_key)), DrawBlock(*buffers, *sums)

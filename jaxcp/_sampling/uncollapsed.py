@@ -18,11 +18,11 @@ from jaxcp._models.contract import Series
 from jaxcp._numerics.special import finite_or, logsumexp
 from jaxcp._numerics.trees import select, static
 from jaxcp._sampling import axes, exact_draw, moves, scoring
-from jaxcp._sampling.hierarchy import Report, Values
-from jaxcp._sampling.matrices import Factor, factor, product
+from jaxcp._sampling.hierarchy import NamedDraws, Values
+from jaxcp._sampling.matrices import Whitener, factor, product
 from jaxcp._sampling.numpyro_model import NumPyroModel
 from jaxcp._sampling.range_table import spans
-from jaxcp._sampling.state import Sampler, State
+from jaxcp._sampling.state import Sampler, SamplerState
 
 _TURNS = 4  # of each kind of move, in one draw
 _DF = 4  # of the Student-t proposal for a difference
@@ -37,7 +37,7 @@ class Chain(NamedTuple):
     points: Array
 
 
-class Scored(NamedTuple):
+class ScoredRows(NamedTuple):
     """Each row's segment, log likelihood and gradient, and each slot's log prior and gradient."""
 
     owners: Array
@@ -52,7 +52,7 @@ class _Proposal(NamedTuple):
 
     centre: Array
     precision: Array
-    factor: Factor
+    factor: Whitener
 
     def draw(self, noise: Array) -> Array:
         return self.centre + product(self.factor.whiten.T, noise)
@@ -76,8 +76,8 @@ class Uncollapsed(Sampler):
     bounded: bool = static()
     kinds: ClassVar[tuple[str, ...]] = ("birth", "death", "jump", "shift", "update")
 
-    def report(self, values: Values) -> Report:
-        return Report(jax.vmap(self.model._parameters)(values["points"]), {})
+    def report(self, values: Values) -> NamedDraws:
+        return NamedDraws(jax.vmap(self.model._parameters)(values["points"]), {})
 
     def _count(self, places: Array) -> Array:
         return jnp.sum(places < self.axis.extent, dtype=jnp.int32)
@@ -91,7 +91,7 @@ class Uncollapsed(Sampler):
         values = jax.vmap(self.model._log_likelihood)(points, self.series.rows)
         return jnp.where(self.series.present, finite_or(values, -jnp.inf), 0)
 
-    def _score(self, chain: Chain) -> Scored:
+    def _score(self, chain: Chain) -> ScoredRows:
         owners = self._owners(chain.places)
         rows, slopes = jax.vmap(jax.value_and_grad(self.model._log_likelihood))(
             chain.points[owners], self.series.rows
@@ -100,7 +100,9 @@ class Uncollapsed(Sampler):
         present = self.series.present
         rows = jnp.where(present, finite_or(rows, -jnp.inf), 0)
         slopes = jnp.where(present[:, None], finite_or(slopes, 0), 0)
-        return Scored(owners, rows, slopes, finite_or(priors, -jnp.inf), finite_or(prior_slopes, 0))
+        return ScoredRows(
+            owners, rows, slopes, finite_or(priors, -jnp.inf), finite_or(prior_slopes, 0)
+        )
 
     def _log_prior(self, places: Array) -> Array:
         return self.axis.log_prior(places) + self.terms[self._count(places)]
@@ -112,7 +114,7 @@ class Uncollapsed(Sampler):
         rows = self._rows(chain.points[self._owners(chain.places)])
         return self._log_prior(chain.places) + jnp.sum(priors) + jnp.sum(rows)
 
-    def _difference(self, scored: Scored, row: Array) -> tuple[Array, Array, Array]:
+    def _difference(self, scored: ScoredRows, row: Array) -> tuple[Array, Array, Array]:
         """For a split at `row`: the right side's share, and the centre and covariance of u."""
         slot, position = scored.owners[row], jnp.arange(self.series.length)
         inside = (scored.owners == slot) & self.series.present
@@ -221,7 +223,7 @@ class Uncollapsed(Sampler):
             )
             precision = (informed * information + jnp.diag(widths**-2)[None]) / variance
             found = jax.vmap(factor)(precision)
-            steps = jax.vmap(Factor.solve)(found, pull + scored.prior_slopes) / variance
+            steps = jax.vmap(Whitener.solve)(found, pull + scored.prior_slopes) / variance
             centre = points + informed * _STRIDE * steps
             return fit + scored.priors, _Proposal(centre, precision, found)
 
@@ -234,14 +236,16 @@ class Uncollapsed(Sampler):
         accepted = used & (jnp.log(u[2:]) < after - before + ratio)
         return Chain(chain.places, select(accepted, proposed, chain.points)), used, accepted
 
-    def _state(self, chain: Chain, counted: Array, full: Array, key: Array) -> State:
+    def _state(self, chain: Chain, counted: Array, full: Array, key: Array) -> SamplerState:
         values = {"points": chain.points}
         z = self.shown(self.axis.at(chain.places), self._count(chain.places), values)
         full = (full & self.bounded).astype(jnp.int32)
         tried, accepted = counted
-        return State(z, self.log_density(chain), tried, accepted, full, chain.places, values, key)
+        return SamplerState(
+            z, self.log_density(chain), tried, accepted, full, chain.places, values, key
+        )
 
-    def start(self, key: Array) -> State:
+    def start(self, key: Array) -> SamplerState:
         key, first = jax.random.split(key)
         places, _ = moves.first_places(first, self.axis, self.interest, self.terms, self._log_prior)
         chain = Chain(places, jnp.broadcast_to(self.first, (len(self.terms), len(self.first))))
@@ -249,7 +253,7 @@ class Uncollapsed(Sampler):
             chain, jnp.zeros((2, len(self.kinds)), jnp.int32), jnp.asarray(False), key
         )
 
-    def step(self, state: State) -> State:
+    def step(self, state: SamplerState) -> SamplerState:
         key, first, second = jax.random.split(state.rng_key, 3)
         (slots, size), dtype = state.values["points"].shape, self.first.dtype
         uniforms = jax.random.uniform(first, (_TURNS, 10 + slots), dtype)

@@ -5,7 +5,7 @@ from jaxcp._engine.pruned.blocks import BLOCK
 from jaxcp._engine.pruned.recursion import CAPACITY
 from jaxcp._errors import InputError, warn
 from jaxcp._progress import progress_bar
-from jaxcp._solvers.pruned import PrunedChains
+from jaxcp._solvers.pruned import PrunedSolution
 
 MAX_BYTES = 4e9
 SLOW_WORK = 2e9  # plain segments scored: some seconds, and about 45,000 rows under one rate
@@ -35,12 +35,14 @@ def _bytes(problem: Problem, capacity: int) -> float:
     return size * (min(capacity, size) / BLOCK * (40 + 16 * layers) + 40 + 48 * layers)
 
 
-def _is_rough(solution: PrunedChains) -> bool:
+def _is_rough(solution: PrunedSolution) -> bool:
     found, allowed = solution.diagnostics, _LARGE_EVIDENCE_ERROR * max(solution.size / 20_000, 1)
     return found["probability_error"] > LARGE_ERROR or found["log_evidence_error"] > allowed
 
 
-def solve(problem: Problem, capacity: int | None, seed: int, progress: bool | None) -> PrunedChains:
+def solve(
+    problem: Problem, capacity: int | None, seed: int, progress: bool | None
+) -> PrunedSolution:
     """The pruned posterior. Without a stated capacity, a large error is met by one larger try."""
     size, layers = int(problem.series.size), len(problem.prior.counts)
     first = capacity or usual_capacity(problem)
@@ -53,10 +55,10 @@ def solve(problem: Problem, capacity: int | None, seed: int, progress: bool | No
             f"{remedy or 'Use jaxcp.Monitor,'} lower the capacity, or cut the series."
         )
     with progress_bar(None, "rows", progress) as advance:
-        solution = PrunedChains(problem, first, seed, advance)
+        solution = PrunedSolution(problem, first, seed, advance)
         if capacity is None and _is_rough(solution) and _bytes(problem, 4 * first) < MAX_BYTES / 4:
             del solution
-            solution = PrunedChains(problem, 4 * first, seed, advance)
+            solution = PrunedSolution(problem, 4 * first, seed, advance)
     if _is_rough(solution):
         found = solution.diagnostics
         warn(

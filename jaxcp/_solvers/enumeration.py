@@ -8,9 +8,9 @@ from jaxcp._errors import InputError, warn
 from jaxcp._models.adapters.bayes_factors import Trained
 from jaxcp._numerics.host import Floats, Indices, log_sum
 from jaxcp._numerics.launch import run
-from jaxcp._priors.changes import Weights, conditioned
+from jaxcp._priors.changes import SegmentationPrior, conditioned
 from jaxcp._solvers import intrinsic
-from jaxcp._solvers.listing import Listed, Listing
+from jaxcp._solvers.listing import EnumeratedSolution, Listed
 from jaxcp._solvers.refusals import exact_fit, require_numbers
 
 LIMIT = 3_000_000  # segmentations with two changes or more
@@ -24,7 +24,7 @@ def asked_counts(problem: Problem) -> list[int]:
     return [r for r in range(room + 1) if not prior.layered or _weighted(prior, r)]
 
 
-def _weighted(prior: Weights, count: int) -> bool:
+def _weighted(prior: SegmentationPrior, count: int) -> bool:
     return count < len(prior.counts) and bool(prior.counts[count] > -np.inf)
 
 
@@ -84,7 +84,7 @@ def _score_all(problem: Problem) -> dict[int, Listed]:
     return scored
 
 
-def enumerate_all(problem: Problem) -> Listing:
+def enumerate_all(problem: Problem) -> EnumeratedSolution:
     """Score the segmentations of every count asked for, and weigh them by the prior."""
     if isinstance(problem.model, Trained):
         return _enumerate_trained(problem._replace(model=problem.model.base), problem.model)
@@ -102,7 +102,7 @@ def require_trainable(problem: Problem, samples: int) -> None:
         )
 
 
-def _enumerate_trained(problem: Problem, factor: Trained) -> Listing:
+def _enumerate_trained(problem: Problem, factor: Trained) -> EnumeratedSolution:
     require_trainable(problem, factor.samples)
     scored, errors = _score_all(problem), {}
     for count, (changes, scores) in scored.items():
@@ -127,7 +127,7 @@ def _enumerate_trained(problem: Problem, factor: Trained) -> Listing:
     return listing
 
 
-def weigh(problem: Problem, scored: dict[int, Listed]) -> Listing:
+def weigh(problem: Problem, scored: dict[int, Listed]) -> EnumeratedSolution:
     """The posterior, from the scores of all the segmentations that the prior allows."""
     prior = problem.prior
     layers = len(prior.counts) if prior.layered else max(scored, default=0) + 1
@@ -146,4 +146,6 @@ def weigh(problem: Problem, scored: dict[int, Listed]) -> Listing:
     for shift, log_weight in zip(prior.shifts, prior.shift_weights, strict=True):
         tilt = shift * np.arange(layers)
         terms = np.logaddexp(terms, run(conditioned, prior, valid + tilt) + tilt + log_weight)
-    return Listing(problem, {r: Listed(c, w + terms[r]) for r, (c, w) in weighed.items()})
+    return EnumeratedSolution(
+        problem, {r: Listed(c, w + terms[r]) for r, (c, w) in weighed.items()}
+    )

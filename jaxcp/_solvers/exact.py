@@ -20,7 +20,7 @@ from jaxcp._solvers.solution import Solution
 _MAX_RANK = 1000  # how far down each chain's ranking the search for a mixture's best may go
 
 
-def converged(found: mixture.Components) -> mixture.Components:
+def converged(found: mixture.ChainMixture) -> mixture.ChainMixture:
     """The components, unless their quadrature failed."""
     if not found.converged.all():
         raise InputError(
@@ -31,7 +31,7 @@ def converged(found: mixture.Components) -> mixture.Components:
     return found
 
 
-class Chains(Solution):
+class ExactSolution(Solution):
     """The posterior of a problem whose segments are independent, or are so given one scalar."""
 
     method = "exact"

@@ -17,7 +17,7 @@ class Listed(NamedTuple):
     log_weights: Floats
 
 
-class Listing(Solution):
+class EnumeratedSolution(Solution):
     """Every segmentation that has any probability, by count."""
 
     def __init__(

@@ -14,7 +14,7 @@ from jaxcp._priors.changes import MAX_COUNT
 from jaxcp._progress import progress_bar
 from jaxcp._sampling.hierarchy import POPULATION
 from jaxcp._sampling.settings import Gibbs, ReversibleJump
-from jaxcp._sampling.state import Sampler, State, Stretch, advance, start
+from jaxcp._sampling.state import DrawBlock, Sampler, SamplerState, advance, start
 from jaxcp._solvers import convergence
 from jaxcp._solvers.refusals import exact_fit, require_numbers
 from jaxcp._solvers.sampled import Kept
@@ -34,7 +34,7 @@ class Lengths(NamedTuple):
 LENGTHS = {ReversibleJump: Lengths(1000, 4000, 32_000), Gibbs: Lengths(100, 250, 4000)}
 
 
-class Job(NamedTuple):
+class SamplingJob(NamedTuple):
     """What to sample. `build` takes `capacity`, `counts` and `bounded` by name."""
 
     build: Callable[..., Sampler]
@@ -65,19 +65,29 @@ class _Chains:
     """Chains that advance together, and the stretches that they have kept."""
 
     def __init__(
-        self, sampler: Sampler, states: list[State], stretch: int, most: int, hasty: bool
+        self,
+        sampler: Sampler,
+        states: list[SamplerState],
+        stretch: int,
+        most: int,
+        quick_compile: bool,
     ) -> None:
         self.sampler, self.states, self.stretch, self.most = sampler, states, stretch, most
-        self.hasty = hasty
-        self.kept: list[list[Stretch]] = [[] for _ in states]
+        self.quick_compile = quick_compile
+        self.kept: list[list[DrawBlock]] = [[] for _ in states]
         self._advance(states[0], 0)  # compiles once, before the threads would each do so
 
-    def _advance(self, state: State, steps: int) -> tuple[State, Stretch]:
+    def _advance(self, state: SamplerState, steps: int) -> tuple[SamplerState, DrawBlock]:
         state, stretch = run(
-            advance, self.sampler, state, np.int32(steps), hasty=self.hasty, most=self.most
+            advance,
+            self.sampler,
+            state,
+            np.int32(steps),
+            quick_compile=self.quick_compile,
+            most=self.most,
         )
         each = jax.tree.map(lambda leaf: leaf[:steps], tuple(stretch[:-2]))
-        return state, Stretch(*each, *stretch[-2:])
+        return state, DrawBlock(*each, *stretch[-2:])
 
     def extend(self, draws: int, tick: Callable[[int], object]) -> None:
         for first in range(0, draws, self.stretch):
@@ -93,7 +103,7 @@ class _Chains:
         self.kept = [[] for _ in self.states]
 
 
-def _require_finite(stretch: Stretch) -> None:
+def _require_finite(stretch: DrawBlock) -> None:
     if np.any(stretch.log_density == np.inf):
         raise exact_fit()
     finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(stretch.z))
@@ -101,7 +111,7 @@ def _require_finite(stretch: Stretch) -> None:
 
 
 def sample(
-    job: Job, settings: ReversibleJump | Gibbs, seed: int, progress: bool | None
+    job: SamplingJob, settings: ReversibleJump | Gibbs, seed: int, progress: bool | None
 ) -> Kept | None:
     """Run the chains, and warn if they fall short. None if no valid segmentation was found."""
     capacity = job.capacity(settings.capacity)
@@ -117,7 +127,7 @@ def sample(
 
 
 def _sample_within(
-    job: Job,
+    job: SamplingJob,
     capacity: int,
     grows: bool,
     settings: ReversibleJump | Gibbs,
@@ -126,7 +136,7 @@ def _sample_within(
 ) -> Kept | None:
     lengths, sampler = LENGTHS[type(settings)], job.sampler(capacity)
     seeds = np.random.SeedSequence(seed).generate_state(2 * settings.chains).reshape(-1, 2)
-    states = [run(start, sampler, pair, hasty=True) for pair in seeds]
+    states = [run(start, sampler, pair, quick_compile=True) for pair in seeds]
     valid = [state for state in states if state.log_density > -np.inf]
     if not valid:
         return None
@@ -165,12 +175,12 @@ def _sample_within(
         spent *= 2
 
 
-def _visited(stretch: Stretch) -> NDArray[Any]:
+def _visited(stretch: DrawBlock) -> NDArray[Any]:
     table = stretch.z["changes"] if stretch.others is None else stretch.others[0]
     return np.reshape(table, (-1, table.shape[-1]))
 
 
-def _probabilities(job: Job, stretches: Sequence[Stretch], counts: int) -> Floats:
+def _probabilities(job: SamplingJob, stretches: Sequence[DrawBlock], counts: int) -> Floats:
     """The probability of a change in each cell, and then of each count."""
     cells = job.cells(np.concatenate([_visited(stretch) for stretch in stretches]))
     by_count = np.bincount(np.sum(cells < job.size, 1), minlength=counts) / len(cells)
@@ -184,7 +194,9 @@ def _probabilities(job: Job, stretches: Sequence[Stretch], counts: int) -> Float
     return np.concatenate([by_cell, layers if len(layers) > 1 else by_count])
 
 
-def gather(job: Job, sampler: Sampler, kept: Sequence[Sequence[Stretch]], warmup: int) -> Kept:
+def gather(
+    job: SamplingJob, sampler: Sampler, kept: Sequence[Sequence[DrawBlock]], warmup: int
+) -> Kept:
     """The draws of all chains, with the estimates and the diagnostics that they give."""
     every = [stretch for chain in kept for stretch in chain]
 

@@ -17,7 +17,7 @@ from jaxcp._numerics.launch import run
 from jaxcp._numerics.quadrature.parabolic import find_summit
 from jaxcp._numerics.special import logsumexp
 from jaxcp._numerics.trees import take
-from jaxcp._solvers.exact import Chains, converged
+from jaxcp._solvers.exact import ExactSolution, converged
 from jaxcp._solvers.graph import Graph
 from jaxcp._solvers.pruned_graph import PrunedGraph
 
@@ -37,13 +37,13 @@ def shared_scalars(problem: Problem) -> int:
     return 1 if given._independent else 2
 
 
-def _around_summit(problem: Problem, log_totals: mixture.LogTotals) -> mixture.Components:
+def _around_summit(problem: Problem, log_totals: mixture.LogTotals) -> mixture.ChainMixture:
     """`mixture.components` for one rate and one shared scalar, in a tenth of the passes."""
     model, zero = problem.model, problem.prior.shifts[0] * 0
     fixed = problem._replace(model=model._given(zero)[1])
     common = take(mixture.components(fixed, log_totals=log_totals), 0)
 
-    def at(u: Array, log_weight: Array) -> mixture.Components:
+    def at(u: Array, log_weight: Array) -> mixture.ChainMixture:
         density, given = model._given(u)
         return common._replace(model=given, counts=common.counts + density + log_weight)
 
@@ -73,7 +73,7 @@ def _outwards(solve: Callable[[int], list[Graph]], items: range, first: int) -> 
     return graphs
 
 
-class PrunedChains(Chains):
+class PrunedSolution(ExactSolution):
     """The posterior by the pruned recursion. `advance` is told of the rows in each pass."""
 
     method = "pruned"
@@ -116,7 +116,7 @@ class PrunedChains(Chains):
             return [graph for index in range(count) for graph in solve(index)]
         return _outwards(solve, range(count), count // 2)
 
-    def _solve(self, found: mixture.Components, index: int) -> list[Graph]:
+    def _solve(self, found: mixture.ChainMixture, index: int) -> list[Graph]:
         if np.all(found.counts[index] == -np.inf):
             return []
         graph = PrunedGraph(mixture.chain_of(self.problem, take(found, index)), self.capacity)

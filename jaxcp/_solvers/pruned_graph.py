@@ -92,7 +92,7 @@ class PrunedGraph(Graph):
             terms = sliding_window_view(self._table, BLOCK)[ages + 1]
             parts = *take((inherited.tails, cut.rows, cut.odds), chosen), terms
             far, near = run(
-                blocks.score_blocks, cut.model, self._table[: BLOCK + 1], parts, hasty=False
+                blocks.score_blocks, cut.model, self._table[: BLOCK + 1], parts, quick_compile=False
             )
             held = self._held = span, far, near
         return held

@@ -12,7 +12,7 @@ from jaxcp._models.adapters.base import Fraction, Indicator
 from jaxcp._numerics.host import Floats, Indices, log_sum
 from jaxcp._numerics.launch import run
 from jaxcp._sampling.exact_draw import at_most_one
-from jaxcp._solvers.listing import Listed, Listing
+from jaxcp._solvers.listing import EnumeratedSolution, Listed
 from jaxcp._solvers.solution import Trace
 
 _OFTEN = 20  # visits from which a segmentation's frequency is taken as measured
@@ -44,7 +44,7 @@ class Kept(NamedTuple):
         return Trace(changes, parameters, shared, chains, {"lp": self.flat("log_density")})
 
 
-class Traced(Listing):
+class SampledSolution(EnumeratedSolution):
     """The segmentations that were drawn, weighed by how often.
 
     With `scored`, each draw's score is its segmentation's posterior weight. The scores then rank

@@ -90,8 +90,14 @@ class Solution(abc.ABC):
         """A draw of the parameters given each segmentation: (draws, slots, *parameter)."""
         pieces = list(batches(self, padded(changes, self.size)[: len(changes)]))
         drawn = [
-            run(draw_parameters, self.source, piece, np.uint32(seed + i), hasty=hasty)
-            for i, (piece, hasty) in enumerate(pieces)
+            run(
+                draw_parameters,
+                self.source,
+                piece,
+                np.uint32(seed + i),
+                quick_compile=quick_compile,
+            )
+            for i, (piece, quick_compile) in enumerate(pieces)
         ]
         return {name: np.concatenate([d[name] for d in drawn])[: len(changes)] for name in drawn[0]}
 

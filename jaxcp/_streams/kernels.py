@@ -38,7 +38,7 @@ class Settings(NamedTuple):
     min_run: Array
 
 
-class State(NamedTuple):
+class FilterState(NamedTuple):
     """All that a stream keeps of its past: a pytree of fixed shapes."""
 
     settings: Settings
@@ -60,14 +60,14 @@ class Output(NamedTuple):
     start: Array  # the most probable of those beginnings
 
 
-def initial(settings: Settings, sample: Series, capacity: int) -> State:
+def initial(settings: Settings, sample: Series, capacity: int) -> FilterState:
     """The state before any row, for rows like those of `sample`."""
     zeros, whole = jnp.zeros(capacity, settings.rate.dtype), jnp.zeros(capacity, int)
     empty = repeat(empty_statistics(settings.family, sample), capacity)
     older = jnp.maximum(jnp.arange(capacity) - 1, 0)
     slots = Slots(whole, whole, empty, zeros, zeros - jnp.inf, older, whole[0] + capacity - 1)
     previous = jax.tree.map(jnp.ones_like, take(sample.rows, 0))
-    return State(settings, slots, previous, whole[0], whole[0], zeros[0])
+    return FilterState(settings, slots, previous, whole[0], whole[0], zeros[0])
 
 
 def _at_largest(values: Array, labels: Array) -> Array:
@@ -99,7 +99,7 @@ def _with_new_start(slots: Slots, family: SegmentModel, start: Array, rate: Arra
     return Slots._make((*select(slot != freed, old, new), freed))
 
 
-def observe(state: State, row: Row, present: Array) -> tuple[State, Output]:
+def observe(state: FilterState, row: Row, present: Array) -> tuple[FilterState, Output]:
     """Take in the row whose index is `state.seen`. It must be finite even if not `present`."""
     (family, rate, threshold, min_run), index = state.settings, state.seen
     first = state.slots.sizes[0] == 0
@@ -139,16 +139,18 @@ def observe(state: State, row: Row, present: Array) -> tuple[State, Output]:
     previous = select(scored, row, state.previous)
     evidence = state.log_evidence + jnp.where(scored, total, 0)
     armed = jnp.where(alarm, index, armed)
-    return State(state.settings, slots, previous, index + 1, armed, evidence), output
+    return FilterState(state.settings, slots, previous, index + 1, armed, evidence), output
 
 
-def observe_many(state: State, rows: Row, indices: Array, count: Array) -> tuple[State, Output]:
+def observe_many(
+    state: FilterState, rows: Row, indices: Array, count: Array
+) -> tuple[FilterState, Output]:
     """`observe` for the first `count` rows, which are present and have these indices."""
 
-    def one(state: State, i: Array) -> tuple[State, Output]:
+    def one(state: FilterState, i: Array) -> tuple[FilterState, Output]:
         return observe(state._replace(seen=indices[i]), take(rows, i), jnp.asarray(True))
 
-    def advance(i: Array, carried: tuple[State, Output]) -> tuple[State, Output]:
+    def advance(i: Array, carried: tuple[FilterState, Output]) -> tuple[FilterState, Output]:
         after, output = one(carried[0]._replace(settings=state.settings), i)
         return after._replace(settings=None), overwrite(carried[1], repeat(output, 1), i)  # type: ignore[arg-type]
 

@@ -27,23 +27,23 @@ class _Past(NamedTuple):
     """All that an update changes. It is replaced whole, so a failed update leaves no trace."""
 
     seen: int
-    layout: updates.Layout
+    layout: updates.StreamLayout
     labels: dict[int, Any]  # of the rows that an alarm may yet name
     run_length: int = 0
-    state: kernels.State | None = None
+    state: kernels.FilterState | None = None
     waiting: Row | None = None  # the warm-up so far
     waiting_at: tuple[int, ...] = ()
 
 
 def _observe(
-    state: kernels.State, rows: Row, indices: Indices
-) -> tuple[kernels.State, kernels.Output]:
+    state: kernels.FilterState, rows: Row, indices: Indices
+) -> tuple[kernels.FilterState, kernels.Output]:
     outputs = []
     for first in range(0, len(indices), _PIECE):
         piece = take((rows, indices), slice(first, first + _PIECE))
         count = np.int32(len(piece[1]))
         padded = jax.tree.map(lambda column: data.pad(column, _PIECE), piece)
-        state, output = run(kernels.observe_many, state, *padded, count, hasty=False)
+        state, output = run(kernels.observe_many, state, *padded, count, quick_compile=False)
         outputs.append(take(output, slice(count)))
     return state, jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
 
@@ -87,7 +87,7 @@ class Monitor:
             )
         self._model, self._capacity = model, int(capacity)
         self._warmup = int(warmup or WARMUP) if automatic else 0
-        self._past = _Past(0, updates.Layout(), {})
+        self._past = _Past(0, updates.StreamLayout(), {})
         self._refuse_early()
 
     def _refuse_early(self) -> None:
@@ -137,7 +137,7 @@ class Monitor:
         used = used[np.argsort(sizes[used])]
         return Discrete("run length", sizes[used], np.exp(state.slots.log_probs[used]))
 
-    def _first_state(self, sample: Row) -> kernels.State:
+    def _first_state(self, sample: Row) -> kernels.FilterState:
         model = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self._model)
         series = data.series_of(sample)
         return run(setup.first_state, model, series, self._numbers, capacity=self._capacity)
@@ -263,14 +263,16 @@ class Monitor:
     def _restored(cls, content: dict[str, Any], model: Model | None) -> Self:
         model = checkpoint.rebuild(content["model"]) if model is None else model
         monitor = cls(model, changes=Rate(content["rate"]), **content["settings"])
-        layout, state = updates.Layout(**content["layout"]), None
+        layout, state = updates.StreamLayout(**content["layout"]), None
         if content["state"] is not None:
             state = monitor._first_state(updates.sample_of(model, content["layout"]["shapes"]))
             settings = state.settings
             if monitor.warmup:
                 family = checkpoint.unpack_leaves(content["prior"], settings.family)
                 settings = settings._replace(family=family)
-            state = kernels.State(settings, *checkpoint.unpack_leaves(content["state"], state[1:]))
+            state = kernels.FilterState(
+                settings, *checkpoint.unpack_leaves(content["state"], state[1:])
+            )
         columns = {name: checkpoint.unpack(column) for name, column in content["waiting"].items()}
         monitor._past = _Past(
             content["seen"],

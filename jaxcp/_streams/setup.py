@@ -95,7 +95,7 @@ def family_of(model: Model, sample: Series) -> SegmentModel:
 
 def first_state(
     model: Model, sample: Series, numbers: tuple[Array, Array, Array], capacity: int
-) -> kernels.State:
+) -> kernels.FilterState:
     """The state before any row, given the result of `checked_settings`. Pure."""
     rate, threshold = cast(numbers[:2], sample.rows.y.dtype)
     settings = kernels.Settings(

@@ -15,7 +15,7 @@ from jaxcp._numerics.trees import take
 from jaxcp._streams.setup import unlisted
 
 
-class Layout(NamedTuple):
+class StreamLayout(NamedTuple):
     """What the rows so far have settled. All of it is plain values."""
 
     shapes: dict[str, list[int]] | None = None  # of one row of y, and of each column
@@ -24,19 +24,19 @@ class Layout(NamedTuple):
     latest: float = 0.0  # the time since then
 
 
-class Chunk(NamedTuple):
+class Update(NamedTuple):
     """One update: how many rows it has, which are present, those rows, and all its labels."""
 
     length: int
     present: Indices
     rows: Row
     labels: NDArray[Any] | None
-    layout: Layout
+    layout: StreamLayout
 
 
 def read(
-    model: Any, layout: Layout, seen: int, y: Any, index: Any, columns: dict[str, Any]
-) -> Chunk:
+    model: Any, layout: StreamLayout, seen: int, y: Any, index: Any, columns: dict[str, Any]
+) -> Update:
     """Check one row or many, of which the first has the index `seen`."""
     series.require_columns(model, columns)
     values = arrays.as_array("y", y)
@@ -45,7 +45,7 @@ def read(
     labels = arrays.as_index(index, None if single else y)
     values = values[None] if single else values
     if values.size == 0:
-        return Chunk(0, np.zeros(0, int), Row(np.zeros(0)), None, layout)
+        return Update(0, np.zeros(0, int), Row(np.zeros(0)), None, layout)
     if model._labelled and model.categories is None and values.shape[1:] in ((), (1,)):
         raise unlisted(model)
     given = {"y": series._response(values, model)[1]}
@@ -73,7 +73,7 @@ def read(
     if len(present):
         series._check_support(model, rows, present)
         layout = layout._replace(shapes=shapes)
-    return Chunk(length, present, rows, labels, layout)
+    return Update(length, present, rows, labels, layout)
 
 
 def _described(shapes: dict[str, list[int]]) -> str:
@@ -92,7 +92,9 @@ def _clock(labels: NDArray[Any] | None, positions: Indices) -> tuple[str, NDArra
     return "dates", np.asarray(arrays.days(np.concatenate([zero, labels])))[1:]
 
 
-def _time(layout: Layout, labels: NDArray[Any] | None, positions: Indices) -> tuple[Floats, Layout]:
+def _time(
+    layout: StreamLayout, labels: NDArray[Any] | None, positions: Indices
+) -> tuple[Floats, StreamLayout]:
     clock, stamps = _clock(labels, positions)
     if layout.clock not in (None, clock):
         raise InputError(

@@ -9,7 +9,7 @@ from jaxcp._errors import InputError, require_choice
 from jaxcp._inputs import arrays, series
 from jaxcp._models.normal.regression import Regression
 from jaxcp._switchpoint.result import Switchpoint
-from jaxcp._switchpoint.solve import Bends
+from jaxcp._switchpoint.solve import BendPosterior
 
 _FEWEST_VALUES = 4
 _SMALLEST_RANGE = 1e-100
@@ -62,5 +62,5 @@ def switchpoint(y: Any, x: Any, *, prior: str = "auto", seed: int = 0) -> Switch
         )
     if ordered[-1] - ordered[0] < _SMALLEST_RANGE:
         raise InputError(f"x varies by less than the limit of {_SMALLEST_RANGE:g}. Rescale it.")
-    bends = Bends(ordered, rows.y[order], prior == "reference")
+    bends = BendPosterior(ordered, rows.y[order], prior == "reference")
     return Switchpoint(bends, along, rows.y, timeline, prior, seed)

@@ -16,7 +16,7 @@ from jaxcp._numerics.host import Floats
 from jaxcp._numerics.quadrature.simpson import blocks
 
 
-class Side(NamedTuple):
+class SideLine(NamedTuple):
     """The line through the rows on one side of each gap."""
 
     size: Floats
@@ -27,7 +27,7 @@ class Side(NamedTuple):
     residual: Floats
 
 
-def _running(u: Floats, y: Floats, seen: int, totals: Floats) -> tuple[Side, Floats]:
+def _running(u: Floats, y: Floats, seen: int, totals: Floats) -> tuple[SideLine, Floats]:
     """The line up to each row of ascending `u`, after `seen` rows with `totals`. New totals too."""
     totals = totals.copy()
 
@@ -47,7 +47,7 @@ def _running(u: Floats, y: Floats, seen: int, totals: Floats) -> tuple[Side, Flo
     error = dy - du * product_before / np.where(before > 0, before, 1)
     safe = np.where(scatter > 0, scatter, 1)
     residual = summed(4, weight * error * error * np.where(scatter > 0, before / safe, 1))[1]
-    return Side(size, weight * du, scatter, product / safe, y - weight * dy, residual), totals
+    return SideLine(size, weight * du, scatter, product / safe, y - weight * dy, residual), totals
 
 
 class Gaps(NamedTuple):
@@ -56,12 +56,14 @@ class Gaps(NamedTuple):
     low: Floats  # as x was given
     high: Floats
     width: Floats
-    before: Side
-    after: Side
+    before: SideLine
+    after: SideLine
 
     def take(self, index: Any) -> "Gaps":
         """Some of the gaps."""
-        sides = (Side._make(field[index] for field in side) for side in (self.before, self.after))
+        sides = (
+            SideLine._make(field[index] for field in side) for side in (self.before, self.after)
+        )
         return Gaps(self.low[index], self.high[index], self.width[index], *sides)
 
     def arms(self, offset: Any) -> tuple[Floats, Floats]:
@@ -100,7 +102,7 @@ class Gaps(NamedTuple):
         return np.minimum(near[0], far[0]), np.minimum(near[1], far[1])
 
 
-class Sweep:
+class GapSweep:
     """The gaps of ascending `x`, in multiples of `unit`, a block of rows at a time.
 
     Only the totals between blocks are held. Making a block again is faster than fresh memory.
@@ -116,12 +118,12 @@ class Sweep:
     def __len__(self) -> int:
         return len(self._parts)
 
-    def _forward(self, block: int) -> tuple[Side, Floats]:
+    def _forward(self, block: int) -> tuple[SideLine, Floats]:
         x, part = self._x, self._parts[block]
         u = (x[part] - x[0]) / self._unit
         return _running(u, self._y[part], part.start, self._before[block])
 
-    def _backward(self, block: int) -> tuple[Side, Floats]:
+    def _backward(self, block: int) -> tuple[SideLine, Floats]:
         x, part = self._x, self._parts[block]
         rows = slice(part.stop, part.start, -1)
         u = (x[-1] - x[rows]) / self._unit
@@ -131,7 +133,7 @@ class Sweep:
         """Those of one block. Among ties there may be none."""
         x, part = self._x, self._parts[block]
         low, high = x[:-1][part], x[1:][part]
-        after = Side._make(field[::-1] for field in self._backward(block)[0])
+        after = SideLine._make(field[::-1] for field in self._backward(block)[0])
         gaps = Gaps(low, high, (high - low) / self._unit, self._forward(block)[0], after)
         real = (x[0] < low) & (low < high) & (high < x[-1])
         return gaps if real.all() else gaps.take(real)

@@ -17,7 +17,7 @@ from jaxcp._numerics.host import Floats
 from jaxcp._numerics.laws import Law
 from jaxcp._numerics.quadrature.simpson import blocks
 from jaxcp._posterior.fitted import Fitted
-from jaxcp._switchpoint.solve import Bends, Given
+from jaxcp._switchpoint.solve import BendPosterior, Given
 
 _NODES = 1024  # places of the switchpoint over which a slope is averaged
 _GRID = 512  # past so many distinct x, the band is interpolated
@@ -31,7 +31,7 @@ class Switchpoint(Result):
     """
 
     def __init__(
-        self, bends: Bends, x: Floats, y: Floats, timeline: Timeline, prior: str, seed: int
+        self, bends: BendPosterior, x: Floats, y: Floats, timeline: Timeline, prior: str, seed: int
     ) -> None:
         self._bends, self._x, self._y, self._timeline = bends, x, y, timeline
         self._prior, self._seed = prior, seed

@@ -17,8 +17,8 @@ import numpy as np
 
 from jaxcp._errors import InputError
 from jaxcp._numerics.host import Floats, Indices, log_sum
-from jaxcp._numerics.quadrature.simpson import Cells, blocks, refine
-from jaxcp._switchpoint.least_squares import Gaps, Sweep
+from jaxcp._numerics.quadrature.simpson import SimpsonCells, blocks, refine
+from jaxcp._switchpoint.least_squares import Gaps, GapSweep
 
 _TRAINING = 4  # rows in a minimal training sample
 _NEGLIGIBLE = 80.0  # a gap whose log density stays so far below the peak is left out
@@ -35,7 +35,7 @@ class Line(NamedTuple):
     scatter: float
     level: float
     slope: float
-    noise: float  # the root mean square around it, which is the unit of y in `Bends`
+    noise: float  # the root mean square around it, which is the unit of y in `BendPosterior`
 
     def along(self, x: Floats) -> Floats:
         """`x` in the line's units, from its centre."""
@@ -77,14 +77,14 @@ def _straightened(x: Floats, y: Floats) -> tuple[Line, Floats, float]:
     return line._replace(noise=noise), rest, rounding / noise + _ROUNDING
 
 
-class Bends:
+class BendPosterior:
     """The posterior of g as `cells`, and the log Bayes factor for a bend. `x` is ascending."""
 
     def __init__(self, x: Floats, y: Floats, reference: bool) -> None:
         self.line, rest, rounding = _straightened(x, y)
         self.size, self._reference = len(x), reference
         self.freedom = self.size - 2 - reference
-        sweep = Sweep(x, rest, self.line.unit)
+        sweep = GapSweep(x, rest, self.line.unit)
         inner = np.searchsorted(x, x[0], "right"), np.searchsorted(x, x[-1]) - 1
         self.range = float(x[inner[0]]), float(x[inner[1]])
         if min(self.range[0] - x[0], x[-1] - self.range[1]) < _CLOSEST * self.line.unit:
@@ -123,7 +123,7 @@ class Bends:
         value = -freedom / 2 * np.log(squares / self.total)
         return value - np.log(determinant) / 2 if self._reference else value
 
-    def _integral(self, gaps: Gaps, freedom: int) -> tuple[Cells, float]:
+    def _integral(self, gaps: Gaps, freedom: int) -> tuple[SimpsonCells, float]:
         parts = blocks(len(gaps.width))
         tops = np.concatenate([self._log_density(*gaps.take(p).least(), freedom) for p in parts])
         peak = float(tops.max())

@@ -12,9 +12,9 @@ from jaxcp._numerics.host import Floats, Indices
 from jaxcp._priors.conjugate import NormalInverseGamma
 from jaxcp._threshold.arma import POINTS, Dynamics, Serial
 from jaxcp._threshold.likelihood import Design, Independent, Likelihood
-from jaxcp._threshold.result import Source, ThresholdPosterior
+from jaxcp._threshold.result import ThresholdData, ThresholdPosterior
 from jaxcp._threshold.solve import solve, unidentified
-from jaxcp._threshold.splits import Cells, Cuts, Grid, Wedges
+from jaxcp._threshold.splits import Cuts, Splits, ThresholdGrid, Wedges
 
 MOST_GRID = 5e8  # grid points x rows
 _SMALLEST_RANGE = 1e-100
@@ -144,7 +144,7 @@ def _table(name: str, values: Any, length: int) -> Floats:
     return table if table.ndim == 2 else table[:, None]
 
 
-def _read(y: Any, x: Any, x_above: Any, z: Any) -> tuple[Source, Floats, tuple[Floats, ...]]:
+def _read(y: Any, x: Any, x_above: Any, z: Any) -> tuple[ThresholdData, Floats, tuple[Floats, ...]]:
     """The data as a result holds them, and y and each regime's x in the complete rows."""
     response = arrays.as_numbers("y", y)
     if not response.size:
@@ -171,7 +171,7 @@ def _read(y: Any, x: Any, x_above: Any, z: Any) -> tuple[Source, Floats, tuple[F
     if 0 < np.ptp(response) < _SMALLEST_RANGE:
         raise InputError(f"y varies by less than the limit of {_SMALLEST_RANGE:g}. Rescale it.")
     width = switching.shape[1]
-    source = Source(
+    source = ThresholdData(
         switching.copy(),
         present,
         (arrays.column_names(x), arrays.column_names(x if same else x_above)),
@@ -230,7 +230,7 @@ def _prior(prior: Any, sizes: list[int], shared: bool) -> Any:
     return pair
 
 
-def _cells(z: Floats, g: Any, grid: Any, weights: Any, scalar: bool) -> Cells:
+def _cells(z: Floats, g: Any, grid: Any, weights: Any, scalar: bool) -> Splits:
     if g is None and grid is None and weights is None:
         if z.shape[1] > 2:
             raise InputError(
@@ -256,10 +256,10 @@ def _cells(z: Floats, g: Any, grid: Any, weights: Any, scalar: bool) -> Cells:
             f"weights is not a prior on the grid. Give {len(grid)} numbers that are at least 0, "
             "and not all 0."
         )
-    return Grid(g, grid, weights, z, scalar)
+    return ThresholdGrid(g, grid, weights, z, scalar)
 
 
-def _allowed(cells: Cells, size: int, min_size: Any, needed: list[int]) -> Indices:
+def _allowed(cells: Splits, size: int, min_size: Any, needed: list[int]) -> Indices:
     """The cells that leave each regime enough rows."""
     if min_size is not None and not _whole(min_size, 1):
         raise InputError(f"min_size={min_size!r} is out of range. Give a whole number from 1.")

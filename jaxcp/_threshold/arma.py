@@ -18,17 +18,17 @@ from jaxcp._numerics.host import Floats, Indices
 from jaxcp._numerics.trees import take
 from jaxcp._priors.conjugate import NormalInverseGamma
 from jaxcp._threshold import kernels
-from jaxcp._threshold.arma_filter import Filtered, whitened
+from jaxcp._threshold.arma_filter import FilteredRows, whitened
 from jaxcp._threshold.likelihood import (
     Design,
     Likelihood,
     Regime,
-    Terms,
+    RegimeMixture,
     auto_scales,
     joined,
     weighty,
 )
-from jaxcp._threshold.splits import Cells, Steps, filled
+from jaxcp._threshold.splits import Splits, StepDensity, filled
 
 POINTS = {1: 64, 2: 32, 3: 14, 4: 10}  # along each axis, by the number of axes
 MOST_CASES, MOST_STEPS = 2e7, 1e9
@@ -119,7 +119,7 @@ class Serial(Likelihood):
 
     method = "grid"
 
-    def __init__(self, design: Design, cells: Cells, chosen: Indices, dynamics: Dynamics) -> None:
+    def __init__(self, design: Design, cells: Splits, chosen: Indices, dynamics: Dynamics) -> None:
         self._cells, self._dynamics, self._size = cells, dynamics, len(design.y)
         points = dynamics.points or POINTS[dynamics.axes]
         cases = len(chosen) * points**dynamics.axes
@@ -173,7 +173,7 @@ class Serial(Likelihood):
 
     def _each(
         self, kernel: Callable[..., Any], models: Any, cells: Indices, nodes: Indices
-    ) -> tuple[Any, Filtered]:
+    ) -> tuple[Any, FilteredRows]:
         """`kernel` on the statistics of each pair of a cell and a node."""
         parts = []
         for i in range(0, len(cells), _LANES):
@@ -185,7 +185,7 @@ class Serial(Likelihood):
             last = (np.moveaxis(values, 0, -1) for values in laws)
             statistics, rest = launch.run(whitened, *arguments, *last, lags=self._dynamics.lags)
             if kernel is not kernels.posteriors:  # forecasts for every pair would fill the memory
-                rest = Filtered(rest.log_jacobian, None, None)
+                rest = FilteredRows(rest.log_jacobian, None, None)
             parts.append((launch.run(kernel, models, statistics), rest))
         return take(joined(parts), slice(len(cells)))
 
@@ -229,7 +229,7 @@ class Serial(Likelihood):
             )
         return {"points": self._nodes.shape[0], "largest_point_mass": largest}
 
-    def terms(self, probs: Floats) -> Terms:
+    def terms(self, probs: Floats) -> RegimeMixture:
         cases, weights, notes = weighty((probs[self._chosen, None] * self._given).ravel())
         which, nodes = np.divmod(cases, self._nodes.size)
         (fit,), rest = self._each(kernels.posteriors, self._families, self._chosen[which], nodes)
@@ -242,7 +242,7 @@ class Serial(Likelihood):
             found.append(
                 Regime(fit._replace(mean=mean, root=root), shift, lean, rest.inflation[:, j])
             )
-        return Terms(self._chosen[which], weights, tuple(found), notes)
+        return RegimeMixture(self._chosen[which], weights, tuple(found), notes)
 
     def dynamics(self, regime: int, probs: Floats) -> dict[str, Marginal]:
         ar, ma, switch, _ = self._dynamics
@@ -254,7 +254,7 @@ class Serial(Likelihood):
                 values, edges = nodes.coefficients[:, regime, slot + i], nodes.edges[axis + i]
                 if i < order - 1:  # a product of two axes, which needs bins of its own
                     edges = np.histogram_bin_edges(values, 2 * len(edges))
-                return Steps(title, edges, np.histogram(values, edges, weights=mass)[0])
+                return StepDensity(title, edges, np.histogram(values, edges, weights=mass)[0])
 
             return Components(name, order, component)
 

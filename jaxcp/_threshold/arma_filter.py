@@ -18,7 +18,7 @@ from jaxcp._numerics import least_squares
 from jaxcp._numerics.special import log
 
 
-class Filtered(NamedTuple):
+class FilteredRows(NamedTuple):
     """Beside the statistics, for each case."""
 
     log_jacobian: Any
@@ -44,7 +44,7 @@ def whitened(
     stationary: Array,
     *,
     lags: int,
-) -> tuple[Any, Filtered]:
+) -> tuple[Any, FilteredRows]:
     """The moments about zero of the transformed columns of `table`, whose last is y.
 
     `owners[j]` is 1 for the columns that enter regime j and else 0. `stationary` is the covariance
@@ -78,4 +78,4 @@ def whitened(
     means, covariances = jax.vmap(predicted, (None, None, 0))(mean, covariance, coefficients)
     statistics = jax.vmap(least_squares.pack, -1)(zeros[0] + size, zeros, products)
     forecast = jnp.moveaxis(means[:, 0], -1, 0)
-    return (statistics,), Filtered(-volume / 2, forecast, covariances[:, 0, 0].T)
+    return (statistics,), FilteredRows(-volume / 2, forecast, covariances[:, 0, 0].T)

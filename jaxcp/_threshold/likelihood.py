@@ -19,7 +19,7 @@ from jaxcp._numerics.host import Floats, Indices
 from jaxcp._numerics.trees import take
 from jaxcp._threshold import kernels
 from jaxcp._threshold.kernels import Conjugates, LeastSquares
-from jaxcp._threshold.splits import LANES, Cells, Sweep, Swept, filled
+from jaxcp._threshold.splits import LANES, Splits, Swept, ThresholdSweep, filled
 
 _BLOCK = 8192  # rows whose statistics are held at once
 _ENOUGH = 5  # degrees of freedom that measure a regime's own noise
@@ -47,7 +47,7 @@ class Regime(NamedTuple):
     inflation: Any = 1.0
 
 
-class Terms(NamedTuple):
+class RegimeMixture(NamedTuple):
     """The posterior as a mixture. `notes` says if draws stand for its lightest terms."""
 
     cells: Indices
@@ -105,7 +105,7 @@ class Likelihood(abc.ABC):
         """Each cell's log marginal likelihood: +inf for an exact fit, -inf if it is not valid."""
 
     @abc.abstractmethod
-    def terms(self, probs: Floats) -> Terms:
+    def terms(self, probs: Floats) -> RegimeMixture:
         """The regimes' posterior, given the probability of every cell."""
 
     def refine(self, probs: Floats) -> bool:
@@ -124,7 +124,7 @@ class Likelihood(abc.ABC):
 class _Blocks:
     """A sweep's rows in blocks, with the statistics of all that lies on each side of each."""
 
-    def __init__(self, flats: kernels.Flats, design: Design, sweep: Sweep) -> None:
+    def __init__(self, flats: kernels.Flats, design: Design, sweep: ThresholdSweep) -> None:
         size = len(design.y)
         self.length = min(padded_length(size + 1), _BLOCK)
         self._flats = flats
@@ -157,7 +157,7 @@ class _Blocks:
 class Independent(Likelihood):
     """Independent errors: each regime is one segment of a linear family."""
 
-    def __init__(self, design: Design, cells: Cells, chosen: Indices) -> None:
+    def __init__(self, design: Design, cells: Splits, chosen: Indices) -> None:
         self._design, self._cells = design, cells
         self._flats = tuple(Coefficients(x.shape[1], intercept=design.intercept) for x in design.x)
         sweeps = cells.sweeps if isinstance(cells, Swept) else ()
@@ -198,7 +198,7 @@ class Independent(Likelihood):
     def scores(self, chosen: Indices) -> Floats:
         return self._each(kernels.log_marginals, self._families, chosen)
 
-    def terms(self, probs: Floats) -> Terms:
+    def terms(self, probs: Floats) -> RegimeMixture:
         chosen, weights, notes = weighty(probs)
         fits = self._each(kernels.posteriors, self._families, chosen)
-        return Terms(chosen, weights, tuple(map(Regime, fits)), notes)
+        return RegimeMixture(chosen, weights, tuple(map(Regime, fits)), notes)

@@ -12,7 +12,7 @@ from jaxcp._errors import require_choice
 from jaxcp._marginals.marginal import Marginal
 from jaxcp._marginals.mixtures import Laws, from_law
 from jaxcp._numerics.host import Floats
-from jaxcp._threshold.likelihood import Regime, Terms, joined
+from jaxcp._threshold.likelihood import Regime, RegimeMixture, joined
 
 
 def student(regime: Regime, centre: Floats, spread: Floats) -> dict[str, Floats]:
@@ -29,7 +29,7 @@ class RegimePrediction(Result):
     """
 
     def __init__(
-        self, terms: Terms, designs: list[Floats], shares: Floats, regime_probs: Floats
+        self, terms: RegimeMixture, designs: list[Floats], shares: Floats, regime_probs: Floats
     ) -> None:
         self._terms, self._shares, self.regime_probs = terms, shares, regime_probs
         self._laws = []

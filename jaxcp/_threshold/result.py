@@ -12,12 +12,12 @@ from jaxcp._errors import InputError
 from jaxcp._marginals.marginal import Components, Marginal
 from jaxcp._marginals.mixtures import Laws, from_law
 from jaxcp._numerics.host import Floats, Indices
-from jaxcp._threshold.likelihood import Design, Likelihood, Terms
+from jaxcp._threshold.likelihood import Design, Likelihood, RegimeMixture
 from jaxcp._threshold.prediction import RegimePrediction, student
-from jaxcp._threshold.splits import Cells
+from jaxcp._threshold.splits import Splits
 
 
-class Source(NamedTuple):
+class ThresholdData(NamedTuple):
     """The user's data, as a result needs them."""
 
     z: Floats  # (rows, columns), the missing rows included
@@ -43,9 +43,9 @@ class ThresholdPosterior(Result):
 
     def __init__(
         self,
-        source: Source,
+        source: ThresholdData,
         design: Design,
-        cells: Cells,
+        cells: Splits,
         likelihood: Likelihood,
         probs: Floats,
         log_evidence: float | None,
@@ -82,7 +82,7 @@ class ThresholdPosterior(Result):
         return found[0] if np.ndim(z) == (width > 1) else found
 
     @functools.cached_property
-    def _terms(self) -> Terms:
+    def _terms(self) -> RegimeMixture:
         return self._likelihood.terms(self._probs)
 
     def _parameters(self, regime: int) -> dict[str, Marginal]:

@@ -9,13 +9,13 @@ from jaxcp._models.contract import Row
 from jaxcp._models.normal.regression import Regression
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._threshold.likelihood import Design, Likelihood
-from jaxcp._threshold.result import Source, ThresholdPosterior
-from jaxcp._threshold.splits import Cells, Grid, Wedges
+from jaxcp._threshold.result import ThresholdData, ThresholdPosterior
+from jaxcp._threshold.splits import Splits, ThresholdGrid, Wedges
 
 _MOST_REFINEMENTS = 4
 
 
-def unidentified(source: Source, design: Design, members: Any) -> str | None:
+def unidentified(source: ThresholdData, design: Design, members: Any) -> str | None:
     """Which column the reference prior cannot identify, among each regime's `members`."""
     if design.prior != "reference":
         return None
@@ -30,7 +30,9 @@ def unidentified(source: Source, design: Design, members: Any) -> str | None:
     return None
 
 
-def _report_lost(source: Source, design: Design, cells: Cells, lost: Indices, total: int) -> None:
+def _report_lost(
+    source: ThresholdData, design: Design, cells: Splits, lost: Indices, total: int
+) -> None:
     members = cells.regimes(lost[:1]) == np.arange(2)[:, None]
     column = unidentified(source, design, members)
     cause = (
@@ -41,7 +43,7 @@ def _report_lost(source: Source, design: Design, cells: Cells, lost: Indices, to
     warn(f"{len(lost)} of {total} splits have no finite marginal likelihood, because {cause}")
 
 
-def _normalised(cells: Cells, chosen: Indices, scores: Floats) -> tuple[Floats, float]:
+def _normalised(cells: Splits, chosen: Indices, scores: Floats) -> tuple[Floats, float]:
     """Each cell's probability and the log evidence, with the prior confined to `chosen`."""
     prior = cells.weights[chosen]
     joint = scores + np.log(prior)
@@ -52,9 +54,9 @@ def _normalised(cells: Cells, chosen: Indices, scores: Floats) -> tuple[Floats, 
 
 
 def solve(
-    source: Source,
+    source: ThresholdData,
     design: Design,
-    cells: Cells,
+    cells: Splits,
     likelihood: Likelihood,
     chosen: Indices,
     dual: bool,
@@ -86,6 +88,6 @@ def solve(
         likelihood,
         probs,
         None if design.prior == "reference" else log_evidence,
-        "grid" if isinstance(cells, Grid) else likelihood.method,
+        "grid" if isinstance(cells, ThresholdGrid) else likelihood.method,
         diagnostics | likelihood.diagnostics(probs),
     )

@@ -27,7 +27,7 @@ def filled(values: NDArray[Any], length: int) -> NDArray[Any]:
     return np.concatenate([values, np.repeat(values[-1:], length - len(values), 0)])
 
 
-class Steps(Tabulated):
+class StepDensity(Tabulated):
     """A density that is constant between ascending `edges`."""
 
     def __init__(self, name: str, edges: Floats, probs: Floats) -> None:
@@ -42,7 +42,7 @@ class Steps(Tabulated):
         return float(self._points[first : first + 2].mean())
 
 
-class Cells(abc.ABC):
+class Splits(abc.ABC):
     """`probs` is always a probability for each cell, and "above" is regime 1."""
 
     weights: Floats  # in proportion to the prior
@@ -76,7 +76,7 @@ class Cells(abc.ABC):
         """The cells and their probabilities."""
 
 
-class Sweep(NamedTuple):
+class ThresholdSweep(NamedTuple):
     """As pi grows, the rows in `order` move one by one from `start` to `end`."""
 
     order: Indices
@@ -85,12 +85,12 @@ class Sweep(NamedTuple):
     moved: Indices  # how many have done so, in each cell
 
 
-class Swept(Cells):
+class Swept(Splits):
     """Intervals of a scalar pi between `edges`, in one or more `sweeps` of as many cells."""
 
     name: str
     edges: Floats
-    sweeps: tuple[Sweep, ...]
+    sweeps: tuple[ThresholdSweep, ...]
 
     def counts(self) -> Indices:
         return np.concatenate(
@@ -117,7 +117,7 @@ class Swept(Cells):
         return self.edges, probs
 
     def marginal(self, probs: Floats) -> Marginal:
-        return Steps(self.name, *self._shown(probs))
+        return StepDensity(self.name, *self._shown(probs))
 
     def columns(self, probs: Floats) -> dict[str, Any]:
         edges, probs = self._shown(probs)
@@ -135,7 +135,9 @@ class Cuts(Swept):
         moved = np.flatnonzero(ranked[1:] > ranked[:-1]) + 1
         self.edges = np.append(ranked[0], ranked[moved])
         self.weights = np.diff(self.edges)
-        self.sweeps = (Sweep(order, np.ones(len(z), np.int8), np.zeros(len(z), np.int8), moved),)
+        self.sweeps = (
+            ThresholdSweep(order, np.ones(len(z), np.int8), np.zeros(len(z), np.int8), moved),
+        )
 
     def above(self, z: Floats, probs: Floats) -> Floats:
         return np.interp(z[:, 0], self.edges, np.append(0, np.cumsum(probs)))
@@ -164,7 +166,10 @@ class Wedges(Swept):
         self.weights = np.tile(np.diff(half), 2)
         sign = np.where(second == 0, first, second)[order]
         start, end = (sign < 0).astype(np.int8), (sign > 0).astype(np.int8)
-        self.sweeps = Sweep(order, start, end, moved), Sweep(order, end, start, moved)
+        self.sweeps = (
+            ThresholdSweep(order, start, end, moved),
+            ThresholdSweep(order, end, start, moved),
+        )
         self._first, self._turns, self._length = 0, 0, len(self.weights)
 
     def orient(self, probs: Floats, fold: bool) -> NDArray[np.bool_]:
@@ -205,7 +210,7 @@ class Wedges(Swept):
         return np.minimum(inside / self.weights, 1) * z.any()
 
 
-class Grid(Cells):
+class ThresholdGrid(Splits):
     """A user's g, with pi on a grid. `scalar` says that g takes a row of z as one number."""
 
     def __init__(

@@ -18,19 +18,19 @@ from jaxcp._models.contract import Model
 from jaxcp._numerics.launch import run
 from jaxcp._posterior.posterior import Posterior
 from jaxcp._priors.changes import change_prior
-from jaxcp._sampling.select import Sampled
+from jaxcp._sampling.select import SampledModel
 from jaxcp._sampling.settings import Gibbs, ReversibleJump
-from jaxcp._sampling.state import Sampler, State, Stretch, start
+from jaxcp._sampling.state import DrawBlock, Sampler, SamplerState, start
 from jaxcp._solvers import convergence
 from jaxcp._solvers import mcmc as running
-from jaxcp._solvers.listing import Listing
+from jaxcp._solvers.listing import EnumeratedSolution
 from jaxcp._solvers.solution import Solution
 
 _SUMMED = ("change_probs", "count_probs")
 
 
 @jax.jit
-def _start(sampler: Sampler, key: Array) -> State:
+def _start(sampler: Sampler, key: Array) -> SamplerState:
     return sampler.start(key)
 
 
@@ -61,14 +61,16 @@ class _Kernel(MCMCKernel):
         self._request = request = choose_sampler.prepared(request, self._settings)
         self._problem, self._notes = problem_of(request)
         posed = self._problem
-        if not isinstance(request.data.model, Sampled):  # for float32; a hierarchy centres itself
+        if not isinstance(
+            request.data.model, SampledModel
+        ):  # for float32; a hierarchy centres itself
             posed = problem_of(request._replace(data=float32.centred(request.data)))[0]
         self._job = choose_sampler.job_of(posed, self._settings)
         if self._job.asked:
             self._sampler = self._job.sampler(self._job.capacity(capacity, 31))
-            first = run(start, self._sampler, np.zeros(2, np.uint32), hasty=True)
+            first = run(start, self._sampler, np.zeros(2, np.uint32), quick_compile=True)
         if not self._job.asked or not first.log_density > -np.inf:
-            validity.require_valid(Listing(self._problem, {}))
+            validity.require_valid(EnumeratedSolution(self._problem, {}))
 
     @property
     def sample_field(self) -> str:
@@ -79,15 +81,15 @@ class _Kernel(MCMCKernel):
         return self._fields
 
     def _each_chain(
-        self, function: Callable[[Sampler, Any], State], key: Array, value: Any
-    ) -> State:
+        self, function: Callable[[Sampler, Any], SamplerState], key: Array, value: Any
+    ) -> SamplerState:
         """`function` in the caller's precision. Vectorised chains come with a batch of keys."""
         sampler = jax.tree.map(jnp.asarray, self._sampler)
         return (function if is_prng_key(key) else jax.vmap(function, (None, 0)))(sampler, value)
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
-    ) -> State:
+    ) -> SamplerState:
         if init_params is not None or model_args or model_kwargs:
             raise InputError(
                 f"{type(self).__name__} holds its data and finds its own start. Give "
@@ -95,14 +97,14 @@ class _Kernel(MCMCKernel):
             )
         return self._each_chain(_start, rng_key, rng_key)
 
-    def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
+    def sample(self, state: SamplerState, model_args: Any, model_kwargs: Any) -> SamplerState:
         return self._each_chain(type(self._sampler).step, state.rng_key, state)
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
         rows = np.append(self._data.timeline.present, self._data.timeline.length)
         return lambda z: z | {"changes": jnp.asarray(rows, jnp.int32)[z["changes"]]}
 
-    def get_diagnostics_str(self, state: State) -> str:
+    def get_diagnostics_str(self, state: SamplerState) -> str:
         return f"{state.z['count']} change(s)" + (", at the capacity" if state.full else "")
 
     def posterior(self, mcmc: MCMC) -> Posterior:
@@ -120,9 +122,11 @@ class _Kernel(MCMCKernel):
         if draws < 20:
             raise InputError(f"mcmc kept {draws} draws of each chain. Give it at least 20.")
 
-        def stretch(chain: int, part: Any) -> Stretch:
-            held = jax.tree.map(lambda a: a[chain, part], [fields.get(f) for f in Stretch._fields])
-            return Stretch(*held[:-2], *(a if a is None else a.sum(0) for a in held[-2:]))
+        def stretch(chain: int, part: Any) -> DrawBlock:
+            held = jax.tree.map(
+                lambda a: a[chain, part], [fields.get(f) for f in DrawBlock._fields]
+            )
+            return DrawBlock(*held[:-2], *(a if a is None else a.sum(0) for a in held[-2:]))
 
         parts = np.array_split(np.arange(draws), 10)
         stretches = [[stretch(chain, part) for part in parts] for chain in range(chains)]

@@ -28,7 +28,7 @@ def float64():
 
 
 def quickly(function):
-    options = launch._accepted(backend.hastily(backend.CPU).compiler_options)
+    options = launch._accepted(backend.for_quick_compile(backend.CPU).compiler_options)
     return jax.jit(function, compiler_options=dict(options))
 
 

@@ -153,7 +153,7 @@ def _two_peaks(shapes, gap):
         terms = shapes[None] * (jnp.log(shapes)[None] - z - jnp.exp(-z))
         return jax.nn.logsumexp(terms - jax.scipy.special.gammaln(shapes)[None], 1)
 
-    axis = several_peaks.Axis(0 * gap - 1.3, gap + 2, 0 * gap + 1e3, shapes.min())
+    axis = several_peaks.PeakRange(0 * gap - 1.3, gap + 2, 0 * gap + 1e3, shapes.min())
     points, log_weights = several_peaks.search(log_integrand, axis).nodes()
     return log_integrand(points) + log_weights
 

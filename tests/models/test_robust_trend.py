@@ -10,12 +10,14 @@ from scipy.special import gammaln, logsumexp, softmax
 
 import jaxcp
 from jaxcp._models.contract import Row
-from jaxcp._models.robust_trend.family import Drifting
+from jaxcp._models.robust_trend.family import RobustTrendFamily
 from jaxcp._models.robust_trend.model import RobustTrend
 from jaxcp._numerics.launch import run
 from tests.reference import enumeration as reference
 
-PRIOR = Drifting(1.0, 2.0, 0.3, *np.array([[0, 0.5, 0.9], [0.2, 0.3, 0.4], [0.5, 0.3, 0.2]]))
+PRIOR = RobustTrendFamily(
+    1.0, 2.0, 0.3, *np.array([[0, 0.5, 0.9], [0.2, 0.3, 0.4], [0.5, 0.3, 0.2]])
+)
 Y = np.array([0.3, -0.8, 0.5, 1.1, 4.2, 5.5, 6.1, 8.3])
 
 

@@ -28,7 +28,7 @@ def workload(y, dtype):
 def test_the_accelerators_tuning_agrees_in_float32_and_has_no_float64(step, monkeypatch):
     y = step[50:] + 1e6
     expected = workload(y, "float64")
-    unoptimised = backend.hastily(backend.CPU).compiler_options
+    unoptimised = backend.for_quick_compile(backend.CPU).compiler_options
     monkeypatch.setitem(
         backend.BY_BACKEND, "cpu", backend.ACCELERATOR._replace(compiler_options=unoptimised)
     )

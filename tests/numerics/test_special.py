@@ -26,7 +26,7 @@ def test_special_functions_against_scipy(random):
     np.testing.assert_allclose(lgamma, exact.gammaln(x), rtol=1e-14, atol=3e-14)
     np.testing.assert_allclose(decay, np.exp(t), rtol=1e-13)
     np.testing.assert_allclose(digamma, exact.digamma(x), rtol=1e-12, atol=1e-13)
-    assert not np.isfinite(run(special.log, np.array([np.inf, np.nan]), hasty=False)).any()
+    assert not np.isfinite(run(special.log, np.array([np.inf, np.nan]), quick_compile=False)).any()
 
 
 def two_peaks(lattice):

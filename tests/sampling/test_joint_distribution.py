@@ -17,7 +17,7 @@ from jaxcp._numerics.launch import run
 from jaxcp._priors.changes import change_prior
 from jaxcp._sampling.gibbs import blocks
 from jaxcp._sampling.jump import jump
-from jaxcp._sampling.select import Sampled
+from jaxcp._sampling.select import SampledModel
 from jaxcp._sampling.uncollapsed import Uncollapsed, uncollapsed
 from jaxcp.samplers import NumPyroModel
 
@@ -46,7 +46,7 @@ def alternate(step, first, simulate, *inputs):
         each = {k: v[np.arange(COPIES)[:, None], owners] for k, v in z.items() if is_own(k)}
         keys = random.integers(2**32, size=(COPIES, 2), dtype=np.uint32)
         y = simulate(random, **each) * 1.0
-        states = run(step, states._replace(rng_key=keys), y, *inputs, hasty=True)
+        states = run(step, states._replace(rng_key=keys), y, *inputs, quick_compile=True)
     return states.z
 
 
@@ -95,7 +95,7 @@ def smallest_p(drawn, prior):
 
 
 def check(model, y, simulate, prior, kernel=blocks, most=1, x=None):
-    problem = posed(Sampled(model), y, most, x)
+    problem = posed(SampledModel(model), y, most, x)
     sizes = {"capacity": most, "counts": tuple(range(most + 1)), "bounded": False}
 
     def first(problem):

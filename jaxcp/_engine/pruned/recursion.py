@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxcp._checks import is_count
 from jaxcp._engine.exact import next_layer, previous_layer
-from jaxcp._engine.problem import Marginals, Problem, empty_statistics, row_statistics
+from jaxcp._engine.problem import ChangeProbs, Problem, empty_statistics, row_statistics
 from jaxcp._engine.pruned import blocks, thinning
 from jaxcp._engine.pruned.blocks import BLOCK, Held
 from jaxcp._errors import InputError
@@ -213,7 +213,7 @@ def backward(
     return jnp.swapaxes(begun, 0, 1).reshape(len(layer_probs), -1), errors
 
 
-def estimated(chain: Problem, capacity: int = CAPACITY) -> tuple[Marginals, thinning.Errors]:
+def estimated(chain: Problem, capacity: int = CAPACITY) -> tuple[ChangeProbs, thinning.Errors]:
     """The posterior of a chain, with the estimates of its errors."""
     found = forward(chain, capacity)
     by_count = found.last + chain.prior.counts
@@ -221,10 +221,10 @@ def estimated(chain: Problem, capacity: int = CAPACITY) -> tuple[Marginals, thin
     layer_probs = jnp.exp(by_count - total)
     starts, errors = backward(found.cut, found.tape, layer_probs, chain.prior.layered)
     change_probs = jnp.minimum(jnp.sum(starts, 0), 1)[: chain.series.length]
-    return Marginals(total + jnp.sum(found.shifts), change_probs, layer_probs), errors
+    return ChangeProbs(total + jnp.sum(found.shifts), change_probs, layer_probs), errors
 
 
-def marginals(chain: Problem, capacity: int = CAPACITY) -> Marginals:
+def marginals(chain: Problem, capacity: int = CAPACITY) -> ChangeProbs:
     """The posterior of a chain."""
     return estimated(chain, capacity)[0]
 

@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcp._hazard.grid import kernels
-from jaxcp._hazard.grid.kernels import Conjugate
-from jaxcp._hazard.grid.panels import Axis, exponent_axis, time_axis
+from jaxcp._hazard.grid.kernels import RatePrior
+from jaxcp._hazard.grid.panels import PanelAxis, exponent_axis, time_axis
 from jaxcp._hazard.grid.refinement import COARSE, Axes, Integral, first_heat, refine, report
 from jaxcp._hazard.risk_set import Lifetimes
 from jaxcp._hazard.shapes import Shape, log_exponent_prior
 from jaxcp._hazard.solution import (
     Draws,
     Given,
-    Solved,
+    HazardSolution,
     certain,
     log_constant,
     log_total,
@@ -43,7 +43,7 @@ def _padded(array: Floats, sizes: tuple[int, ...], fill: float) -> Floats:
     return whole
 
 
-class Table(NamedTuple):
+class ArmTable(NamedTuple):
     """One arm: its log weight on (betas, taus) is gain - rate * excess."""
 
     gain: Floats
@@ -64,7 +64,7 @@ class Table(NamedTuple):
         size = len(rates), self.gain.shape[1]
         result = _padded(np.full(size, -np.inf), (RATES, TAUS), -np.inf)
         for (r, b, t), tile in self._tiles(rates):
-            part = run(kernels.arm_totals, *tile, hasty=False)
+            part = run(kernels.arm_totals, *tile, quick_compile=False)
             result[r, t] = np.logaddexp(result[r, t], part) if b.start else part
         return result[: size[0], : size[1]]
 
@@ -76,7 +76,7 @@ class Table(NamedTuple):
         rest = _padded(rest, (RATES, TAUS), -np.inf)
         for (r, b, t), tile in self._tiles(rates):
             if present[r, t].sum() > 1e-14:
-                first, second = run(kernels.arm_masses, *tile, rest[r, t], hasty=False)
+                first, second = run(kernels.arm_masses, *tile, rest[r, t], quick_compile=False)
                 by_tau[b, t] += first
                 by_rate[r, b] += second
         return by_tau[:betas, :taus], by_rate[: len(rates), :betas]
@@ -87,7 +87,7 @@ class Detail(NamedTuple):
 
     rates: Floats
     base: Floats  # the normalised log weight of each rate, apart from the arms
-    tables: list[Table]
+    tables: list[ArmTable]
     totals: list[Floats]  # of each arm, on (rates, taus)
 
 
@@ -106,18 +106,20 @@ def _earlier(logs: Floats) -> Floats:
     return result
 
 
-def _rate_axis(shape: float) -> Axis:
+def _rate_axis(shape: float) -> PanelAxis:
     """Panels for log(rate / the pooled rate). The arms only add exposure, which lowers it."""
     width, top = min(2 / np.sqrt(shape), 2.0), np.log1p((7 * np.sqrt(shape) + 25) / shape)
     near = np.arange(top, -6 * width, -width)
     doublings = np.ceil(np.log2((200 + 40 / shape) / width) / 1.5)
-    return Axis.between([*near, *(near[-1] - width * 2 ** (1.5 * np.arange(1, doublings + 1) - 1))])
+    return PanelAxis.between(
+        [*near, *(near[-1] - width * 2 ** (1.5 * np.arange(1, doublings + 1) - 1))]
+    )
 
 
-class Tub(Solved):
+class BathtubGrid(HazardSolution):
     """The posterior of a `Bathtub`."""
 
-    def __init__(self, data: Lifetimes, shape: Shape, prior: Conjugate, given: Given) -> None:
+    def __init__(self, data: Lifetimes, shape: Shape, prior: RatePrior, given: Given) -> None:
         self._data, self._bounds, self._prior, self._given = data, shape._exponents(), prior, given
         self._shape = prior.concentration + prior.power * data.events
         self._pooled = self._shape / (prior.rate + prior.power * data.exposure)
@@ -133,7 +135,7 @@ class Tub(Solved):
         self.log_evidence = total + log_constant(prior) + self._shape * (np.log(self._pooled) - 1)
         self.diagnostics, self.count_probs = report(refined), certain(2)
 
-    def _tables(self, axes: Axes, power: float) -> list[Table]:
+    def _tables(self, axes: Axes, power: float) -> list[ArmTable]:
         if self._given is None:
             taus = axes["tau"].nodes
             weights = [np.log(axes["tau"].weights * np.sqrt(2) / np.ptp(self._data.window))] * 2
@@ -147,7 +149,7 @@ class Tub(Solved):
             scaled = np.minimum(bent + np.log(self._pooled), LOG_LARGEST)
             excess = np.exp(scaled) - self._pooled * plain[side]
             gain = np.where(scaled < LOG_LARGEST, power * gain, -np.inf)
-            tables.append(Table(gain + prior[:, None] + weights[side], power * excess))
+            tables.append(ArmTable(gain + prior[:, None] + weights[side], power * excess))
         return tables
 
     def _integrate(self, axes: Axes, heat: float, whole: bool) -> Integral:
@@ -177,7 +179,7 @@ class Tub(Solved):
             return self._axes["tau"].marginal(name, self._views["tau"][name == "tau2"].sum(1))
         axis, masses = self._axes[name], self._views[name][0].sum(1)
         if name == "rate":
-            axis = Axis(axis.low + np.log(self._pooled), axis.high + np.log(self._pooled))
+            axis = PanelAxis(axis.low + np.log(self._pooled), axis.high + np.log(self._pooled))
         return axis.marginal(name, masses, logarithmic=name == "rate")
 
     def draws(self, count: int, random: np.random.Generator) -> Draws:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxcp._numerics import special
 
 
-class Conjugate(NamedTuple):
+class RatePrior(NamedTuple):
     """The gamma prior of each rate (zeros for 1 / rate), and the power of the likelihood."""
 
     concentration: float
@@ -22,19 +22,19 @@ class Conjugate(NamedTuple):
     power: float
 
 
-def stretch(events: Array, exposure: Array, prior: Conjugate) -> Array:
+def stretch(events: Array, exposure: Array, prior: RatePrior) -> Array:
     """The log marginal likelihood of a constant stretch, without the prior's constant."""
     shape = prior.concentration + prior.power * events
     return special.lgamma(shape) - shape * special.log(prior.rate + prior.power * exposure)
 
 
-def one_step(counts: Array, before: Array, after: Array, prior: Conjugate) -> Array:
+def one_step(counts: Array, before: Array, after: Array, prior: RatePrior) -> Array:
     """The log marginal likelihood of a step, from the events (2, n) and exposure on each side."""
     return stretch(counts[0], before, prior) + stretch(counts[1], after, prior)
 
 
 def next_step(
-    weights: Array, events: Array, exposure: Array, size: Array, prior: Conjugate, *, tile: int
+    weights: Array, events: Array, exposure: Array, size: Array, prior: RatePrior, *, tile: int
 ) -> Array:
     """For each j < size, log sum over i < j of exp(weights[i] + the stretch from i to j).
 

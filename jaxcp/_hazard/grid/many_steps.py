@@ -12,13 +12,13 @@ import numpy as np
 from scipy import special
 
 from jaxcp._hazard.grid import kernels
-from jaxcp._hazard.grid.kernels import Conjugate
+from jaxcp._hazard.grid.kernels import RatePrior
 from jaxcp._hazard.grid.one_bend import Flat
-from jaxcp._hazard.grid.panels import Axis, piecewise, time_axis
+from jaxcp._hazard.grid.panels import PanelAxis, piecewise, time_axis
 from jaxcp._hazard.grid.step_counts import mixed, rates_given
 from jaxcp._hazard.risk_set import Lifetimes
 from jaxcp._hazard.shapes import numbered
-from jaxcp._hazard.solution import Draws, Solved, log_constant, log_total, pick, spread
+from jaxcp._hazard.solution import Draws, HazardSolution, log_constant, log_total, pick, spread
 from jaxcp._marginals.marginal import Marginal
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.host import Floats, Indices
@@ -38,10 +38,10 @@ class Pass(NamedTuple):
     leaving: Floats
 
 
-class Sweep(NamedTuple):
+class StepRecursions(NamedTuple):
     """The recursions on one set of cells."""
 
-    axis: Axis
+    axis: PanelAxis
     events: Floats
     exposure: Floats
     forward: Pass
@@ -50,10 +50,10 @@ class Sweep(NamedTuple):
     masses: dict[int, Floats]  # for each count, (changes, cells)
 
 
-class ManySteps(Solved):
+class ManySteps(HazardSolution):
     """The posterior of a `Step` that allows more than one change, under a proper prior."""
 
-    def __init__(self, data: Lifetimes, counts: dict[int, float], prior: Conjugate) -> None:
+    def __init__(self, data: Lifetimes, counts: dict[int, float], prior: RatePrior) -> None:
         self._data, self._counts, self._prior = data, counts, prior
         self._flat = Flat(data, prior, "rate1")
         axis = dataclasses.replace(time_axis(data.event_times, 128), order=1)
@@ -95,7 +95,7 @@ class ManySteps(Solved):
                 arriving[count] = onward[:size] + log_constant(self._prior)
         return Pass(arriving, leaving)
 
-    def _sweep(self, axis: Axis) -> Sweep:
+    def _sweep(self, axis: PanelAxis) -> StepRecursions:
         data, widths = self._data, np.log(axis.weights / np.ptp(self._data.window))
         gap = data.gap(axis.nodes)
         events, (before, after) = data.events_by[gap], data.exposures(axis.nodes, gap)
@@ -113,16 +113,16 @@ class ManySteps(Solved):
             for last in range(1, count + 1):
                 runs = _runs(forward.arriving, widths, last) + backward.arriving[count - last]
                 masses[count][:last] += np.cumsum(np.exp(runs - total), axis=0)
-        return Sweep(axis, events, before, forward, backward, evidence, masses)
+        return StepRecursions(axis, events, before, forward, backward, evidence, masses)
 
-    def _weighed(self, sweep: Sweep) -> tuple[float, Floats]:
+    def _weighed(self, sweep: StepRecursions) -> tuple[float, Floats]:
         logs = np.full(max(self._counts) + 1, -np.inf)
         for count, weight in self._counts.items():
             logs[count] = math.log(weight) + sweep.evidence[count]
         total = log_total(logs)
         return float(total), np.exp(logs - total)
 
-    def _grown(self, sweep: Sweep, cells: int) -> Sweep:
+    def _grown(self, sweep: StepRecursions, cells: int) -> StepRecursions:
         """Split the cells of most doubt, a few at a time, so that a narrow peak draws them in."""
         for _ in range(MOST_ROUNDS):
             axis, probs = sweep.axis, self._weighed(sweep)[1]
@@ -142,7 +142,7 @@ class ManySteps(Solved):
             sweep = self._sweep(axis.cut(axis.middles()[np.argsort(-doubt)[:room]]))
         return sweep
 
-    def _change(self, coarse: Sweep, fine: Sweep) -> float:
+    def _change(self, coarse: StepRecursions, fine: StepRecursions) -> float:
         """The largest change in the log evidence, in a count's probability or in a reported CDF."""
         (before, first), (after, second) = self._weighed(coarse), self._weighed(fine)
         changes = [abs(after - before), np.abs(first - second).max()]
@@ -203,7 +203,7 @@ class ManySteps(Solved):
         return mixed(self.count_probs, count, random, self._draw)
 
 
-def _around_ties(data: Lifetimes, prior: Conjugate) -> Floats:
+def _around_ties(data: Lifetimes, prior: RatePrior) -> Floats:
     """Cuts that close in on the largest ties. Two steps around one make a very narrow peak."""
     tied = np.flatnonzero(data.events_at[1:] >= 3) + 1
     tied = tied[np.argsort(-data.events_at[tied], kind="stable")[:MOST_TIES]]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxcp._hazard.grid.densities import atoms, gamma_mixture
-from jaxcp._hazard.grid.kernels import Conjugate
+from jaxcp._hazard.grid.kernels import RatePrior
 from jaxcp._hazard.grid.panels import exponent_axis, time_axis
 from jaxcp._hazard.grid.refinement import FINE, Axes, Integral, refine, report
 from jaxcp._hazard.risk_set import Lifetimes
@@ -13,7 +13,7 @@ from jaxcp._hazard.shapes import Shape, WearOut, Weibull, log_exponent_prior
 from jaxcp._hazard.solution import (
     Draws,
     Given,
-    Solved,
+    HazardSolution,
     certain,
     log_constant,
     log_total,
@@ -23,10 +23,10 @@ from jaxcp._hazard.solution import (
 from jaxcp._marginals.marginal import Marginal
 
 
-class Flat(Solved):
+class Flat(HazardSolution):
     """A constant hazard, in closed form."""
 
-    def __init__(self, data: Lifetimes, prior: Conjugate, name: str = "rate") -> None:
+    def __init__(self, data: Lifetimes, prior: RatePrior, name: str = "rate") -> None:
         self._name, self._shape = name, prior.concentration + prior.power * data.events
         self._rate = prior.rate + prior.power * data.exposure
         self.log_evidence = (
@@ -41,10 +41,10 @@ class Flat(Solved):
         return {self._name: random.gamma(self._shape, size=count) / self._rate}
 
 
-class Bend(Solved):
+class Bend(HazardSolution):
     """`BurnIn`, `WearOut`, or a `Weibull`, which is both arms at one fixed time."""
 
-    def __init__(self, data: Lifetimes, shape: Shape, prior: Conjugate, given: Given) -> None:
+    def __init__(self, data: Lifetimes, shape: Shape, prior: RatePrior, given: Given) -> None:
         self._data, self._family, self._prior, self._given = data, shape, prior, given
         self._shape = prior.concentration + prior.power * data.events
         axes = {"beta": exponent_axis(*shape._exponents()["beta"])}

@@ -7,11 +7,11 @@ from scipy import special
 
 from jaxcp._hazard.grid import kernels
 from jaxcp._hazard.grid.densities import LOG_RANGE, TAIL, Ratio, atoms, gamma_mixture, mixture
-from jaxcp._hazard.grid.kernels import Conjugate
+from jaxcp._hazard.grid.kernels import RatePrior
 from jaxcp._hazard.grid.ordered_rates import Ordered, log_beta_cdf
 from jaxcp._hazard.grid.panels import piecewise
 from jaxcp._hazard.risk_set import Lifetimes
-from jaxcp._hazard.solution import Draws, Given, Solved, certain, log_constant, pick, spread
+from jaxcp._hazard.solution import Draws, Given, HazardSolution, certain, log_constant, pick, spread
 from jaxcp._marginals.marginal import Marginal
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._numerics.launch import run
@@ -30,11 +30,11 @@ class Panels(NamedTuple):
     logs: Floats
 
 
-class OneStep(Solved):
+class OneStep(HazardSolution):
     """The posterior of a `Step` with one change."""
 
     def __init__(
-        self, data: Lifetimes, direction: str | None, prior: Conjugate, given: Given
+        self, data: Lifetimes, direction: str | None, prior: RatePrior, given: Given
     ) -> None:
         self._data, self._direction, self._prior = data, direction, prior
         self.count_probs = certain(1)

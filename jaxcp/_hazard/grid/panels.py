@@ -29,7 +29,7 @@ def _to_legendre(order: int) -> Floats:
 
 
 @dataclasses.dataclass(frozen=True)
-class Axis:
+class PanelAxis:
     """Ascending panels from `low` to `high`, with holes where there is no mass."""
 
     low: Floats
@@ -134,15 +134,15 @@ def nearest(values: Floats, points: Floats) -> Floats:
     return np.where(points - values[left] < values[right] - points, values[left], values[right])
 
 
-def time_axis(event_times: Floats, panels: int) -> Axis:
+def time_axis(event_times: Floats, panels: int) -> PanelAxis:
     """Panels over the window of a change time, none with much of its length or of its events."""
     kinks = event_times[:-1]
     by_events = kinks[np.linspace(0, len(kinks) - 1, panels + 1).round().astype(int)]
     by_length = nearest(kinks, np.linspace(kinks[0], kinks[-1], panels // 2 + 1))
-    return Axis.between(np.concatenate([by_events, by_length]), kinks)
+    return PanelAxis.between(np.concatenate([by_events, by_length]), kinks)
 
 
-def exponent_axis(low: float, high: float) -> Axis:
+def exponent_axis(low: float, high: float) -> PanelAxis:
     """Panels for a Weibull exponent, with an edge at 1, where its prior has a kink."""
     below = [0, 0.2, 0.4, 0.6, 0.8, 1] if low < 1 else []
-    return Axis.between([*below, *(np.geomspace(1, high, 7) if high > 1 else [])])
+    return PanelAxis.between([*below, *(np.geomspace(1, high, 7) if high > 1 else [])])

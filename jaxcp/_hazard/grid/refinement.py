@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcp._hazard.grid.panels import NEGLIGIBLE, Axis
+from jaxcp._hazard.grid.panels import NEGLIGIBLE, PanelAxis
 from jaxcp._numerics.host import Floats
 
 TOLERANCE = 1e-3
@@ -17,7 +17,7 @@ MOST_PANELS = {"tau": 512, "rate": 256, "beta": 128}
 MOST_KINKS = 256
 MOST_ROUNDS = 40
 
-Axes = dict[str, Axis]
+Axes = dict[str, PanelAxis]
 
 
 class Integral(NamedTuple):
@@ -53,7 +53,7 @@ def _improved(axes: Axes, integral: Integral, roughness: float) -> tuple[Axes, b
     return better, changed
 
 
-def _occupied(axis: Axis, views: list[Floats]) -> Axis:
+def _occupied(axis: PanelAxis, views: list[Floats]) -> PanelAxis:
     """The panels with mass, and their neighbours."""
     held = np.pad(np.max([axis.totals(view.sum(1)) for view in views], axis=0) > NEGLIGIBLE, 1)
     return axis.only(held[:-2] | held[1:-1] | held[2:])

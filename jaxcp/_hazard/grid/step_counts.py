@@ -5,17 +5,17 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxcp._hazard.grid.densities import gamma_mixture
-from jaxcp._hazard.grid.kernels import Conjugate
+from jaxcp._hazard.grid.kernels import RatePrior
 from jaxcp._hazard.grid.one_bend import Flat
 from jaxcp._hazard.grid.one_step import OneStep, ratio_mixture
 from jaxcp._hazard.risk_set import Lifetimes
 from jaxcp._hazard.shapes import numbered
-from jaxcp._hazard.solution import Draws, Solved, certain, log_total, pick, spread
+from jaxcp._hazard.solution import Draws, HazardSolution, certain, log_total, pick, spread
 from jaxcp._marginals.marginal import Marginal
 from jaxcp._numerics.host import Floats
 
 
-def _gammas(data: Lifetimes, prior: Conjugate, taus: Floats) -> tuple[Floats, Floats]:
+def _gammas(data: Lifetimes, prior: RatePrior, taus: Floats) -> tuple[Floats, Floats]:
     """The shapes and inverse scales of the rates, for (changes, draws) change times."""
     gap = data.gap(taus)
     events = np.diff(data.events_by[gap], axis=0, prepend=0, append=data.events)
@@ -24,7 +24,7 @@ def _gammas(data: Lifetimes, prior: Conjugate, taus: Floats) -> tuple[Floats, Fl
 
 
 def rates_given(
-    data: Lifetimes, prior: Conjugate, taus: Floats, random: np.random.Generator
+    data: Lifetimes, prior: RatePrior, taus: Floats, random: np.random.Generator
 ) -> Draws:
     """These draws of the change times, each with a draw of the rates."""
     shapes, inverse_scales = _gammas(data, prior, taus)
@@ -53,10 +53,10 @@ def mixed(
     return dict(zip(names, np.hstack(blocks), strict=True))
 
 
-class KnownSteps(Solved):
+class KnownSteps(HazardSolution):
     """The rates, given several change times."""
 
-    def __init__(self, data: Lifetimes, prior: Conjugate, given: tuple[float, ...]) -> None:
+    def __init__(self, data: Lifetimes, prior: RatePrior, given: tuple[float, ...]) -> None:
         self._data, self._prior, self._taus = data, prior, np.array(given)[:, None]
         self.diagnostics, self.count_probs = {"quadrature_error": 0.0}, certain(len(given))
 
@@ -71,7 +71,7 @@ class KnownSteps(Solved):
         return rates_given(self._data, self._prior, self._taus * np.ones(count), random)
 
 
-class StepOrNone(Solved):
+class StepOrNone(HazardSolution):
     """No step or one, with these prior probabilities."""
 
     def __init__(self, flat: Flat, step: OneStep, counts: dict[int, float]) -> None:

@@ -8,13 +8,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcp._errors import InputError
-from jaxcp._models.adapters.whole_segmentation import Wrapped
+from jaxcp._models.adapters.whole_segmentation import WholeSegmentation
 from jaxcp._models.contract import Statistics
 from jaxcp._numerics.special import finite_or
 from jaxcp._numerics.trees import static
 
 
-class MeanLikelihood(Wrapped):
+class MeanLikelihood(WholeSegmentation):
     """Scores by m(2) / m(1), the posterior mean of the likelihood."""
 
     _proper: ClassVar[bool] = False
@@ -37,7 +37,7 @@ def _ratio(twice: Array, once: Array) -> Array:
     return jnp.where(once == jnp.inf, once, finite_or(twice - once, -jnp.inf))
 
 
-class Trained(Wrapped):
+class Trained(WholeSegmentation):
     """Marks `base` for an intrinsic Bayes factor, which enumeration alone can apply."""
 
     average: str

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcp._errors import InputError
-from jaxcp._models.adapters.whole_segmentation import Wrapped, most_changes
+from jaxcp._models.adapters.whole_segmentation import WholeSegmentation, most_changes
 from jaxcp._models.contract import Conditional, Model, Row, SegmentModel, Series, Statistics
 from jaxcp._numerics.laws import Law
 from jaxcp._numerics.trees import add, cast, select, take
@@ -47,7 +47,7 @@ def require_count(family: SegmentModel, count: int) -> None:
             f"With these settings the model allows at most {allowed}. Ask for "
             f"changes={most} or changes=range({most + 1})."
         )
-    while isinstance(family, Wrapped):
+    while isinstance(family, WholeSegmentation):
         if isinstance(family, Returning) and count == 1:
             raise InputError(f"Epidemic has no change or two, not {count}. Ask for one of those.")
         if isinstance(family, EachPrior) and count != (listed := len(family.families) - 1):
@@ -73,7 +73,7 @@ def _each(model: Model, families: list[SegmentModel]) -> SegmentModel:
     return EachPrior(first, tuple(families))
 
 
-class EachPrior(Wrapped):
+class EachPrior(WholeSegmentation):
     """Segment j is of `families[j]`. `base`, the first, holds the prior on what they share.
 
     Independent segments need nothing more of the family. One that shares parameters defines
@@ -139,7 +139,7 @@ def _each_alone(
     return jax.vmap(alone)(stacked, segments, used)
 
 
-class Returning(Wrapped):
+class Returning(WholeSegmentation):
     """The third segment has the parameters of the first, so `base` sees them as one."""
 
     @property

@@ -20,7 +20,7 @@ def most_changes(family: SegmentModel) -> int | None:
     return getattr(family, "_most_changes", None)
 
 
-class Wrapped(Derived):
+class WholeSegmentation(Derived):
     """`base`, as a family that only scores whole segmentations."""
 
     @property

@@ -19,7 +19,7 @@ from jaxcp._numerics.special import log
 from jaxcp._numerics.trees import Frozen, select, static
 
 
-class Fit(NamedTuple):
+class CoefficientFit(NamedTuple):
     """What is left of a segment once its slopes and intercept are integrated out."""
 
     log_volume: Array  # the slopes' determinant term; -inf if they are not identified
@@ -74,11 +74,11 @@ class Coefficients(Frozen):
             return jnp.zeros_like(weight)
         return -log(jnp.where(weight > 0, weight, 1)) / 2
 
-    def fit(self, data: Moments, power: ArrayLike) -> Fit:
+    def fit(self, data: Moments, power: ArrayLike) -> CoefficientFit:
         """Integrate the coefficients out of likelihood^power."""
         found = least_squares.reduce(least_squares.weighted(data, power), origin=not self.intercept)
         volume = jnp.where(found.lost > 0, -jnp.inf, -found.log_determinant / 2)
-        return Fit(volume, found.residual, found.rounding)
+        return CoefficientFit(volume, found.residual, found.rounding)
 
     def solve(self, data: Moments) -> Solved:
         """The posterior of the coefficients, the intercept first."""
@@ -126,10 +126,10 @@ class Conjugate(Coefficients):
             return jnp.zeros_like(weight)
         return -log(1 + weight / self.imaginary.weight) / 2
 
-    def fit(self, data: Moments, power: ArrayLike) -> Fit:
+    def fit(self, data: Moments, power: ArrayLike) -> CoefficientFit:
         after = least_squares.reduce(self._updated(data, power), origin=True)
         volume = (least_squares.reduce(self.imaginary).log_determinant - after.log_determinant) / 2
-        return Fit(volume, after.residual, jnp.zeros_like(volume))
+        return CoefficientFit(volume, after.residual, jnp.zeros_like(volume))
 
     def solve(self, data: Moments) -> Solved:
         between, gap, scatter = least_squares.unpack(self._updated(data, 1.0))
@@ -168,7 +168,7 @@ class Local(Conjugate):
     def intercept_volume(self, weight: Array) -> Array:
         return -self.size / 2 * log(1 + weight / self.imaginary.weight)
 
-    def fit(self, data: Moments, power: ArrayLike) -> Fit:
+    def fit(self, data: Moments, power: ArrayLike) -> CoefficientFit:
         found = least_squares.reduce(data, origin=not self.intercept)
         weight = data.weight * power
         explained = found.total - found.residual
@@ -176,7 +176,9 @@ class Local(Conjugate):
             explained = explained + data.weight * (data.mean[-1] - self.imaginary.mean[-1]) ** 2
         zero = jnp.zeros_like(explained)
         volume = found.lost / 2 * log(1 + weight / self.imaginary.weight) if self.slopes else zero
-        return Fit(volume, (found.residual + self._share(weight) * explained) * power, zero)
+        return CoefficientFit(
+            volume, (found.residual + self._share(weight) * explained) * power, zero
+        )
 
     def most(self, whole: Moments) -> Array:
         return (
@@ -197,11 +199,11 @@ class Known(Coefficients):
     def intercept_volume(self, weight: Array) -> Array:
         return jnp.zeros_like(weight)
 
-    def fit(self, data: Moments, power: ArrayLike) -> Fit:
+    def fit(self, data: Moments, power: ArrayLike) -> CoefficientFit:
         residual = self.most(data) * power
         level = moments.rounding(data.weight * data.mean[-1] ** 2)
         rounding = moments.rounding(data.scatter[-1][-1] + level) * power
-        return Fit(jnp.zeros_like(residual), residual, rounding, 0.0)
+        return CoefficientFit(jnp.zeros_like(residual), residual, rounding, 0.0)
 
     def solve(self, data: Moments) -> Solved:
         return Solved(self.line, jnp.zeros(self.line.shape * 2, self.line.dtype))
@@ -263,11 +265,11 @@ class Anchored(Coefficients):
     def intercept_volume(self, weight: Array) -> Array:
         return jnp.zeros_like(weight)
 
-    def fit(self, data: Any, power: ArrayLike) -> Fit:
-        def whole_fit(prior: Coefficients) -> Fit:
+    def fit(self, data: Any, power: ArrayLike) -> CoefficientFit:
+        def whole_fit(prior: Coefficients) -> CoefficientFit:
             volume, residual, rounding, free = prior.fit(data.moments, power)
             volume = volume + prior.intercept_volume(data.weight * power)
-            return Fit(volume, residual, rounding, jnp.full_like(residual, free))
+            return CoefficientFit(volume, residual, rounding, jnp.full_like(residual, free))
 
         return self._choose(data, whole_fit)
 

@@ -93,11 +93,11 @@ class Linear(SegmentModel):
     def log_marginal(self, statistics: Moments, power: ArrayLike = 1.0) -> Array:
         return self._size_term(statistics.weight, power) + self._data_term(statistics, power)
 
-    def _pool(self, statistics: Moments, power: ArrayLike) -> "Pool":
+    def _pool(self, statistics: Moments, power: ArrayLike) -> "PooledSquares":
         fit = self.coefficients.fit(statistics, power)
         weight = statistics.weight * power
         volume = fit.log_volume + self.coefficients.intercept_volume(weight)
-        return Pool(weight - self.spent * fit.free, volume, fit.residual, fit.rounding)
+        return PooledSquares(weight - self.spent * fit.free, volume, fit.residual, fit.rounding)
 
     def _named(self, coefficients: Any) -> Any:
         """Arrays whose last axis is the coefficients, without that axis for a plain mean."""
@@ -153,7 +153,7 @@ class Linear(SegmentModel):
         return Conditional({"y": noise.around(mean @ design, spread)})
 
 
-class Pool(NamedTuple):
+class PooledSquares(NamedTuple):
     """What a segment adds to the marginal likelihood of a variance."""
 
     freedom: Array
@@ -251,7 +251,7 @@ class OwnVariance(Linear):
         exact = residual <= rounding
         return jnp.where(exact, jnp.inf, -shape * log(jnp.where(exact, 1, scale)))
 
-    def _of_pool(self, pool: Pool) -> Array:
+    def _of_pool(self, pool: PooledSquares) -> Array:
         fitted = self._residual_term(pool.freedom, pool.residual, pool.rounding)
         return pool.log_volume + self._freedom_term(pool.freedom) + fitted
 
@@ -287,10 +287,10 @@ class SharedVariance(OwnVariance):
         free = self._free_segments(count)
         return free * self._unknown + max(count + 1 - free, 1)
 
-    def _contribution(self, statistics: Moments, power: ArrayLike) -> Pool:
+    def _contribution(self, statistics: Moments, power: ArrayLike) -> PooledSquares:
         return self._pool(statistics, power)
 
-    def _pooled(self, total: Pool, power: ArrayLike) -> Array:
+    def _pooled(self, total: PooledSquares, power: ArrayLike) -> Array:
         return self._of_pool(total)
 
     def _noise(self, stacked: Any, segments: Moments, used: Array) -> Noise:

@@ -13,8 +13,8 @@ from jaxcp._models.normal import auto_prior
 from jaxcp._models.normal.coefficients import Anchored, Coefficients, Known, conjugate, normal_terms
 from jaxcp._models.normal.conjugate import KnownVariance, Linear, OwnVariance, SharedVariance
 from jaxcp._models.normal.nonconjugate import joint_prior
-from jaxcp._models.normal.nonconjugate.changing_variance import Common, CommonMean
-from jaxcp._models.normal.nonconjugate.own_coefficients import Directed, Separate, Unscaled
+from jaxcp._models.normal.nonconjugate.changing_variance import ChangingVariance, CommonMean
+from jaxcp._models.normal.nonconjugate.own_coefficients import Directed, OwnCoefficients, Unscaled
 from jaxcp._priors.conjugate import LevelAndShift, NormalInverseGamma, NormalInverseWishart
 from jaxcp._priors.hierarchical import Hierarchical
 
@@ -23,7 +23,7 @@ class _Prior(NamedTuple):
     coefficients: Coefficients
     shape: Array
     scale: Array
-    noise: str = "gamma"  # see `Coupled`
+    noise: str = "gamma"  # see `Nonconjugate`
     scaled: bool = True
 
 
@@ -47,7 +47,7 @@ def bind(model: Any, flat: Coefficients, series: Series) -> Linear:
     if (
         family.coefficients.proper
         or series.rows.x is None
-        or isinstance(family, joint_prior.Stacked)
+        or isinstance(family, joint_prior.JointPrior)
     ):
         return family
     return family._replace(suspects=auto_prior.suspects(flat, series))
@@ -109,7 +109,7 @@ def _prior(model: Any, flat: Coefficients, series: Series) -> _Prior:
 
 
 def _settings(model: Any, prior: _Prior) -> dict[str, Any]:
-    """The keywords of a `Coupled` family."""
+    """The keywords of a `Nonconjugate` family."""
     ratio = None if isinstance(model.proportional, bool) else model.proportional
     variances = "one" if model.vary == model._name else "free" if ratio is None else "fixed"
     # With one unknown variance, the density 1 / scale on its scale is 1 / variance.
@@ -129,12 +129,12 @@ def _separate(model: Any, flat: Coefficients, series: Series) -> Linear:
     if (direction := getattr(model, "direction", None)) is not None:
         return Directed(*fields, **settings, sign=1 if direction == "up" else -1)
     if settings["variances"] == "fixed":
-        return Separate(*fields, **settings)
+        return OwnCoefficients(*fields, **settings)
     if model.variance is not None:
         coefficients = coefficients if prior.scaled else coefficients.rescaled(model.variance)
         return KnownVariance(coefficients, spent, model._name, model.variance)
     if not prior.scaled:
-        return (Unscaled if model.vary == "both" else Separate)(*fields, **settings)
+        return (Unscaled if model.vary == "both" else OwnCoefficients)(*fields, **settings)
     return (OwnVariance if model.vary == "both" else SharedVariance)(*fields)
 
 
@@ -151,7 +151,7 @@ def _common(model: Any, flat: Coefficients, series: Series) -> Linear:
     if plain and known is not None:
         return OwnVariance(*fields)
     if not plain or flat.slopes or isinstance(model.prior, Hierarchical):
-        return Common(*fields, **settings)
+        return ChangingVariance(*fields, **settings)
     family, y = CommonMean(*fields), series.rows.y
     if not family._proper:
         return family

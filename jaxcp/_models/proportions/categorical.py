@@ -122,7 +122,7 @@ class Markov(_Labelled):
         return Transitions(*self._dirichlet(totals))
 
 
-class Cells(NamedTuple):
+class CategoryCounts(NamedTuple):
     """The likelihood exp(constant) x the product of p^counts."""
 
     counts: Array
@@ -130,7 +130,7 @@ class Cells(NamedTuple):
 
 
 class DirichletProbabilities(SegmentModel):
-    """A likelihood of `Cells`, under a Dirichlet prior on the last axis: 0 unless `proper`."""
+    """`CategoryCounts` under a Dirichlet prior on the last axis, which is 0 unless `proper`."""
 
     concentration: Array
     proper: bool = static()
@@ -149,12 +149,12 @@ class DirichletProbabilities(SegmentModel):
     def _completed(self, shapes: Array) -> Array:
         return jnp.concatenate([shapes, jnp.ones_like(shapes)], -1) if self.unseen else shapes
 
-    def _posterior(self, segments: Cells) -> tuple[Array, Array]:
+    def _posterior(self, segments: CategoryCounts) -> tuple[Array, Array]:
         """Each segment's concentration, and its sum over the categories."""
         updated = self.concentration[None] + segments.counts
         return updated, jnp.sum(self._completed(updated), -1, keepdims=True)
 
-    def log_marginal(self, statistics: Cells, power: ArrayLike = 1.0) -> Array:
+    def log_marginal(self, statistics: CategoryCounts, power: ArrayLike = 1.0) -> Array:
         updated = self.concentration + power * statistics.counts
         constant = power * statistics.constant
         if self.proper:
@@ -163,18 +163,18 @@ class DirichletProbabilities(SegmentModel):
         value = _log_beta(jnp.where(updated > 0, updated, 1)) + constant
         return jnp.where(jnp.all(updated > 0), value, -jnp.inf)
 
-    def _conditional(self, segments: Cells, used: Array) -> Conditional:
+    def _conditional(self, segments: CategoryCounts, used: Array) -> Conditional:
         updated, total = self._posterior(segments)
         rest = jnp.maximum(total - updated, 1e-30)  # a lone category is certain: no Beta says so
         return Conditional({"probability": law("beta", a=updated, b=rest)})
 
-    def _draw(self, key: Array, segments: Cells, used: Array) -> dict[str, Array]:
+    def _draw(self, key: Array, segments: CategoryCounts, used: Array) -> dict[str, Array]:
         updated, _ = self._posterior(segments)
         shapes = self._completed(jnp.where(updated > 0, updated, 1))
         drawn = jax.random.dirichlet(key, shapes, dtype=shapes.dtype)
         return {"probability": drawn[..., : updated.shape[-1]]}
 
-    def _predictive(self, segments: Cells, used: Array, row: Row) -> Conditional:
+    def _predictive(self, segments: CategoryCounts, used: Array, row: Row) -> Conditional:
         """The chance of each category for one more item."""
         chances = jnp.divide(*self._posterior(segments))
         if self._lagged:
@@ -188,8 +188,8 @@ class DirichletProbabilities(SegmentModel):
 class Tallies(DirichletProbabilities):
     """The multinomial likelihood of rows of counts."""
 
-    def statistics(self, row: Row) -> Cells:
-        return Cells(row.y, lgamma(jnp.sum(row.y) + 1) - jnp.sum(lgamma(row.y + 1)))
+    def statistics(self, row: Row) -> CategoryCounts:
+        return CategoryCounts(row.y, lgamma(jnp.sum(row.y) + 1) - jnp.sum(lgamma(row.y + 1)))
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return parameters["probability"] * jnp.sum(row.y)
@@ -202,8 +202,8 @@ class Labels(DirichletProbabilities):
     def _min_size(self) -> int:
         return 1 if self.proper else self.concentration.shape[-1]
 
-    def statistics(self, row: Row) -> Cells:
-        return Cells(self._indicator(row.y), jnp.zeros_like(row.y))
+    def statistics(self, row: Row) -> CategoryCounts:
+        return CategoryCounts(self._indicator(row.y), jnp.zeros_like(row.y))
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return parameters["probability"]
@@ -221,9 +221,9 @@ class Transitions(DirichletProbabilities):
     def _lost_because(self, fractional: bool) -> str:
         return "a segment lacks one of the transitions"
 
-    def statistics(self, row: Row) -> Cells:
+    def statistics(self, row: Row) -> CategoryCounts:
         step = jnp.outer(self._indicator(row.previous.y), self._indicator(row.y))
-        return Cells(jnp.where(row.first, 0, step), jnp.zeros_like(row.y))
+        return CategoryCounts(jnp.where(row.first, 0, step), jnp.zeros_like(row.y))
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return self._indicator(row.previous.y) @ parameters["probability"]

@@ -21,7 +21,7 @@ from jaxcp._numerics.trees import Frozen, static, take
 LEAST, GREATEST = 1e-13, 1e10  # the shapes that are integrated over
 
 
-class Sums(NamedTuple):
+class GammaSums(NamedTuple):
     """Sums over a segment of y in its `Rates.unit`."""
 
     size: Array
@@ -39,14 +39,14 @@ class Rates(Frozen):
     proper: bool = static()
     tied: bool = static()
 
-    def sums(self, row: Row) -> Sums:
+    def sums(self, row: Row) -> GammaSums:
         y = row.y / self.unit
-        return Sums(jnp.ones_like(y), y, log(jnp.where(y > 0, y, 1)), y * y)
+        return GammaSums(jnp.ones_like(y), y, log(jnp.where(y > 0, y, 1)), y * y)
 
     def _b(self, shape: Array) -> Array:
         return self.b / shape if self.tied else self.b
 
-    def posterior(self, shape: Array, sums: Sums) -> tuple[Array, Array]:
+    def posterior(self, shape: Array, sums: GammaSums) -> tuple[Array, Array]:
         """The parameters of the rate's gamma posterior, in the units of y."""
         return self.a + shape * sums.size, (self._b(shape) + sums.total) * self.unit
 
@@ -59,7 +59,7 @@ class Rates(Frozen):
         prior = self.a * (log((self.a + events) * self._b(shape)) - 1) - lgamma(self.a)
         return term + prior + events * log(1 + self.a / events)
 
-    def data_term(self, shape: Array, sums: Sums, power: ArrayLike) -> Array:
+    def data_term(self, shape: Array, sums: GammaSums, power: ArrayLike) -> Array:
         power = jnp.asarray(power, sums.size.dtype)
         size, total = jnp.maximum(sums.size, 1), jnp.where(sums.total > 0, sums.total, 1)
         spread = jnp.maximum(size * log(total / size) - sums.logs, 0)
@@ -69,7 +69,7 @@ class Rates(Frozen):
         b, total = self._b(shape), power * total
         return term - self.a * log(b + total) - shape * power * size * log(1 + b / total)
 
-    def log_marginal(self, shape: Array, sums: Sums, power: ArrayLike) -> Array:
+    def log_marginal(self, shape: Array, sums: GammaSums, power: ArrayLike) -> Array:
         weight = jnp.maximum(sums.size, 1) * power
         return self.size_term(shape, weight) + self.data_term(shape, sums, power)
 
@@ -92,7 +92,7 @@ class _OnRates(SegmentModel):
     def _proper(self) -> bool:
         return self.rates.proper
 
-    def statistics(self, row: Row) -> Sums:
+    def statistics(self, row: Row) -> GammaSums:
         return self.rates.sums(row)
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
@@ -110,10 +110,10 @@ class GivenShape(_OnRates):
     def _size_term(self, size: Array, power: ArrayLike) -> Array:
         return self.rates.size_term(self.shape, size * power)
 
-    def _data_term(self, statistics: Sums, power: ArrayLike) -> Array:
+    def _data_term(self, statistics: GammaSums, power: ArrayLike) -> Array:
         return self.rates.data_term(self.shape, statistics, power)
 
-    def log_marginal(self, statistics: Sums, power: ArrayLike = 1.0) -> Array:
+    def log_marginal(self, statistics: GammaSums, power: ArrayLike = 1.0) -> Array:
         return self.rates.log_marginal(self.shape, statistics, power)
 
 
@@ -148,7 +148,7 @@ class SharedShape(_OnRates, SharedScalar):
     def _at(self, v: Array) -> GivenShape:
         return GivenShape(self.rates, jnp.exp(v))
 
-    def _rate(self, v: Array, statistics: Sums) -> tuple[Array, Array]:
+    def _rate(self, v: Array, statistics: GammaSums) -> tuple[Array, Array]:
         return self.rates.posterior(jnp.exp(v), statistics)
 
 
@@ -164,24 +164,26 @@ class OwnShape(SharedShape):
     def _has_lattice(self, fractional: bool) -> bool:
         return False
 
-    def log_marginal(self, statistics: Sums, power: ArrayLike = 1.0) -> Array:
+    def log_marginal(self, statistics: GammaSums, power: ArrayLike = 1.0) -> Array:
         return one_peak.log_integral(self._log_integrand(statistics, power), self._span())
 
     def _joint_each(
-        self, families: Sequence[SharedScalar], segments: Sequence[Sums], power: ArrayLike
+        self, families: Sequence[SharedScalar], segments: Sequence[GammaSums], power: ArrayLike
     ) -> Array:
         parts = [f.log_marginal(s, power) for f, s in zip(families, segments, strict=True)]
         return sum(parts[1:], parts[0])
 
-    def _log_integrand(self, sums: Sums, power: ArrayLike) -> one_peak.LogIntegrand:
+    def _log_integrand(self, sums: GammaSums, power: ArrayLike) -> one_peak.LogIntegrand:
         return lambda v: self._log_density(v) + self._term(v, sums, power)
 
-    def _conditional_each(self, stacked: Any, segments: Sums, used: Array) -> Conditional:
+    def _conditional_each(self, stacked: Any, segments: GammaSums, used: Array) -> Conditional:
         # Each segment is a mixture with its own weights, which a `Conditional` cannot hold.
         raise InputError("A changing shape leaves no closed form for the parameters. Use sample().")
 
-    def _draw_each(self, key: Array, stacked: Any, segments: Sums, used: Array) -> dict[str, Array]:
-        def one(key: Array, family: OwnShape, sums: Sums, used: Array) -> dict[str, Array]:
+    def _draw_each(
+        self, key: Array, stacked: Any, segments: GammaSums, used: Array
+    ) -> dict[str, Array]:
+        def one(key: Array, family: OwnShape, sums: GammaSums, used: Array) -> dict[str, Array]:
             first, second = jax.random.split(key)
             v = one_peak.tabulate(family._log_integrand(sums, 1.0), family._span()).draw(first)
             a, b = (jnp.where(used, part, 1) for part in family._rate(v, sums))
@@ -200,7 +202,7 @@ class MomentShapes(_OnRates):
     def _lost_because(self, fractional: bool) -> str:
         return "a segment is constant, which leaves no estimate of the shape"
 
-    def _estimate(self, sums: Sums) -> tuple[Array, Array]:
+    def _estimate(self, sums: GammaSums) -> tuple[Array, Array]:
         """The shape, and whether there is an estimate."""
         size = jnp.maximum(sums.size, 1)
         scatter = sums.squares - sums.total**2 / size
@@ -208,22 +210,22 @@ class MomentShapes(_OnRates):
         shape = (sums.total / size) ** 2 * (size - 1) / jnp.where(valid, scatter, 1)
         return jnp.where(valid, shape, 1), valid
 
-    def log_marginal(self, statistics: Sums, power: ArrayLike = 1.0) -> Array:
+    def log_marginal(self, statistics: GammaSums, power: ArrayLike = 1.0) -> Array:
         shape, valid = self._estimate(statistics)
         return jnp.where(valid, self.rates.log_marginal(shape, statistics, power), -jnp.inf)
 
-    def _shapes(self, segments: Sums) -> Array:
+    def _shapes(self, segments: GammaSums) -> Array:
         return self._estimate(segments)[0]
 
-    def _posterior(self, segments: Sums, used: Array) -> tuple[Array, Array]:
+    def _posterior(self, segments: GammaSums, used: Array) -> tuple[Array, Array]:
         a, b = self.rates.posterior(self._shapes(segments), segments)
         return jnp.where(used, a, 1), jnp.where(used, b, 1)
 
-    def _conditional(self, segments: Sums, used: Array) -> Conditional:
+    def _conditional(self, segments: GammaSums, used: Array) -> Conditional:
         a, b = self._posterior(segments, used)
         return Conditional({"rate": law("gamma", a=a, scale=1 / b)})
 
-    def _draw(self, key: Array, segments: Sums, used: Array) -> dict[str, Array]:
+    def _draw(self, key: Array, segments: GammaSums, used: Array) -> dict[str, Array]:
         a, b = self._posterior(segments, used)
         drawn = jax.random.gamma(key, a, dtype=a.dtype) / b
         return {"rate": drawn, "shape": self._shapes(segments)}
@@ -234,11 +236,11 @@ class MomentShape(MomentShapes):
 
     _shared: ClassVar[tuple[str, ...]] = ("shape",)
 
-    def _shapes(self, segments: Sums) -> Array:
+    def _shapes(self, segments: GammaSums) -> Array:
         mean = segments.size @ self._estimate(segments)[0] / jnp.sum(segments.size)
         return jnp.broadcast_to(mean, segments.size.shape)
 
-    def _log_joint(self, segments: Sequence[Sums], power: ArrayLike) -> Array:
+    def _log_joint(self, segments: Sequence[GammaSums], power: ArrayLike) -> Array:
         stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *segments)
         value = jnp.sum(self.rates.log_marginal(take(self._shapes(stacked), 0), stacked, power))
         return jnp.where(jnp.all(self._estimate(stacked)[1]), value, -jnp.inf)

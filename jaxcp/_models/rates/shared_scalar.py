@@ -91,7 +91,9 @@ class SharedScalar(SegmentModel):
         slope += jnp.log(-jnp.expm1((low - high) / bend))
         return self._log_density(v) + slope, self._at(v)
 
-    def _table(self, stacked: "SharedScalar", segments: Statistics, used: Array) -> one_peak.Table:
+    def _table(
+        self, stacked: "SharedScalar", segments: Statistics, used: Array
+    ) -> one_peak.Tabulated:
         def log_integrand(v: Array) -> Array:
             terms = jax.vmap(lambda f, s: f._term(v, s, 1.0))(stacked, segments)
             return self._log_density(v) + jnp.sum(jnp.where(used, terms, 0))

@@ -31,7 +31,7 @@ _NEVER = 1e30
 _STUCK_START = 1e-9  # a segment starts with a new reading; a finite weight keeps any request valid
 
 
-class Stretch(NamedTuple):
+class TrendStatistics(NamedTuple):
     """The statistics of consecutive readings, with an entry for each column."""
 
     size: Array
@@ -70,7 +70,7 @@ class _Components(NamedTuple):
     scale: Array
 
 
-class Drifting(SegmentModel):
+class RobustTrendFamily(SegmentModel):
     """Standard units are (y - centre) / unit. The last three fields have an entry for each rho."""
 
     centre: Array
@@ -85,25 +85,27 @@ class Drifting(SegmentModel):
     def _annotated(self, series: Series) -> Series:
         return series._replace(rows=series.rows._replace(derived=unscreened(series)))
 
-    def statistics(self, row: Row) -> Stretch:
+    def statistics(self, row: Row) -> TrendStatistics:
         found, zero = row.derived, jnp.zeros_like(row.y)
         y = ((row.y if found is None else found.value) - self.centre) / self.unit
         if found is None:
-            return Stretch(zero + 1, y, zero, zero, zero, y, y, zero)
-        return Stretch(found.weight, y, zero, zero, zero, y, y, zero + found.time + found.stuck / 2)
+            return TrendStatistics(zero + 1, y, zero, zero, zero, y, y, zero)
+        return TrendStatistics(
+            found.weight, y, zero, zero, zero, y, y, zero + found.time + found.stuck / 2
+        )
 
-    def empty(self, like: Stretch) -> Stretch:
+    def empty(self, like: TrendStatistics) -> TrendStatistics:
         return super().empty(like)._replace(start=jnp.full_like(like.start, _NEVER))
 
     # Under `jit` a method is traced once, however many kernels call it. That shortens start-up.
 
     @jax.jit
-    def merge(self, left: Stretch, right: Stretch) -> Stretch:
+    def merge(self, left: TrendStatistics, right: TrendStatistics) -> TrendStatistics:
         size, pairs = left.size + right.size, left.size * right.size
         gap, share = right.mean - left.mean, right.size / lax.max(size, jnp.ones_like(size))
         ordered, only_left, both = left.start <= right.start, right.size == 0, pairs > 0
         seam = lax.select(ordered, right.first - left.last, left.first - right.last)
-        return Stretch(
+        return TrendStatistics(
             size=size,
             mean=lax.select(left.size > 0, left.mean + share * gap, right.mean),
             squares=left.squares + right.squares + left.size * share * gap * gap,
@@ -114,7 +116,9 @@ class Drifting(SegmentModel):
             start=lax.min(left.start, right.start),
         )
 
-    def _fit(self, data: Stretch, power: Any, rho: Array, scale: Array, weight: Array) -> _Fit:
+    def _fit(
+        self, data: TrendStatistics, power: Any, rho: Array, scale: Array, weight: Array
+    ) -> _Fit:
         n = jnp.maximum(data.size, 1)
         inner, moving, ends = power * (1 - rho) ** 2, power * rho, power * rho * (1 - rho)
         first, last, half = data.first - data.mean, data.last - data.mean, (n - 1) / 2
@@ -142,7 +146,7 @@ class Drifting(SegmentModel):
         )
 
     @jax.jit
-    def log_marginal(self, statistics: Stretch, power: ArrayLike = 1.0) -> Array:
+    def log_marginal(self, statistics: TrendStatistics, power: ArrayLike = 1.0) -> Array:
         size = power * statistics.size
         shape = 1 + size / 2
 
@@ -165,8 +169,8 @@ class Drifting(SegmentModel):
         some = statistics.size > 0
         return jnp.sum(log(jnp.where(some, total, 1) * opening) + jnp.where(some, peak + shared, 0))
 
-    def _components(self, segments: Stretch) -> _Components:
-        def one(data: Stretch, rho: Array, scale: Array, weight: Array) -> _Components:
+    def _components(self, segments: TrendStatistics) -> _Components:
+        def one(data: TrendStatistics, rho: Array, scale: Array, weight: Array) -> _Components:
             power = jnp.sign(data.size)  # a segment without readings keeps its prior
             fit, shape = self._fit(data, power, rho, scale, weight), 1 + data.size / 2
             zero = jnp.zeros_like(shape)
@@ -202,7 +206,7 @@ class Drifting(SegmentModel):
         width = unit * jnp.sqrt(variance * found.scale / found.shape)
         return law("t", df=2 * found.shape, loc=centre + unit * mean, scale=width)
 
-    def _conditional(self, segments: Stretch, used: Array) -> Conditional:
+    def _conditional(self, segments: TrendStatistics, used: Array) -> Conditional:
         found = self._components(segments)
         scale = found.scale * self.unit[None, None] ** 2 / (1 - found.rho**2)
         laws = {
@@ -211,7 +215,7 @@ class Drifting(SegmentModel):
         }
         return Conditional(laws, log_weights=found.log_weights)
 
-    def _draw(self, key: Array, segments: Stretch, used: Array) -> dict[str, Array]:
+    def _draw(self, key: Array, segments: TrendStatistics, used: Array) -> dict[str, Array]:
         keys, found = jax.random.split(key, 3), self._components(segments)
         chosen = jax.random.categorical(keys[0], found.log_weights, 0)[None]
         found = take(jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, chosen, 0), found), 0)
@@ -231,7 +235,7 @@ class Drifting(SegmentModel):
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return parameters["intercept"] + parameters["slope"] * row.derived.time
 
-    def _signal_means(self, segments: Stretch) -> dict[str, Array]:
+    def _signal_means(self, segments: TrendStatistics) -> dict[str, Array]:
         found, unit = self._components(segments), self.unit[None]
         level, slope = (
             jnp.sum(jnp.exp(found.log_weights) * a, 0) for a in (found.level, found.slope)
@@ -246,7 +250,7 @@ class Drifting(SegmentModel):
         """The row that comes `steps` after this one."""
         return row._replace(derived=row.derived._replace(time=row.derived.time + steps))
 
-    def _predictive(self, segments: Stretch, used: Array, row: Row) -> Conditional:
+    def _predictive(self, segments: TrendStatistics, used: Array, row: Row) -> Conditional:
         found = self._components(segments)
         size, start, last = segments.size[None], _first_time(segments)[None], segments.last[None]
         half = jnp.maximum(size - 1, 0) / 2
@@ -261,6 +265,6 @@ class Drifting(SegmentModel):
         )
 
 
-def _first_time(segments: Stretch) -> Array:
+def _first_time(segments: TrendStatistics) -> Array:
     """The time of each segment's first reading."""
     return jnp.where(segments.size > 0, jnp.ceil(segments.start), 0)

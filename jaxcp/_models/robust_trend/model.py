@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcp._models.contract import Model, SegmentModel, Series
 from jaxcp._models.robust_trend import outliers
-from jaxcp._models.robust_trend.family import Drifting
+from jaxcp._models.robust_trend.family import RobustTrendFamily
 from jaxcp._models.scales import clipped_mean
 
 _LONGEST_LAG = 8
@@ -49,7 +49,7 @@ class RobustTrend(Model):
         size = rows.time[-1].astype(jnp.int32) + 1
         noise = jax.vmap(_noise, (1, 0, None)) if centre.ndim else _noise
         scale, wandering, rho = noise(calm, resolution, size)
-        return Drifting(
+        return RobustTrendFamily(
             centre=centre,
             unit=unit,
             precision=scale / _LEVEL_RANGE,

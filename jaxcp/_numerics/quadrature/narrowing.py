@@ -16,7 +16,7 @@ BUMP = 0.65  # bumps this many spacings wide, one on each node, add up to a smoo
 _FLATTEST = 1e-5  # a tail that falls more slowly than this is taken to diverge
 
 
-class Rule(NamedTuple):
+class NarrowedRule(NamedTuple):
     """An integral, and the distribution that the integrand is in proportion to."""
 
     log_total: Array
@@ -47,7 +47,7 @@ def integrate(
     passes: int = 3,
     unbounded: bool = False,
     wide: bool = False,
-) -> Rule:
+) -> NarrowedRule:
     """The trapezoid rule in asinh(u), each pass cutting the range to where the last found mass.
 
     A pass narrows the range up to nodes / 2 times. If `unbounded`, the log integrand continues in a
@@ -84,4 +84,4 @@ def integrate(
     points, values, spacing, converges = (part[-1] for part in found)
     total = logsumexp(values)
     log_total = jnp.where(converges | (total == jnp.inf), total, -jnp.inf)
-    return Rule(log_total, points, values - finite_or(total, 0), spacing)
+    return NarrowedRule(log_total, points, values - finite_or(total, 0), spacing)

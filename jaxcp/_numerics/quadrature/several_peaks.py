@@ -43,7 +43,7 @@ def warp(first: Array, second: Array, width: Array) -> Warp:
     return Warp((first + second) / 2, jnp.abs(second - first) / (2 * width), width)
 
 
-class Grid(NamedTuple):
+class WarpedGrid(NamedTuple):
     """The trapezoid rule in a `Warp`'s t."""
 
     warp: Warp
@@ -66,7 +66,7 @@ class Grid(NamedTuple):
         return self.warp.at(jnp.interp(share * below[-1], below, edges))[0]
 
 
-class Axis(NamedTuple):
+class PeakRange(NamedTuple):
     """A logarithm whose peaks lie about between `low` and `high`.
 
     The log integrand falls on each side at last by at least `left` and `right` for each unit.
@@ -78,12 +78,12 @@ class Axis(NamedTuple):
     right: Array
 
 
-def _grid(shape: Warp, low: Array, high: Array, nodes: int) -> Grid:
+def _grid(shape: Warp, low: Array, high: Array, nodes: int) -> WarpedGrid:
     ends = shape.inverse(low), shape.inverse(high)
-    return lax.stop_gradient(Grid(shape, jnp.linspace(*ends, nodes, dtype=low.dtype)))
+    return lax.stop_gradient(WarpedGrid(shape, jnp.linspace(*ends, nodes, dtype=low.dtype)))
 
 
-def around(peak: Array, shape: Array) -> Grid:
+def around(peak: Array, shape: Array) -> WarpedGrid:
     """The rule for the logarithm of a variable that is about inverse gamma, with this mode."""
     deviation = jnp.minimum(lax.rsqrt(shape), 1)
     reach = jnp.minimum(7 * deviation + DEPTH / shape, _longest(peak))
@@ -105,7 +105,7 @@ def _highest(probes: Array, values: Array) -> Array:
     return probes[jnp.stack([best, jnp.where(others.max() > -jnp.inf, others.argmax(), best)])]
 
 
-def search(log_integrand: Callable[[Array], Array], axis: Axis) -> Grid:
+def search(log_integrand: Callable[[Array], Array], axis: PeakRange) -> WarpedGrid:
     """The rule for the two highest peaks. `log_integrand` maps an array of points to values."""
     low, high, left, right = lax.stop_gradient(axis)
     probes = jnp.linspace(low, high, 6 * _SURVEYS, dtype=low.dtype)

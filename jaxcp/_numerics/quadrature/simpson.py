@@ -18,7 +18,7 @@ def blocks(size: int, step: int = BLOCK) -> list[slice]:
     return [slice(first, min(first + step, size)) for first in range(0, size, step)]
 
 
-class Cells(NamedTuple):
+class SimpsonCells(NamedTuple):
     """Stretches of pieces, with the density at the start, the middle and the end of each.
 
     Offsets within a piece resolve a peak that float64 could not place on the whole axis.
@@ -31,9 +31,9 @@ class Cells(NamedTuple):
     middle: Floats
     last: Floats
 
-    def take(self, index: Any) -> "Cells":
+    def take(self, index: Any) -> "SimpsonCells":
         """Some of the cells."""
-        return Cells._make(field[index] for field in self)
+        return SimpsonCells._make(field[index] for field in self)
 
     @property
     def masses(self) -> Floats:
@@ -66,21 +66,21 @@ class Cells(NamedTuple):
         return np.insert(points, at, edges), np.insert(heights, at, 0.0)
 
 
-def _joined(parts: list[Cells]) -> Cells:
-    return Cells._make(map(np.concatenate, zip(*parts, strict=True)))
+def _joined(parts: list[SimpsonCells]) -> SimpsonCells:
+    return SimpsonCells._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _halved(density: Density, cells: Cells) -> Cells:
+def _halved(density: Density, cells: SimpsonCells) -> SimpsonCells:
     piece, start, stop, first, middle, last = cells
     half = (start + stop) / 2
-    left = Cells(piece, start, half, first, density(piece, (start + half) / 2), middle)
-    right = Cells(piece, half, stop, middle, density(piece, (half + stop) / 2), last)
+    left = SimpsonCells(piece, start, half, first, density(piece, (start + half) / 2), middle)
+    right = SimpsonCells(piece, half, stop, middle, density(piece, (half + stop) / 2), last)
     return _joined([left, right])
 
 
 def refine(
     density: Density, piece: Indices, start: Floats, stop: Floats, tolerance: float = 1e-9
-) -> Cells:
+) -> SimpsonCells:
     """Cells in order, none of which misses more than `tolerance` of the whole mass.
 
     A peak is found however narrow it is, provided that it is at the end of a cell given.
@@ -90,7 +90,7 @@ def refine(
         return np.concatenate([density(piece[part], offset[part]) for part in blocks(len(piece))])
 
     heights = (blocked(piece, offset) for offset in (start, (start + stop) / 2, stop))
-    cells, allowed = Cells(piece, start, stop, *heights), np.inf
+    cells, allowed = SimpsonCells(piece, start, stop, *heights), np.inf
     # Coarse cells overstate the mass of a narrow peak, and with it the error that is allowed.
     while (least := tolerance * cells.masses.sum()) < allowed / 2:
         allowed, settled = least, []

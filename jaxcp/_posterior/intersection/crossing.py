@@ -11,7 +11,7 @@ from jaxcp._marginals.mixtures import DRAWS, heaviest, stratified, thinned
 from jaxcp._marginals.sampled import Sampled, from_draws
 from jaxcp._models.contract import Model
 from jaxcp._numerics.host import Floats, Indices
-from jaxcp._numerics.quadrature.simpson import Cells, blocks, refine
+from jaxcp._numerics.quadrature.simpson import SimpsonCells, blocks, refine
 from jaxcp._posterior.intersection import density as roots
 from jaxcp._posterior.intersection.kernels import has_lines, lines
 from jaxcp._posterior.parameters import evaluate
@@ -84,7 +84,7 @@ def _nowhere(within: Any) -> InputError:
 
 def _in_gaps(
     terms: roots.RandomLines, weights: Floats, lows: Floats, highs: Floats
-) -> tuple[Cells, Floats, Floats]:
+) -> tuple[SimpsonCells, Floats, Floats]:
     """Each case on its own gap. Cases that share a gap differ in another change."""
     edges, gap = np.unique(np.column_stack([lows, highs]), axis=0, return_inverse=True)
     gap = np.repeat(gap.ravel(), weights.shape[1])
@@ -114,7 +114,7 @@ def _in_gaps(
 
 def _between(
     terms: roots.RandomLines, weights: Floats, low: float, high: float
-) -> tuple[Cells, Floats, Floats]:
+) -> tuple[SimpsonCells, Floats, Floats]:
     """The whole mixture, from `low` to `high`."""
     marks = terms.landmarks()
     reach = np.max(terms.level_scale / terms.slope_scale) + np.ptp(marks)

@@ -20,7 +20,7 @@ from jaxcp._solvers.solution import Solution, batches
 _MOST_NUMBERS = 4e6  # segmentations x mixture terms x components, held at once
 
 
-class Side(NamedTuple):
+class SegmentLaws(NamedTuple):
     """One segment's laws and their weights, all of shape (segmentations, terms, *parameter)."""
 
     laws: Laws
@@ -38,7 +38,7 @@ class Closed(Quantity):
         self,
         question: Question,
         ensemble: Ensemble,
-        sides: list[Side],
+        sides: list[SegmentLaws],
         drawn: Callable[[], Quantity] | None = None,
         coupled: bool = False,
     ) -> None:
@@ -86,11 +86,11 @@ def pieces(
     kernel: Callable[..., Any], solution: Solution, changes: Indices, *arguments: Any
 ) -> Iterator[Any]:
     """`kernel`'s `Conditional` for each piece of `changes`. The last may run past their end."""
-    for piece, hasty in batches(solution, changes):
-        yield run(kernel, solution.source, piece, *arguments, hasty=hasty)
+    for piece, quick_compile in batches(solution, changes):
+        yield run(kernel, solution.source, piece, *arguments, quick_compile=quick_compile)
 
 
-def _side(law: Law, log_weights: Any, segments: Indices) -> Side:
+def _side(law: Law, log_weights: Any, segments: Indices) -> SegmentLaws:
     """The given segment of each segmentation, out of all that a `Conditional` holds."""
     rows = np.arange(len(segments))
     arguments: dict[str, Any] = {
@@ -99,18 +99,18 @@ def _side(law: Law, log_weights: Any, segments: Indices) -> Side:
     }
     shape = next(iter(arguments.values())).shape
     if log_weights is None:
-        return Side(Laws(law.name, arguments), np.ones(shape))
+        return SegmentLaws(Laws(law.name, arguments), np.ones(shape))
     own = log_weights.ndim > 2
     weights = np.exp(log_weights[rows, :, segments] if own else log_weights[rows])
     weights = weights.reshape(weights.shape + (1,) * (len(shape) - weights.ndim))
-    return Side(Laws(law.name, arguments), np.broadcast_to(weights, shape), own)
+    return SegmentLaws(Laws(law.name, arguments), np.broadcast_to(weights, shape), own)
 
 
 def gathered(
     found: Iterator[Conditional], choose: Callable[[Any], Law], segments: list[Indices]
-) -> list[Side]:
+) -> list[SegmentLaws]:
     """The law that `choose` picks, for each list that names a segment of every segmentation."""
-    parts: list[list[Side]] = [[] for _ in segments]
+    parts: list[list[SegmentLaws]] = [[] for _ in segments]
     done = 0
     for piece in found:
         law = choose(piece)
@@ -119,10 +119,10 @@ def gathered(
             part.append(_side(law, piece.log_weights, asked[done : done + rows]))
         done += rows
 
-    def joined(part: list[Side]) -> Side:
+    def joined(part: list[SegmentLaws]) -> SegmentLaws:
         (name, first), _, own = part[0]
         arguments = {key: np.concatenate([s.laws.arguments[key] for s in part]) for key in first}
-        return Side(Laws(name, arguments), np.concatenate([s.weights for s in part]), own)
+        return SegmentLaws(Laws(name, arguments), np.concatenate([s.weights for s in part]), own)
 
     return [joined(part) for part in parts]
 

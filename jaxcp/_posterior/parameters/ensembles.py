@@ -10,8 +10,8 @@ from jaxcp._errors import InputError
 from jaxcp._marginals.mixtures import DRAWS, NEGLIGIBLE, distinct, heaviest, stratified
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._solvers import enumeration
-from jaxcp._solvers.exact import Chains
-from jaxcp._solvers.listing import Listing
+from jaxcp._solvers.exact import ExactSolution
+from jaxcp._solvers.listing import EnumeratedSolution
 from jaxcp._solvers.solution import Solution, Trace, padded
 
 MOST_LISTED = 100_000
@@ -82,7 +82,9 @@ def single(solution: Solution, changes: Indices, sampled: bool) -> Ensemble:
     return Ensemble(padded([changes], solution.size), np.ones(1))
 
 
-def _scored(solution: Chains, probs: dict[int, float]) -> dict[int, tuple[Indices, Floats]] | None:
+def _scored(
+    solution: ExactSolution, probs: dict[int, float]
+) -> dict[int, tuple[Indices, Floats]] | None:
     """List what the recursions summed over, without the positions that have no probability."""
     problem = solution.problem
     possible = np.zeros(problem.series.length, bool)
@@ -103,11 +105,13 @@ def _scored(solution: Chains, probs: dict[int, float]) -> dict[int, tuple[Indice
 
 
 def _listed(solution: Solution, count: int | None) -> Ensemble | None:
-    if solution.method != "exact" or not isinstance(solution, Listing | Chains):
+    if solution.method != "exact" or not isinstance(solution, EnumeratedSolution | ExactSolution):
         return None
     every = enumerate(solution.count_probs().tolist())
     probs = {r: p for r, p in every if r == count or (count is None and p > NEGLIGIBLE / 100)}
-    lists: Any = solution.by_count if isinstance(solution, Listing) else _scored(solution, probs)
+    lists: Any = (
+        solution.by_count if isinstance(solution, EnumeratedSolution) else _scored(solution, probs)
+    )
     if not lists or not probs.keys() & lists.keys():
         return None
     tables, shares = [], []

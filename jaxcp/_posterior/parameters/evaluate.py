@@ -12,7 +12,7 @@ from jaxcp._marginals.mixtures import DRAWS, stratified
 from jaxcp._numerics.laws import Law
 from jaxcp._posterior.parameters.closed_form import Closed, affordable, gathered, pieces
 from jaxcp._posterior.parameters.ensembles import Ensemble
-from jaxcp._posterior.parameters.quantity import Drawn, Quantity, Question
+from jaxcp._posterior.parameters.quantity import DrawnQuantity, Quantity, Question
 from jaxcp._solvers.solution import Solution
 
 
@@ -35,7 +35,7 @@ def _drawn(
     trace, random = solution.trace(), np.random.default_rng(seed)
     hyperparameters = trace.hyperparameters if trace else {}
     if name in hyperparameters:
-        return Drawn(question, ensemble, hyperparameters[name][ensemble.kept][:, None])
+        return DrawnQuantity(question, ensemble, hyperparameters[name][ensemble.kept][:, None])
     if trace and trace.parameters:
         values, rows = trace.parameters, ensemble.kept
     else:
@@ -48,7 +48,7 @@ def _drawn(
         remedy = f"Use one of {names}." if names else "It defines none: use a built-in family."
         raise InputError(f"The model has no parameter {name!r}. {remedy}")
     chosen = values[name][:, segment : segment + 1 + (kind != "parameter")]
-    return Drawn(question, ensemble, chosen if rows is None else chosen[rows])
+    return DrawnQuantity(question, ensemble, chosen if rows is None else chosen[rows])
 
 
 def evaluate(solution: Solution, ensemble: Ensemble, question: Question, seed: int) -> Quantity:

@@ -49,7 +49,7 @@ class Quantity(abc.ABC):
         )
 
 
-class Drawn(Quantity):
+class DrawnQuantity(Quantity):
     """From joint draws: `values` has the shape (draws, segments asked, *parameter)."""
 
     def __init__(self, question: Question, ensemble: Ensemble, values: Floats) -> None:

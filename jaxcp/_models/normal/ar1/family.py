@@ -13,9 +13,9 @@ from jaxcp._errors import InputError
 from jaxcp._models.contract import Conditional, Row, SegmentModel, Series
 from jaxcp._models.normal.ar1 import smoother
 from jaxcp._models.normal.ar1 import statistics as runs
-from jaxcp._models.normal.ar1.given_rho import Filtered, Lagged, Restarted
+from jaxcp._models.normal.ar1.given_rho import FilteredSegment, GivenRho, Restarted
 from jaxcp._models.normal.ar1.statistics import Correlation, Lead, Run
-from jaxcp._models.normal.conjugate import Noise, Pool
+from jaxcp._models.normal.conjugate import Noise, PooledSquares
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.quadrature import narrowing
 from jaxcp._numerics.quadrature.branch_and_bound import Lattice
@@ -38,7 +38,7 @@ def bind(model: Any, series: Series) -> SegmentModel:
     firmness = jnp.zeros_like(size) if innovations else firmness
     passes = 2 if isinstance(model.prior, str) and series.length <= 512 else 3
     passes += series.length > 1 << 20
-    return Autoregressive(
+    return AR1Errors(
         plain, floors, innovations, size, firmness, model.errors == "ar1-restart", passes
     )
 
@@ -71,7 +71,7 @@ def _floors(plain: Any, series: Series) -> tuple[Array, ...]:
     return tuple(jnp.where(a > 0, a, b) for a, b in zip(floors, levels, strict=True))
 
 
-class Autoregressive(Lagged):
+class AR1Errors(GivenRho):
     """Errors that run across the changes or, with `restart`, start afresh at each.
 
     One segmentation integrates over u = atanh(rho) by `zoom`. With `restart` the recursions apply
@@ -96,7 +96,7 @@ class Autoregressive(Lagged):
 
     def _step(
         self, before: tuple[Array, Array], run: Run, first: Any, at: Correlation, power: ArrayLike
-    ) -> Filtered:
+    ) -> FilteredSegment:
         """Filter one segment, given the mean and the spread of the error before it."""
         lead, term = self._fresh_lead(at, power)
         if not self.restart:
@@ -112,17 +112,17 @@ class Autoregressive(Lagged):
 
         def absorb(j: Array, state: Any) -> Any:
             found = self._step(state[0], take(segments, j), j == 0, at, power)
-            pool = select(used[j], found.pool, Pool(zero + 1, zero, zero + 1, zero))
+            pool = select(used[j], found.pool, PooledSquares(zero + 1, zero, zero + 1, zero))
             part = self._closed(pool) if self._own else pool
             return (found.error, found.spread), select(used[j], add(state[1], part), state[1])
 
-        nothing = zero if self._own else Pool(zero, zero, zero, zero)
+        nothing = zero if self._own else PooledSquares(zero, zero, zero, zero)
         _, total = lax.fori_loop(0, slots, absorb, ((zero, zero), nothing))
         return (total if self._own else self._closed(total)) + at.log_room - math.log(2)
 
     def _rule(
         self, segments: Run, used: Array, power: ArrayLike, slots: Any, nodes: int
-    ) -> narrowing.Rule:
+    ) -> narrowing.NarrowedRule:
         # A flat level in each of several segments lets a fraction of the likelihood grow towards 1.
         slow = self.restart and not self._proper and not (isinstance(power, float) and power >= 1)
         return narrowing.integrate(
@@ -186,7 +186,7 @@ class Autoregressive(Lagged):
         """The coefficients, and the family's variance in each segment, given rho."""
         at, zero = runs.correlation(u), jnp.zeros_like(u)
 
-        def forward(before: Any, slot: tuple[Run, Array]) -> tuple[Any, Filtered]:
+        def forward(before: Any, slot: tuple[Run, Array]) -> tuple[Any, FilteredSegment]:
             found = self._step(before, *slot, at, 1.0)
             return (found.error, found.spread), found
 
@@ -208,7 +208,7 @@ class Autoregressive(Lagged):
         at = runs.correlation(u)
         return 1 / (self._precision(at) * at.below * at.above)
 
-    def _fine(self, segments: Run, used: Array) -> narrowing.Rule:
+    def _fine(self, segments: Run, used: Array) -> narrowing.NarrowedRule:
         return self._rule(segments, used, 1.0, len(used), narrowing.FINE)
 
     def _conditional(self, segments: Run, used: Array) -> Conditional:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxcp._models.contract import Row, SegmentModel
 from jaxcp._models.normal.ar1 import statistics as runs
 from jaxcp._models.normal.ar1.statistics import Correlation, Lead, Run
-from jaxcp._models.normal.conjugate import KnownVariance, Pool, SharedVariance
+from jaxcp._models.normal.conjugate import KnownVariance, PooledSquares, SharedVariance
 from jaxcp._numerics import layouts, least_squares
 from jaxcp._numerics.layouts import Cloud, Vector
 from jaxcp._numerics.moments import Moments
@@ -19,16 +19,16 @@ from jaxcp._numerics.special import LOG_2PI, log
 from jaxcp._numerics.trees import static
 
 
-class Filtered(NamedTuple):
+class FilteredSegment(NamedTuple):
     """One segment, given its own rows and the earlier ones."""
 
-    pool: Pool
+    pool: PooledSquares
     cloud: Cloud  # the posterior of its coefficients, as measured from the run's mean
     error: Array  # the mean of its last error
     spread: Array  # and that error's variance, in units of the family's
 
 
-class Lagged(SegmentModel):
+class GivenRho(SegmentModel):
     """The priors and the variance of `plain`, a family with independent errors, on `Run`s.
 
     With `floors`, the prior on the coefficients is "auto", and local to each segment. The
@@ -115,7 +115,7 @@ class Lagged(SegmentModel):
 
     def _filter(
         self, run: Run, at: Correlation, power: ArrayLike, lead: Lead, log_volume: Array
-    ) -> Filtered:
+    ) -> FilteredSegment:
         """Integrate out one segment's coefficients. `log_volume` is the term of its `lead`."""
         coefficients, zero = self.plain.coefficients, jnp.zeros_like(at.rho)
         cloud = runs.whitened(run, at, power * self._precision(at), lead)
@@ -135,15 +135,15 @@ class Lagged(SegmentModel):
         found = runs.regress(cloud, layouts.gap(run.last, run.cloud.mean))
         rows = power * run.weight
         volume = log_volume + (volume - found.log_determinant + rows * self._log_precision(at)) / 2
-        pool = Pool(rows - self.plain.spent, volume, found.residual, zero)
-        return Filtered(pool, cloud, found.error, level + found.leverage)
+        pool = PooledSquares(rows - self.plain.spent, volume, found.residual, zero)
+        return FilteredSegment(pool, cloud, found.error, level + found.leverage)
 
     def _fresh_lead(self, at: Correlation, power: ArrayLike) -> tuple[Lead, Array]:
         """The lead of errors that start from their stationary distribution, and its term."""
         weight = power * self._precision(at) * at.below * at.above
         return Lead(jnp.zeros_like(weight), weight), power * at.log_room / 2
 
-    def _closed(self, pool: Pool) -> Array:
+    def _closed(self, pool: PooledSquares) -> Array:
         """The log marginal likelihood of segments that have one variance."""
         if not self._known:
             return self.plain._of_pool(pool)
@@ -152,7 +152,7 @@ class Lagged(SegmentModel):
         return pool.log_volume - misfit / 2
 
 
-class Restarted(Lagged):
+class Restarted(GivenRho):
     """Errors that start afresh in each segment, with a known correlation."""
 
     at: Correlation
@@ -161,7 +161,7 @@ class Restarted(Lagged):
     def _shared(self) -> tuple[str, ...]:  # type: ignore[override]
         return self.plain._shared
 
-    def _pool(self, run: Run, power: ArrayLike) -> Pool:
+    def _pool(self, run: Run, power: ArrayLike) -> PooledSquares:
         return self._filter(run, self.at, power, *self._fresh_lead(self.at, power)).pool
 
     def log_marginal(self, statistics: Run, power: ArrayLike = 1.0) -> Array:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._models.normal.ar1.given_rho import Filtered
+from jaxcp._models.normal.ar1.given_rho import FilteredSegment
 from jaxcp._models.normal.ar1.statistics import Run
 from jaxcp._numerics import layouts, least_squares
 from jaxcp._numerics.layouts import Cloud
@@ -45,7 +45,12 @@ def _alone(run: Run, cloud: Cloud, intercept: bool) -> tuple[Array, ...]:
 
 
 def lines(
-    segments: Run, found: Filtered, tied: Array, rho: Array, precision: Array, intercept: bool
+    segments: Run,
+    found: FilteredSegment,
+    tied: Array,
+    rho: Array,
+    precision: Array,
+    intercept: bool,
 ) -> Lines:
     """The joint posterior. `tied` says whether a segment's errors run on into another."""
     alone = jax.vmap(_alone, (0, 0, None))(segments, found.cloud, intercept)

@@ -44,7 +44,7 @@ class Wishart(NamedTuple):
     scale: Scatter
 
 
-class Pool(NamedTuple):
+class PooledScatter(NamedTuple):
     """What is left of some segments once their means are integrated out. Pools add."""
 
     freedom: Array
@@ -136,22 +136,22 @@ class Multivariate(SegmentModel):
         shrinkage = log(jnp.where(flat, weight, 1 + weight * self.level.slack))
         return self.frame.rank / 2 * (power * size * self.log_weight - shrinkage)
 
-    def _pool(self, data: Cloud, power: ArrayLike) -> Pool:
+    def _pool(self, data: Cloud, power: ArrayLike) -> PooledScatter:
         level, factor = self.level, power * jnp.exp(self.log_weight)
         weight = (1 - level.flat) * factor * data.weight / (1 + factor * level.slack * data.weight)
         gap = layouts.gap(data.mean, level.mean)
         total = layouts.plus_outer(layouts.scaled(data.scatter, factor), weight, gap)
         freedom, volume = power * data.weight - level.spent, self._volume(data.weight, power)
-        return Pool(freedom, volume, total, weight, layouts.scaled(gap, weight))
+        return PooledScatter(freedom, volume, total, weight, layouts.scaled(gap, weight))
 
-    def _without_centre(self, pool: Pool) -> Pool:
+    def _without_centre(self, pool: PooledScatter) -> PooledScatter:
         """The pool once the centre is integrated out too. `weight` is then the centre's."""
         if self.centre is None:
             return pool
         flat, weight = self.means == "exchangeable", pool.weight + self.centre
         volume = -self.frame.rank / 2 * log(weight if flat else weight / self.centre)
         rest = layouts.plus_outer(pool.scatter, -1 / weight, pool.pull)
-        return Pool(pool.freedom - flat, pool.log_volume + volume, rest, weight, pool.pull)
+        return PooledScatter(pool.freedom - flat, pool.log_volume + volume, rest, weight, pool.pull)
 
     def _log_gamma(self, df: Array) -> Array:
         """log Gamma_q(df / 2), where q is the frame's rank."""
@@ -171,7 +171,7 @@ class Multivariate(SegmentModel):
         constant = df / 2 * layouts.log_det(layouts.scaled(scale, 0), scale)[0]
         return term + self._log_gamma(df + freedom) - self._log_gamma(df) + constant
 
-    def _scatter_term(self, pool: Pool) -> Array:
+    def _scatter_term(self, pool: PooledScatter) -> Array:
         if self.covariance == "known":
             return -pool.scatter / 2
         if self.wishart is None:
@@ -180,7 +180,7 @@ class Multivariate(SegmentModel):
         df, scale = self.wishart
         return -(df + pool.freedom) / 2 * layouts.log_det(pool.scatter, scale)[0]
 
-    def _closed(self, pool: Pool) -> Array:
+    def _closed(self, pool: PooledScatter) -> Array:
         pool = self._without_centre(pool)
         term = self._freedom_term(pool.freedom)
         return jnp.where(term > -jnp.inf, pool.log_volume + self._scatter_term(pool), 0) + term
@@ -197,12 +197,12 @@ class Multivariate(SegmentModel):
     def _data_term(self, statistics: Cloud, power: ArrayLike) -> Array:
         return self._scatter_term(self._pool(statistics, power))
 
-    def _contribution(self, statistics: Cloud, power: ArrayLike) -> Pool:
+    def _contribution(self, statistics: Cloud, power: ArrayLike) -> PooledScatter:
         if self._independent:
             return super()._contribution(statistics, power)
         return self._pool(statistics, power)
 
-    def _pooled(self, total: Pool, power: ArrayLike) -> Array:
+    def _pooled(self, total: PooledScatter, power: ArrayLike) -> Array:
         return super()._pooled(total, power) if self._independent else self._closed(total)
 
     # The parameters. `stacked` holds the family of each slot.
@@ -212,7 +212,7 @@ class Multivariate(SegmentModel):
         whole = jax.tree.map(lambda leaf: jnp.sum(leaf, 0), select(used, pools, _zero(pools)))
         whole = self._without_centre(whole)
 
-        def one(family: Multivariate, data: Cloud, pool: Pool, used: Array) -> _Solved:
+        def one(family: Multivariate, data: Cloud, pool: PooledScatter, used: Array) -> _Solved:
             level = family.level
             weight = jnp.where(used, data.weight, 1) * jnp.exp(family.log_weight)
             lean = (1 - level.flat) / (1 + weight * level.slack)  # the prior's share of the mean
@@ -232,7 +232,7 @@ class Multivariate(SegmentModel):
     def _identity(self) -> Array:
         return jnp.diag(jnp.ones_like(self.frame.kept))
 
-    def _updated(self, pool: Pool) -> tuple[Array, Array]:
+    def _updated(self, pool: PooledScatter) -> tuple[Array, Array]:
         """The degrees of freedom and the scale of the covariance's posterior."""
         if self.covariance == "known":
             return pool.freedom, self._identity()
@@ -322,5 +322,5 @@ class Multivariate(SegmentModel):
         return law("norm", loc=parameters["mean"], scale=jnp.sqrt(parameters["variance"]))
 
 
-def _zero(pools: Pool) -> Pool:
+def _zero(pools: PooledScatter) -> PooledScatter:
     return jax.tree.map(jnp.zeros_like, take(pools, 0))

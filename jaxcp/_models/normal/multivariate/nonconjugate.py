@@ -20,7 +20,7 @@ from jaxcp._numerics.special import lgamma
 from jaxcp._numerics.trees import repeat, select, static
 
 
-class Related(Derived):
+class NonconjugateMultivariate(Derived):
     """`base`, with a known first or last mean, a second covariance in proportion, or a spread.
 
     `unknown` names the number exp(u) that is integrated out: the "ratio" of the second covariance
@@ -108,7 +108,9 @@ class Related(Derived):
     def _wide(self) -> bool:
         return self.base._columns > layouts.UNROLLED
 
-    def _rule(self, segments: Cloud, used: Array, power: ArrayLike, nodes: int) -> narrowing.Rule:
+    def _rule(
+        self, segments: Cloud, used: Array, power: ArrayLike, nodes: int
+    ) -> narrowing.NarrowedRule:
         def log_integrand(u: Array) -> Array:
             # With one segment the ratio is idle, and any proper density stands in for its own.
             idle = -jax.nn.softplus(u) - jax.nn.softplus(-u)

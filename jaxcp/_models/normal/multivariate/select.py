@@ -11,7 +11,7 @@ from jaxcp._errors import InputError
 from jaxcp._models.contract import Row, Rule, SegmentModel, Series
 from jaxcp._models.normal.multivariate import whitening
 from jaxcp._models.normal.multivariate.conjugate import Level, Multivariate, Wishart
-from jaxcp._models.normal.multivariate.nonconjugate import Related
+from jaxcp._models.normal.multivariate.nonconjugate import NonconjugateMultivariate
 from jaxcp._models.normal.multivariate.whitening import Frame
 from jaxcp._numerics import layouts
 
@@ -233,4 +233,4 @@ def bind(model: Any, series: Series) -> SegmentModel:
     unknown = "ratio" if model.proportional is True else None if gamma is None else "precision"
     if all(part is None for part in (*ends, ratio, unknown)):
         return family
-    return Related(family, ends[0], ends[1], ratio, gamma, unknown)
+    return NonconjugateMultivariate(family, ends[0], ends[1], ratio, gamma, unknown)

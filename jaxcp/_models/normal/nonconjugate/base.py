@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Conditional, Row
-from jaxcp._models.normal.conjugate import NO_FREEDOM, Linear, Noise, Pool
+from jaxcp._models.normal.conjugate import NO_FREEDOM, Linear, Noise, PooledSquares
 from jaxcp._numerics.least_squares import Solved
 from jaxcp._numerics.quadrature import several_peaks
 from jaxcp._numerics.special import LOG_2PI, finite_or, lgamma, log, logsumexp
@@ -44,7 +44,7 @@ class Case(NamedTuple):
         return self.segments.weight > 0
 
 
-class Coupled(Linear):
+class Nonconjugate(Linear):
     """The variances are "one", in a "fixed" `ratio`, or "free"; the first may be known.
 
     Their prior is InverseGamma(shape, scale) if `noise` is "gamma", the same with the density
@@ -63,7 +63,7 @@ class Coupled(Linear):
         """What does not depend on the scalars."""
         raise NotImplementedError
 
-    def _pool_at(self, case: Case, point: Point, offsets: Array) -> Pool:
+    def _pool_at(self, case: Case, point: Point, offsets: Array) -> PooledSquares:
         """The coefficients integrated out, with the residual in units of exp(level)."""
         raise NotImplementedError
 
@@ -136,7 +136,9 @@ class Coupled(Linear):
             return shape, total(scales * jnp.exp(-offsets)), constant + total(shapes * log(scales))
         return 0.0, 0.0, constant + lgamma(shape) - shape * log(total(jnp.exp(-offsets)))
 
-    def _level_posterior(self, case: Case, point: Point) -> tuple[Pool, Array, Array, Array]:
+    def _level_posterior(
+        self, case: Case, point: Point
+    ) -> tuple[PooledSquares, Array, Array, Array]:
         offsets = self._offsets(case, point)
         pool = self._pool_at(case, point, offsets)
         shape, scale, constant = self._level_prior(case, offsets)
@@ -168,7 +170,7 @@ class Coupled(Linear):
         excess = jnp.maximum(case.power * case.segments.weight - self.coefficients.size, 0)
         return jnp.where((case.exact & case.present)[::-1], shapes - excess[::-1] / 2, decay)
 
-    def _axis(self, case: Case, point: Point, name: str) -> several_peaks.Axis:
+    def _axis(self, case: Case, point: Point, name: str) -> several_peaks.PeakRange:
         weights = case.power * case.segments.weight
         bounds = jnp.where(case.exact & (self.noise != "gamma"), 1e-3 * case.most, case.least)
         squares = case.power * jnp.stack([bounds, case.most])
@@ -177,20 +179,22 @@ class Coupled(Linear):
             logs = jnp.log((2 * scales + squares) / (2 * shapes + weights[None]))
             low, high = finite_or(logs[:, 1] - logs[::-1, 0], 0) * case.present[1]
             decay = jnp.where(case.present[1], jnp.maximum(self._decay(case), NO_FREEDOM), 10)
-            return several_peaks.Axis(jnp.minimum(low, 0) - 1, jnp.maximum(high, 0) + 1, *decay)
+            return several_peaks.PeakRange(
+                jnp.minimum(low, 0) - 1, jnp.maximum(high, 0) + 1, *decay
+            )
         offsets = self._offsets(case, point)
         shape, scale, _ = self._level_prior(case, offsets)
         shape = shape + jnp.sum(weights) / 2
         low, high = jnp.log((scale + jnp.sum(squares * jnp.exp(-offsets)[None], 1) / 2) / shape)
         low, high = finite_or(low, 0), finite_or(high, 0)
-        return several_peaks.Axis(low - 0.5, high + 1, jnp.full_like(low, 1e3), shape)
+        return several_peaks.PeakRange(low - 0.5, high + 1, jnp.full_like(low, 1e3), shape)
 
     def _rule(
         self, case: Case, point: Point, name: str, evaluate: Callable[[Array], Array]
-    ) -> several_peaks.Grid:
+    ) -> several_peaks.WarpedGrid:
         return several_peaks.search(evaluate, self._axis(case, point, name))
 
-    def _terms(self, case: Case, point: Point) -> tuple[several_peaks.Grid, Array]:
+    def _terms(self, case: Case, point: Point) -> tuple[several_peaks.WarpedGrid, Array]:
         """The rule for the next scalar, and its log terms, with the later ones integrated out."""
         name, *later = self._scalars(len(case.least))[len(point) :]
 

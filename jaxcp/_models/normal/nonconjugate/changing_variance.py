@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxcp._models.contract import Conditional, Row, SegmentModel
 from jaxcp._models.normal.coefficients import Coefficients, Conjugate, Known
-from jaxcp._models.normal.conjugate import NO_FREEDOM, Linear, OwnVariance, Pool
-from jaxcp._models.normal.nonconjugate.base import Case, Coupled, Point, weights_of
+from jaxcp._models.normal.conjugate import NO_FREEDOM, Linear, OwnVariance, PooledSquares
+from jaxcp._models.normal.nonconjugate.base import Case, Nonconjugate, Point, weights_of
 from jaxcp._numerics import least_squares
 from jaxcp._numerics.laws import law
 from jaxcp._numerics.least_squares import Solved
@@ -25,7 +25,7 @@ from jaxcp._numerics.trees import repeat, take
 _SAMPLE = 256  # rows
 
 
-class Common(Coupled):
+class ChangingVariance(Nonconjugate):
     """At most one change. Given the variances, the two segments are one weighted regression."""
 
     @property
@@ -76,7 +76,7 @@ class Common(Coupled):
         variance = self._variance_at(point)
         return self.coefficients if variance is None else self.coefficients.rescaled(variance)
 
-    def _pool_at(self, case: Case, point: Point, offsets: Array) -> Pool:
+    def _pool_at(self, case: Case, point: Point, offsets: Array) -> PooledSquares:
         merged = self._merged(case.segments, weights_of(offsets))
         pool = self._replace(coefficients=self._prior_at(point))._pool(merged, case.power)
         weights = case.power * case.segments.weight

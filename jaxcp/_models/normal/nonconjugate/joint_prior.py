@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcp._models.contract import Conditional
-from jaxcp._models.normal.conjugate import Pool
-from jaxcp._models.normal.nonconjugate.base import Case, Coupled, Point, weights_of
+from jaxcp._models.normal.conjugate import PooledSquares
+from jaxcp._models.normal.nonconjugate.base import Case, Nonconjugate, Point, weights_of
 from jaxcp._numerics import least_squares
 from jaxcp._numerics.least_squares import Factor, Solved
 from jaxcp._numerics.moments import Moments
@@ -70,7 +70,7 @@ def prior_rows(mean: Array, precision: Array) -> Array:
     return jnp.concatenate([root, (root @ mean)[:, None]], 1)
 
 
-class Stacked(Coupled):
+class JointPrior(Nonconjugate):
     """`coefficients` is flat, and only makes the statistics. A subclass has the prior."""
 
     def _prior(self, case: Case, point: Point, weights: Array) -> tuple[Array, Array]:
@@ -131,12 +131,14 @@ class Stacked(Coupled):
         data = _blocks(jnp.eye(len(weights), blocks, dtype=rows.dtype), rows)
         return _orthogonalise(jnp.concatenate([data, prior])), volume
 
-    def _pool_at(self, case: Case, point: Point, offsets: Array) -> Pool:
+    def _pool_at(self, case: Case, point: Point, offsets: Array) -> PooledSquares:
         weights, sizes = weights_of(offsets), case.power * case.segments.weight
         found, volume = self._factor(case, point, weights)
         volume -= (jnp.sum(log(found.pivots)) + jnp.sum(sizes * offsets)) / 2
         residual = found.residual + case.power * jnp.sum(weights * case.prepared[1])
-        return Pool(jnp.sum(sizes) - self.spent, volume, residual, jnp.zeros_like(residual))
+        return PooledSquares(
+            jnp.sum(sizes) - self.spent, volume, residual, jnp.zeros_like(residual)
+        )
 
     def _solve_at(self, case: Case, point: Point, offsets: Array) -> Solved:
         mean, root = least_squares.solve(self._factor(case, point, weights_of(offsets))[0])
@@ -144,7 +146,7 @@ class Stacked(Coupled):
         return Solved(mean.reshape(-1, size), root.reshape(-1, size, len(mean)))
 
 
-class TwoPhases(Stacked):
+class TwoPhases(JointPrior):
     """A full precision across two phases. No change has its first diagonal block."""
 
     mean: Array  # (2, coefficients)
@@ -165,7 +167,7 @@ class TwoPhases(Stacked):
         return rows, _log_diagonal(rows)
 
 
-class Walk(Stacked):
+class Walk(JointPrior):
     """Independent normal priors on the first coefficients and on each shift."""
 
     means: Array  # of the level, and of a shift
@@ -182,7 +184,7 @@ class Walk(Stacked):
         return _blocks(steps, rows), _log_diagonal(rows)
 
 
-class Exchangeable(Stacked):
+class Exchangeable(JointPrior):
     """coefficients ~ Normal(centre, variance / (spread x root.T @ root)), with a flat centre.
 
     `spread` holds the shape and rate of its gamma prior. Without them it is 1.
@@ -215,14 +217,14 @@ class Exchangeable(Stacked):
         (shape, rate), at = self.spread, point["spread"]
         return value + shape * (at + log(rate)) - rate * jnp.exp(at) - lgamma(shape)
 
-    def _axis(self, case: Case, point: Point, name: str) -> several_peaks.Axis:
+    def _axis(self, case: Case, point: Point, name: str) -> several_peaks.PeakRange:
         if self.spread is None or name != "spread":
             return super()._axis(case, point, name)
         shape, rate = self.spread
         changes = jnp.sum(case.present, dtype=shape.dtype) - 1
         shape = shape + changes * self.coefficients.size / 2
         high = jnp.log(shape / rate) + 1
-        return several_peaks.Axis(high - 32, high, shape, jnp.full_like(high, 1e3))
+        return several_peaks.PeakRange(high - 32, high, shape, jnp.full_like(high, 1e3))
 
     def _laws_at(self, case: Case, point: Point, source: Any) -> Conditional:
         found = super()._laws_at(case, point, source)

@@ -12,8 +12,14 @@ from jax.typing import ArrayLike
 
 from jaxcp._models.contract import Conditional, Row, SegmentModel
 from jaxcp._models.normal.coefficients import Coefficients, Marked
-from jaxcp._models.normal.conjugate import KnownVariance, Linear, OwnVariance, Pool, SharedVariance
-from jaxcp._models.normal.nonconjugate.base import Case, Coupled, Point
+from jaxcp._models.normal.conjugate import (
+    KnownVariance,
+    Linear,
+    OwnVariance,
+    PooledSquares,
+    SharedVariance,
+)
+from jaxcp._models.normal.nonconjugate.base import Case, Nonconjugate, Point
 from jaxcp._numerics import least_squares
 from jaxcp._numerics.laws import law
 from jaxcp._numerics.least_squares import Solved
@@ -29,7 +35,7 @@ def _weighted(data: Any, power: ArrayLike) -> Any:
     return least_squares.weighted(data, power)
 
 
-class Separate(Coupled):
+class OwnCoefficients(Nonconjugate):
     """For a known ratio of the variances, or one variance that does not scale the prior."""
 
     @property
@@ -54,7 +60,7 @@ class Separate(Coupled):
     def _case(self, families: Any, segments: Any, power: ArrayLike) -> Case:
         whole = self.merge(take(segments, 0), take(segments, -1))
 
-        def bounds(family: Separate, data: Any) -> tuple[Array, ...]:
+        def bounds(family: OwnCoefficients, data: Any) -> tuple[Array, ...]:
             pool, prior = family._pool(data, 1.0), family.coefficients
             least = pool.residual
             if prior.proper:
@@ -72,14 +78,14 @@ class Separate(Coupled):
             return priors
         return jax.vmap(lambda prior, f: prior.rescaled(f))(priors, variance * jnp.exp(offsets))
 
-    def _pool_at(self, case: Case, point: Point, offsets: Array) -> Pool:
-        def one(prior: Coefficients, data: Any, offset: Array) -> Pool:
+    def _pool_at(self, case: Case, point: Point, offsets: Array) -> PooledSquares:
+        def one(prior: Coefficients, data: Any, offset: Array) -> PooledSquares:
             pool = self._replace(coefficients=prior)._pool(data, case.power)
             volume = pool.log_volume - pool.freedom * offset / 2
             return pool._replace(log_volume=volume, residual=pool.residual * jnp.exp(-offset))
 
         pools = jax.vmap(one)(self._priors(case, point, offsets), case.segments, offsets)
-        return Pool(*(jnp.sum(jnp.where(case.present, part, 0)) for part in pools))
+        return PooledSquares(*(jnp.sum(jnp.where(case.present, part, 0)) for part in pools))
 
     def _each(self, case: Case, point: Point, offsets: Array, power: ArrayLike) -> Solved:
         priors, segments = self._priors(case, point, offsets), _weighted(case.segments, power)
@@ -102,7 +108,7 @@ class Separate(Coupled):
         return self._plain._replace(coefficients=prior)._given(u)
 
 
-class Unscaled(Separate):
+class Unscaled(OwnCoefficients):
     """Independent segments, each with a variance that does not scale its coefficients' prior."""
 
     @property
@@ -118,7 +124,9 @@ class Unscaled(Separate):
 
     def _joint_each(self, families: Any, segments: Any, power: ArrayLike) -> Array:
         pairs = zip(families, segments, strict=True)
-        return jnp.sum(jnp.stack([Separate._joint_each(f, (f,), [s], power) for f, s in pairs]))
+        return jnp.sum(
+            jnp.stack([OwnCoefficients._joint_each(f, (f,), [s], power) for f, s in pairs])
+        )
 
     def _conditional(self, segments: Any, used: Array) -> Conditional:
         return Conditional({})
@@ -128,12 +136,12 @@ class Unscaled(Separate):
 
     def _draw(self, key: Array, segments: Any, used: Array) -> dict[str, Array]:
         def alone(key: Array, segment: Any) -> dict[str, Array]:
-            return take(Separate._draw(self, key, take(segment, None), used[:1]), 0)
+            return take(OwnCoefficients._draw(self, key, take(segment, None), used[:1]), 0)
 
         return jax.vmap(alone)(jax.random.split(key, len(used)), segments)
 
 
-class Directed(Separate):
+class Directed(OwnCoefficients):
     """One change in a mean, whose `sign` is known.
 
     Given the variances, the prior of the two means is cut to that side and normalised.
@@ -171,7 +179,7 @@ class Directed(Separate):
 
     def _rule(
         self, case: Case, point: Point, name: str, evaluate: Callable[[Array], Array]
-    ) -> several_peaks.Grid:
+    ) -> several_peaks.WarpedGrid:
         if name != "level" or not self.scaled:
             return super()._rule(case, point, name, evaluate)
         # A shift on the wrong side is cut back to zero, and adds to the residual.
