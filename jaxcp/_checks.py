@@ -1,10 +1,11 @@
 """Checks of settings, priors and models. Traced numbers pass, since they have no value."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcp._errors import InputError
@@ -15,7 +16,7 @@ _BORROWED = ("Gamma", "Beta", "Dirichlet")  # the priors that are NumPyro's dist
 def numbers(name: str, value: Any, rule: Callable[[Any], Any], requirement: str) -> Any:
     """`value` as one leaf of a pytree, if it is finite and meets `rule` throughout."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        return jax.numpy.asarray(value)
+        return jnp.asarray(value)
     try:
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
@@ -56,11 +57,47 @@ def is_count(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
 
 
-def whole_number(name: str, value: Any, least: int = 0) -> int:
-    """`value`, if it is a whole number of at least `least`."""
-    if not is_count(value) or value < least:
-        raise InputError(f"{name}={value!r} is out of range. Give a whole number from {least} up.")
+def whole_number(name: str, value: Any, least: int = 0, most: int = 2**63 - 1) -> int:
+    """`value`, if it is a whole number from `least` to `most`."""
+    if not is_count(value) or not least <= value <= most:
+        end = f"to {most:,}" if is_count(value) and value > most else "up"
+        raise InputError(
+            f"{name}={value!r} is out of range. Give a whole number from {least} {end}."
+        )
     return int(value)
+
+
+def shares(weights: Any, names: Sequence[str]) -> dict[str, float]:
+    """Read `weights=`: a prior probability for each name, by default all equal."""
+    weights = dict.fromkeys(names, 1.0) if weights is None else weights
+    if not isinstance(weights, Mapping) or set(weights) != set(names):
+        raise InputError(f"weights={weights!r} does not fit. Give a weight for each of {names}.")
+    given = numbers(
+        "weights",
+        [weights[name] for name in names],
+        lambda a: a.ndim == 1 and (a >= 0) & a.any(),
+        "weights of at least 0, not all 0",
+    )
+    return dict(zip(names, (given / given.sum()).tolist(), strict=True))
+
+
+def vector(name: str, value: Any, size: int) -> jax.Array:
+    """`size` numbers, from as many or from one for all."""
+    if jnp.shape(value) not in ((), (1,), (size,)):
+        raise InputError(
+            f"{name} has shape {jnp.shape(value)}. Give {size} number(s), or one for all."
+        )
+    return jnp.broadcast_to(value, (size,))
+
+
+def matrix(name: str, value: Any, size: int) -> jax.Array:
+    """A square matrix, from itself, its diagonal or one number for the diagonal."""
+    if jnp.shape(value) not in ((), (1,), (size,), (size, size)):
+        raise InputError(
+            f"{name} has shape {jnp.shape(value)}. Give a {size} x {size} matrix, its diagonal, "
+            "or one number for the diagonal."
+        )
+    return jnp.asarray(value) if jnp.ndim(value) == 2 else jnp.diag(vector(name, value, size))
 
 
 def checked_level(level: float) -> float:

@@ -66,7 +66,7 @@ def compare(
     'mean'
     """
     _require_names(models)
-    prior, shares = _some_change(changes), _shares(weights, [NONE, *models])
+    prior, shares = _some_change(changes), _checks.shares(weights, [NONE, *models])
     factor = bayes_factors.require_factor(bayes_factor, *models.values())
     seed = whole_number("seed", seed)
     columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
@@ -120,19 +120,6 @@ def _some_change(changes: Any) -> Counts:
             "mapping of counts, or jaxcp.Epidemic()."
         )
     return prior._replace(counts=tuple(kept), weights=tuple(kept.values()))
-
-
-def _shares(weights: Any, names: list[str]) -> dict[str, float]:
-    weights = dict.fromkeys(names, 1.0) if weights is None else weights
-    if not isinstance(weights, Mapping) or set(weights) != set(names):
-        raise InputError(f"weights={weights!r} does not fit. Give a weight for each of {names}.")
-    given = _checks.numbers(
-        "weights",
-        [weights[name] for name in names],
-        lambda a: a.ndim == 1 and (a >= 0) & a.any(),
-        "weights of at least 0, not all 0",
-    )
-    return dict(zip(names, (given / given.sum()).tolist(), strict=True))
 
 
 def _usual_null(models: list[Model]) -> Model | None:

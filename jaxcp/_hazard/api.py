@@ -7,7 +7,7 @@ from jaxcp import _checks
 from jaxcp._errors import InputError, require_choice, warn
 from jaxcp._hazard.comparison import Comparison
 from jaxcp._hazard.inputs import read_lifetimes
-from jaxcp._hazard.result import Fit, checked_count, vetted
+from jaxcp._hazard.result import Fit, vetted
 from jaxcp._hazard.risk_set import Lifetimes
 from jaxcp._hazard.sampled import HazardDraws, target
 from jaxcp._hazard.shapes import Bathtub, BurnIn, Constant, Shape, Step, WearOut, require_shape
@@ -76,7 +76,7 @@ def fit(
     """
     require_shape("shape", shape)
     seed, lifetimes = (
-        checked_count("seed", seed),
+        _checks.whole_number("seed", seed),
         read_lifetimes(times, observed, entry, data, [shape]),
     )
     if (sampler := _sampler(method, lifetimes)) is not None:
@@ -123,20 +123,6 @@ def _fraction(bayes_factor: Any, shapes: list[Shape], size: int) -> float:
     return float(bayes_factor.b or training / size)
 
 
-def _weights(weights: Any, names: list[str]) -> dict[str, float]:
-    if weights is None:
-        weights = dict.fromkeys(names, 1.0)
-    if not isinstance(weights, Mapping) or set(weights) != set(names):
-        raise InputError(f"weights={weights!r} does not match. Give a weight for each of {names}.")
-    values = _checks.numbers(
-        "weights",
-        [weights[name] for name in names],
-        lambda a: a.ndim == 1 and a.min() >= 0 and a.sum() > 0,
-        "weights of at least 0, not all of them 0",
-    )
-    return dict(zip(names, (values / values.sum()).tolist(), strict=True))
-
-
 def compare(
     times: Any,
     shapes: Mapping[str, Shape] | None = None,
@@ -172,11 +158,11 @@ def compare(
         raise InputError(
             'shapes must name two or more shapes, as in {"flat": Constant(), "step": Step()}.'
         )
-    shapes, seed = dict(shapes), checked_count("seed", seed)
+    shapes, seed = dict(shapes)("seed", seed)
     for name, shape in shapes.items():
         require_shape(f"shapes[{name!r}]", shape)
     lifetimes = read_lifetimes(times, observed, entry, data, list(shapes.values()))
-    sampler, prior = _sampler(method, lifetimes), _weights(weights, list(shapes))
+    sampler, prior = _sampler(method, lifetimes), _checks.shares(weights, list(shapes))
     b = _fraction(bayes_factor, list(shapes.values()), lifetimes.size)
     logs, errors, methods, grids = {}, {}, {}, {}
     for name, shape in shapes.items():

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcp import _checks
-from jaxcp._checks import checked_level
+from jaxcp._checks import checked_level, whole_number
 from jaxcp._display import text
 from jaxcp._display.result import FORMAT, Result, jsonable, optional
 from jaxcp._errors import InputError, warn
@@ -180,8 +180,8 @@ class Fit(Result):
 
     def sample(self, draws: int = 1000, seed: int = 0) -> Draws:
         """Draws of each of `parameters`: independent from a grid, and else from the chains."""
-        count = checked_count("draws", draws, 1, 10**7)
-        values = self._solved.draws(count, np.random.default_rng(checked_count("seed", seed)))
+        count = whole_number("draws", draws, 1, 10**7)
+        values = self._solved.draws(count, np.random.default_rng(whole_number("seed", seed)))
         return {name: self._quantity(name, values) for name in self.parameters}
 
     def joint(self) -> Joint:
@@ -304,16 +304,3 @@ class Fit(Result):
         from jaxcp._hazard.plot import plot_joint
 
         return plot_joint(self.joint(), ax)
-
-
-def checked_count(name: str, value: Any, least: int = 0, most: int = 2**63 - 1) -> int:
-    """`value`, if it is a whole number in this range."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | np.integer)
-        or not least <= value <= most
-    ):
-        raise InputError(
-            f"{name}={value!r} is out of range. Give a whole number from {least} to {most:,}."
-        )
-    return int(value)

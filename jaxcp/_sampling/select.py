@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcp._checks import is_distribution
+from jaxcp._checks import is_distribution, matrix, vector
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Model, SegmentModel, Series
 from jaxcp._models.normal import auto_prior
@@ -62,23 +62,6 @@ def _require_unused(prior: Hierarchical, model: Model, *names: str) -> None:
 
 def _is(value: Any, word: str) -> bool:
     return isinstance(value, str) and value == word
-
-
-def _vector(name: str, value: Any, size: int) -> Array:
-    if jnp.shape(value) not in ((), (1,), (size,)):
-        raise InputError(
-            f"{name} has shape {jnp.shape(value)}. Give {size} number(s), or one for all."
-        )
-    return jnp.broadcast_to(value, (size,))
-
-
-def _matrix(name: str, value: Any, size: int) -> Array:
-    if jnp.shape(value) not in ((), (1,), (size,), (size, size)):
-        raise InputError(
-            f"{name} has shape {jnp.shape(value)}. Give a {size} x {size} matrix, its diagonal, "
-            "or one number for the diagonal."
-        )
-    return value if jnp.ndim(value) == 2 else jnp.diag(_vector(name, value, size))
 
 
 class _Normal:
@@ -138,14 +121,14 @@ class _Normal:
         return "own" if free else "proportional"
 
     def _inward(self, coefficients: Any) -> Array:
-        gap = _vector("The prior's mean", coefficients, self.size) - self.offset
+        gap = vector("The prior's mean", coefficients, self.size) - self.offset
         return gap + (jnp.eye(self.size, dtype=gap.dtype) - self.outward) @ gap
 
     def _information(self, precision: Any, scaled: bool = False) -> Array:
         """A user's precision on the coefficients. If `scaled`, it is for one column."""
         if scaled and self.vector:
-            return _matrix("The prior's precision", precision, 1)
-        return quadratic(self.outward, _matrix("The prior's precision", precision, self.size))
+            return matrix("The prior's precision", precision, 1)
+        return quadratic(self.outward, matrix("The prior's precision", precision, self.size))
 
     def _mean(self) -> tuple[Array, Array | None]:
         """The centre of the population, or the common coefficients, and its prior precision."""
@@ -183,7 +166,7 @@ class _Normal:
         if isinstance(prior, str):
             return zero + 2 * columns, jnp.diag((columns + 1) * noise), None
         if hasattr(prior, "df"):
-            return prior.df, _matrix("The prior's scale", prior.scale, columns), None
+            return prior.df, matrix("The prior's scale", prior.scale, columns), None
         df, relative = 2 * prior.shape + columns - 1, 2 * jnp.diag(noise / noise[0])
         if getattr(prior, "_vague", False):
             if self.layout.covariance != "own":
@@ -194,8 +177,8 @@ class _Normal:
             return df, relative, ScalePrior(zero, 0.1 / centre, 0.1 * centre)
         if is_distribution(prior.scale, "Gamma"):
             unknown = ScalePrior(prior.scale.concentration, prior.scale.rate, zero)
-            return df, _matrix("", zero + 2, columns), unknown
-        return df, 2 * _matrix("The prior's scale", prior.scale, columns), None
+            return df, matrix("", zero + 2, columns), unknown
+        return df, 2 * matrix("The prior's scale", prior.scale, columns), None
 
     def family(self) -> NormalPopulation:
         model, prior, layout = self.model, self.prior, self.layout
@@ -210,7 +193,7 @@ class _Normal:
         elif layout.covariance == "proportional" and ratio is None and vague:
             least = 2
         known = model.variance is not None
-        typical = _matrix("variance", model.variance if known else self.found.noise, self.columns)
+        typical = matrix("variance", model.variance if known else self.found.noise, self.columns)
         return NormalPopulation(
             layout,
             *self._mean(),

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcp._checks import is_count
 from jaxcp._errors import InputError, require_choice
 from jaxcp._inputs import arrays
 from jaxcp._numerics.host import Floats, Indices
@@ -100,12 +101,6 @@ def threshold(
     return solve(source, design, cells, likelihood, chosen, dual)
 
 
-def _whole(value: Any, least: int) -> bool:
-    return (
-        isinstance(value, int | np.integer) and not isinstance(value, bool) and int(value) >= least
-    )
-
-
 def _dynamics(arma: Any, switch: str, points: Any, vary: str | None) -> Dynamics | None:
     require_choice("switch", switch, ("both", "level", "dynamics"))
     if arma is None:
@@ -115,14 +110,14 @@ def _dynamics(arma: Any, switch: str, points: Any, vary: str | None) -> Dynamics
             )
         return None
     pair = isinstance(arma, tuple | list) and len(arma) == 2
-    if not pair or not all(_whole(order, 0) and order <= 2 for order in arma) or not any(arma):
+    if not pair or not all(is_count(order) and order <= 2 for order in arma) or not any(arma):
         raise InputError(
             f"arma={arma!r} is not known. Give orders (p, q) from 0 to 2 and not both 0, such as "
             "(1, 0) for AR(1)."
         )
     if vary == "both":
         raise InputError('Under arma= the regimes have one variance. Leave out vary="both".')
-    if points is not None and not _whole(points, 2):
+    if points is not None and not (is_count(points) and points >= 2):
         raise InputError(f"points={points!r} is out of range. Give a whole number from 2.")
     dynamics = Dynamics(int(arma[0]), int(arma[1]), switch, points and int(points))
     if dynamics.axes not in POINTS:
@@ -261,7 +256,7 @@ def _cells(z: Floats, g: Any, grid: Any, weights: Any, scalar: bool) -> Splits:
 
 def _allowed(cells: Splits, size: int, min_size: Any, needed: list[int]) -> Indices:
     """The cells that leave each regime enough rows."""
-    if min_size is not None and not _whole(min_size, 1):
+    if min_size is not None and not (is_count(min_size) and min_size >= 1):
         raise InputError(f"min_size={min_size!r} is out of range. Give a whole number from 1.")
     least = [max(own, min_size or 1) for own in needed]
     counts, possible = cells.counts(), cells.weights > 0

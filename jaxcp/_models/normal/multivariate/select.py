@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcp import _checks
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Row, Rule, SegmentModel, Series
 from jaxcp._models.normal.multivariate import whitening
@@ -104,25 +105,11 @@ def moved(model: Any, offset: Any) -> Any:
 
 
 def _vector(name: str, value: Any, y: Array) -> Array:
-    columns = y.shape[1]
-    if jnp.shape(value) not in ((), (columns,)):
-        raise InputError(
-            f"{name} has shape {jnp.shape(value)}, but y has {columns} columns. Give one number "
-            "for each column, or one for all."
-        )
-    return jnp.broadcast_to(jnp.asarray(value, y.dtype), (columns,))
+    return _checks.vector(name, value, y.shape[1]).astype(y.dtype)
 
 
 def _matrix(name: str, value: Any, y: Array) -> Array:
-    columns = y.shape[1]
-    if jnp.shape(value) not in ((), (columns,), (columns, columns)):
-        raise InputError(
-            f"{name} has shape {jnp.shape(value)}, but y has {columns} columns. Give a "
-            f"({columns}, {columns}) matrix, its diagonal, or one number for the diagonal."
-        )
-    if jnp.ndim(value) == 2:
-        return jnp.asarray(value, y.dtype)
-    return jnp.diag(_vector(name, value, y))
+    return _checks.matrix(name, value, y.shape[1]).astype(y.dtype)
 
 
 def _refuse_others(model: Any, columns: int) -> None:
