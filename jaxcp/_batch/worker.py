@@ -18,6 +18,7 @@ from jaxcp._inputs import series as data
 from jaxcp._inputs.batches import BatchChunk, BatchSource
 from jaxcp._models.contract import Model
 from jaxcp._numerics.backend import padded_length, tuning
+from jaxcp._numerics.host import pad
 from jaxcp._numerics.launch import cores, run
 from jaxcp._posterior.posterior import Posterior
 from jaxcp._priors.changes import Counts, Rate
@@ -152,7 +153,7 @@ class Worker:
                 np.subtract(block, block[:, :1], out=ys[: len(block), :size], dtype=np.float64)
             else:
                 ys[: len(block), :size] = block
-        weights = data.pad(candidate_weights(job.candidates, job.changes, size), length).astype(
+        weights = pad(candidate_weights(job.candidates, job.changes, size), length).astype(
             job.dtype
         )
         found = run(
@@ -244,9 +245,9 @@ def _run_tile(requests: list[Request], width: int) -> ChangeProbs:
         series = data.series_of(found.rows, request.dtype)
         weights = candidate_weights(request.candidates, changes, found.timeline.length)
         if isinstance(changes, Rate) and np.ndim(changes.probability):
-            changes = Rate(data.pad(changes.probability[found.timeline.present], series.length))
+            changes = Rate(pad(changes.probability[found.timeline.present], series.length))
         items.append(
-            (found.model, series, changes, data.pad(weights[found.timeline.present], series.length))
+            (found.model, series, changes, pad(weights[found.timeline.present], series.length))
         )
     spare = (items[0][0], items[0][1]._replace(size=np.int32(1)), *items[0][2:])
     stacked = jax.tree.map(

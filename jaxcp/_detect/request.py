@@ -12,11 +12,11 @@ from jaxcp._checks import is_count, whole_number
 from jaxcp._detect import bayes_factors
 from jaxcp._engine.problem import Problem, pose
 from jaxcp._errors import InputError
-from jaxcp._inputs.series import Data, pad, series_of
+from jaxcp._inputs.series import Data, series_of
 from jaxcp._models.adapters.by_position import require_count
 from jaxcp._models.adapters.whole_segmentation import comparable, most_changes
 from jaxcp._models.contract import Model, SegmentModel, Series
-from jaxcp._numerics.host import Floats
+from jaxcp._numerics.host import Floats, pad
 from jaxcp._numerics.launch import run
 from jaxcp._priors.changes import MAX_COUNT, Counts, Rate, SegmentationPrior, change_prior
 from jaxcp._priors.fractional import Fractional, Intrinsic

@@ -14,11 +14,10 @@ from jaxcp._errors import InputError, require_choice
 from jaxcp._events.kernels import events
 from jaxcp._events.result import Clock, EventPosterior
 from jaxcp._inputs import arrays
-from jaxcp._inputs.series import pad
 from jaxcp._models.contract import Row, SegmentModel, Series
 from jaxcp._models.rates.poisson import Poisson
 from jaxcp._numerics.backend import padded_length
-from jaxcp._numerics.host import Floats
+from jaxcp._numerics.host import Floats, pad
 from jaxcp._numerics.launch import run
 from jaxcp._priors.changes import MAX_COUNT, Counts, Rate, change_prior
 from jaxcp._priors.hierarchical import Hierarchical

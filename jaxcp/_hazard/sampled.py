@@ -9,9 +9,9 @@ from jaxcp._hazard import gibbs
 from jaxcp._hazard.grid.kernels import RatePrior
 from jaxcp._hazard.risk_set import Lifetimes
 from jaxcp._hazard.shapes import Shape, Weibull
-from jaxcp._hazard.solution import Draws, HazardSolution, certain, log_total
+from jaxcp._hazard.solution import Draws, HazardSolution, certain
 from jaxcp._numerics.backend import padded_length
-from jaxcp._numerics.host import Floats
+from jaxcp._numerics.host import Floats, log_sum
 from jaxcp._numerics.launch import in_threads, run
 from jaxcp._sampling.settings import Gibbs
 
@@ -89,7 +89,7 @@ class HazardDraws(HazardSolution):
         from numpyro.diagnostics import effective_sample_size
 
         logs = self._log_marginals(1.0) - self._log_marginals(self._prior.power)
-        estimate = log_total(logs) - np.log(logs.size)
+        estimate = log_sum(logs) - np.log(logs.size)
         terms = np.exp(logs - estimate)
         ess = np.clip(effective_sample_size(terms), 1, terms.size) if terms.std() else 1
         return float(estimate), float(terms.std() / np.sqrt(ess))

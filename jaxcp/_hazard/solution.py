@@ -50,24 +50,6 @@ def log_constant(prior: RatePrior) -> float:
     return prior.concentration * math.log(prior.rate) - math.lgamma(prior.concentration)
 
 
-def log_total(values: Floats, axis: int | None = None) -> Any:
-    """log sum exp. SciPy's is many times slower on the small arrays that refinement makes."""
-    peak = np.max(values, axis, keepdims=True)
-    peak = np.where(np.isfinite(peak), peak, 0)
-    with np.errstate(divide="ignore"):
-        return np.log(np.exp(values - peak).sum(axis)) + np.squeeze(peak, axis)
-
-
 def spread(count: int, random: np.random.Generator) -> Floats:
     """Uniform draws in random order, one in each of `count` equal strata."""
     return (random.permutation(count) + random.random(count)) / count
-
-
-def pick(masses: Floats, uniforms: Floats) -> Any:
-    """Indices drawn in proportion to `masses`: one vector, or a row for each uniform."""
-    running = np.cumsum(masses, axis=-1)
-    if masses.ndim == 1:
-        return np.minimum(
-            np.searchsorted(running, uniforms * running[-1], "right"), len(masses) - 1
-        )
-    return (running[:, :-1] <= (uniforms * running[:, -1])[:, None]).sum(1)

@@ -11,7 +11,7 @@ from jaxcp._inputs import arrays
 from jaxcp._inputs.timeline import Timeline
 from jaxcp._models.contract import Model, Row, Series
 from jaxcp._numerics.backend import padded_length
-from jaxcp._numerics.host import Floats
+from jaxcp._numerics.host import Floats, pad
 
 COLUMNS = ("x", "trials", "exposure", "observed")
 _SMALLEST_RANGE = 1e-100
@@ -144,13 +144,6 @@ def _check_support(model: Model, rows: Row, present: NDArray[Any]) -> None:
     extent = np.ptp(rows.y, 0)
     if np.any((extent > 0) & (extent < _SMALLEST_RANGE)):
         raise InputError(f"y varies by less than the limit of {_SMALLEST_RANGE:g}. Rescale it.")
-
-
-def pad(column: NDArray[Any], length: int) -> NDArray[Any]:
-    """`column` with its last row repeated up to `length` rows, which keeps the padding harmless."""
-    full = np.empty((length, *column.shape[1:]), column.dtype)
-    full[: len(column)], full[len(column) :] = column, column[-1]
-    return full
 
 
 def series_of(rows: Row, dtype: Any = np.float64) -> Series:

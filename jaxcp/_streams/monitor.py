@@ -12,7 +12,7 @@ from jaxcp._inputs.timeline import plain
 from jaxcp._marginals.marginal import Discrete, Marginal
 from jaxcp._models.contract import Model, Row
 from jaxcp._models.normal.normal import Normal
-from jaxcp._numerics.host import Indices
+from jaxcp._numerics.host import Indices, pad
 from jaxcp._numerics.launch import run
 from jaxcp._numerics.trees import take
 from jaxcp._priors.changes import Rate
@@ -42,7 +42,7 @@ def _observe(
     for first in range(0, len(indices), _PIECE):
         piece = take((rows, indices), slice(first, first + _PIECE))
         count = np.int32(len(piece[1]))
-        padded = jax.tree.map(lambda column: data.pad(column, _PIECE), piece)
+        padded = jax.tree.map(lambda column: pad(column, _PIECE), piece)
         state, output = run(kernels.observe_many, state, *padded, count, quick_compile=False)
         outputs.append(take(output, slice(count)))
     return state, jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)

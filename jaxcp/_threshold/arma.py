@@ -14,7 +14,7 @@ from jaxcp._marginals.marginal import Components, Marginal
 from jaxcp._models.normal.coefficients import Coefficients
 from jaxcp._numerics import launch
 from jaxcp._numerics.backend import padded_length
-from jaxcp._numerics.host import Floats, Indices
+from jaxcp._numerics.host import Floats, Indices, log_sums, pad
 from jaxcp._numerics.trees import take
 from jaxcp._priors.conjugate import NormalInverseGamma
 from jaxcp._threshold import kernels
@@ -28,7 +28,7 @@ from jaxcp._threshold.likelihood import (
     joined,
     weighty,
 )
-from jaxcp._threshold.splits import Splits, StepDensity, filled
+from jaxcp._threshold.splits import Splits, StepDensity
 
 POINTS = {1: 64, 2: 32, 3: 14, 4: 10}  # along each axis, by the number of axes
 MOST_CASES, MOST_STEPS = 2e7, 1e9
@@ -106,14 +106,6 @@ def _standardised(design: Design, x: Floats, first: int) -> tuple[Floats, _Stand
     return table, _Standard(slice(first, first + len(offset)), matrix, offset)
 
 
-def _log_sum(values: Floats) -> Floats:
-    """log sum exp along the last axis, whose entries may be infinite."""
-    peak = values.max(-1)
-    finite = np.isfinite(peak)
-    peak[finite] += np.log(np.exp(values[finite] - peak[finite, None]).sum(-1))
-    return peak
-
-
 class Serial(Likelihood):
     """One regression on the transformed rows, for each cell and each node of the grid."""
 
@@ -136,7 +128,7 @@ class Serial(Likelihood):
             table = np.column_stack([table, second])
         self._standards, self._flat = (below, above), Coefficients(table.shape[1], intercept=False)
         table = np.column_stack([table, design.y - design.intercept * design.y.mean()])
-        self._table = filled(table, padded_length(self._size))
+        self._table = pad(table, padded_length(self._size))
         self._owners = np.zeros((2, table.shape[1]))
         for owned, standard in zip(self._owners, self._standards, strict=True):
             owned[standard.columns] = owned[-1] = 1
@@ -177,9 +169,9 @@ class Serial(Likelihood):
         """`kernel` on the statistics of each pair of a cell and a node."""
         parts = []
         for i in range(0, len(cells), _LANES):
-            own, at = (filled(index[i : i + _LANES], _LANES) for index in (cells, nodes))
+            own, at = (pad(index[i : i + _LANES], _LANES) for index in (cells, nodes))
             own, which = np.unique(own, return_inverse=True)
-            sides = filled(self._cells.regimes(own).T, len(self._table)).take(which, 1)
+            sides = pad(self._cells.regimes(own).T, len(self._table)).take(which, 1)
             arguments = self._table, self._owners, np.int32(self._size), sides
             laws = self._nodes.coefficients[at], self._nodes.stationary[at, sides[0]]
             last = (np.moveaxis(values, 0, -1) for values in laws)
@@ -192,7 +184,7 @@ class Serial(Likelihood):
     def scores(self, chosen: Indices) -> Floats:
         values, rest = self._each(kernels.log_marginals, self._families, *self._cases(chosen))
         joint = (values + rest.log_jacobian + self._nodes.log_mass).reshape(len(chosen), -1)
-        scores = _log_sum(joint)
+        scores = log_sums(joint, -1)
         valid = np.isfinite(scores)
         # P(node | cell), for the cells that have a posterior.
         self._chosen, self._given = chosen[valid], np.exp(joint[valid] - scores[valid, None])

@@ -15,11 +15,11 @@ from jaxcp._models.normal.coefficients import Coefficients
 from jaxcp._models.scales import Scales
 from jaxcp._numerics import launch, least_squares
 from jaxcp._numerics.backend import padded_length
-from jaxcp._numerics.host import Floats, Indices
+from jaxcp._numerics.host import Floats, Indices, pad
 from jaxcp._numerics.trees import take
 from jaxcp._threshold import kernels
 from jaxcp._threshold.kernels import Conjugates, LeastSquares
-from jaxcp._threshold.splits import LANES, Splits, Swept, ThresholdSweep, filled
+from jaxcp._threshold.splits import LANES, Splits, Swept, ThresholdSweep
 
 _BLOCK = 8192  # rows whose statistics are held at once
 _ENOUGH = 5  # degrees of freedom that measure a regime's own noise
@@ -131,7 +131,7 @@ class _Blocks:
         self._blocks: list[tuple[Any, ...]] = []
         for first in range(0, size + 1, self.length):
             span = slice(first, first + self.length)
-            order = filled(sweep.order[min(first, size - 1) : span.stop], self.length)
+            order = pad(sweep.order[min(first, size - 1) : span.stop], self.length)
             y, padding = design.y[order], np.full(max(span.stop - size, 0), -1, np.int8)
             rows = tuple(Row(y, x.take(order, 0)) for x in design.x)
             sides = (np.append(side[span], padding) for side in (sweep.start, sweep.end))
@@ -176,8 +176,8 @@ class Independent(Likelihood):
     @functools.cached_property
     def _rows(self) -> tuple[Row, ...]:
         length = padded_length(len(self._design.y))
-        y = filled(self._design.y, length)
-        return tuple(Row(y, filled(x, length)) for x in self._design.x)
+        y = pad(self._design.y, length)
+        return tuple(Row(y, pad(x, length)) for x in self._design.x)
 
     def _statistics(self, chosen: Indices) -> Iterator[tuple[kernels.Parts, Any]]:
         for j, (moved, blocks) in enumerate(self._sweeps):
@@ -187,7 +187,7 @@ class Independent(Likelihood):
             return
         size = np.int32(len(self._design.y))
         for own in np.split(chosen, range(LANES, len(chosen), LANES)):
-            sides = filled(self._cells.regimes(filled(own, LANES)).T, len(self._rows[0].y))
+            sides = pad(self._cells.regimes(pad(own, LANES)).T, len(self._rows[0].y))
             found = launch.run(kernels.grouped, self._flats, self._rows, size, sides)
             yield found, slice(len(own))
 

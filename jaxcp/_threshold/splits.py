@@ -12,19 +12,12 @@ from jaxcp._errors import InputError
 from jaxcp._marginals.marginal import Components, Discrete, Marginal, Tabulated
 from jaxcp._numerics import launch
 from jaxcp._numerics.backend import padded_length
-from jaxcp._numerics.host import Floats, Indices
+from jaxcp._numerics.host import Floats, Indices, pad
 from jaxcp._threshold.kernels import sides
 
 Regimes = NDArray[np.int8]
 LANES = 256  # cells in one call of a kernel
 _CONCURRENT = 8 * np.finfo(float).eps
-
-
-def filled(values: NDArray[Any], length: int) -> NDArray[Any]:
-    """`values` with its last row repeated up to `length` rows."""
-    if len(values) == length:
-        return values
-    return np.concatenate([values, np.repeat(values[-1:], length - len(values), 0)])
 
 
 class StepDensity(Tabulated):
@@ -222,12 +215,12 @@ class ThresholdGrid(Splits):
         self._regimes = self._sides(z)
 
     def _sides(self, z: Floats) -> Regimes:
-        rows = filled(z[:, 0] if self._scalar else z, padded_length(len(z)))
+        rows = pad(z[:, 0] if self._scalar else z, padded_length(len(z)))
         found = np.empty((len(self.grid), len(z)), np.int8)
         for i in range(0, len(found), LANES):
             part = self.grid[i : i + LANES]
             try:
-                values = launch.run(sides, filled(part, LANES), rows, g=self._g)
+                values = launch.run(sides, pad(part, LANES), rows, g=self._g)
             except (TypeError, IndexError, ValueError) as error:
                 raise InputError(
                     f"g failed on a pi of shape {part.shape[1:]} and a z of shape "

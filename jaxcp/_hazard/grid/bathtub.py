@@ -17,18 +17,9 @@ from jaxcp._hazard.grid.panels import PanelAxis, exponent_axis, time_axis
 from jaxcp._hazard.grid.refinement import COARSE, Axes, Integral, first_heat, refine, report
 from jaxcp._hazard.risk_set import Lifetimes
 from jaxcp._hazard.shapes import Shape, log_exponent_prior
-from jaxcp._hazard.solution import (
-    Draws,
-    Given,
-    HazardSolution,
-    certain,
-    log_constant,
-    log_total,
-    pick,
-    spread,
-)
+from jaxcp._hazard.solution import Draws, Given, HazardSolution, certain, log_constant, spread
 from jaxcp._marginals.marginal import Marginal
-from jaxcp._numerics.host import Floats
+from jaxcp._numerics.host import Floats, log_sum, pick
 from jaxcp._numerics.launch import run
 
 RATES, BETAS, TAUS = 32, 32, 128  # one tile
@@ -158,7 +149,7 @@ class BathtubGrid(HazardSolution):
         base = np.log(axes["rate"].weights) + heat * self._shape * (logs - np.expm1(logs))
         early, late = totals = [table.totals(rates) for table in tables]
         others = _earlier(late[:, ::-1])[:, ::-1], _earlier(early)
-        total = log_total(base[:, None] + early + others[0])
+        total = log_sum(base[:, None] + early + others[0])
         base = base - total
         rests = [base[:, None] + other for other in others]
         masses = [np.exp(rest + own) for rest, own in zip(rests, totals, strict=True)]

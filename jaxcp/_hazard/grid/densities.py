@@ -6,9 +6,8 @@ import numpy as np
 from scipy import special
 
 from jaxcp._errors import warn
-from jaxcp._hazard.solution import pick
 from jaxcp._marginals.marginal import Tabulated
-from jaxcp._numerics.host import Floats, Indices
+from jaxcp._numerics.host import Floats, Indices, pick
 
 MOST_ATOMS = 2048
 TAIL = 1e-9

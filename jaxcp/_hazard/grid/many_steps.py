@@ -18,10 +18,10 @@ from jaxcp._hazard.grid.panels import PanelAxis, piecewise, time_axis
 from jaxcp._hazard.grid.step_counts import mixed, rates_given
 from jaxcp._hazard.risk_set import Lifetimes
 from jaxcp._hazard.shapes import numbered
-from jaxcp._hazard.solution import Draws, HazardSolution, log_constant, log_total, pick, spread
+from jaxcp._hazard.solution import Draws, HazardSolution, log_constant, spread
 from jaxcp._marginals.marginal import Marginal
 from jaxcp._numerics.backend import tuning
-from jaxcp._numerics.host import Floats, Indices
+from jaxcp._numerics.host import Floats, Indices, log_sum, log_sums, pick
 from jaxcp._numerics.launch import run
 
 CELLS = (512, 1024, 2048)  # before the last halving
@@ -83,7 +83,7 @@ class ManySteps(HazardSolution):
         arriving, leaving = np.full((2, most + 1, size), -np.inf)
         arriving[0] = self._stretch(events, exposure)
         for count in range(1, most + 1):
-            leaving[count] = log_total(_runs(arriving, widths, count), 0)
+            leaving[count] = log_sums(_runs(arriving, widths, count), 0)
             if count < most:
                 padded = (
                     np.pad(a, (0, CAPACITY - size), "edge")
@@ -105,7 +105,7 @@ class ManySteps(HazardSolution):
         evidence = {0: self._flat.log_evidence}
         masses: dict[int, Floats] = {}
         for count in set(self._counts) - {0}:
-            total = log_total(forward.leaving[count] + backward.arriving[0])
+            total = log_sum(forward.leaving[count] + backward.arriving[0])
             evidence[count], masses[count] = (
                 total + math.lgamma(count + 1),
                 np.zeros((count, len(widths))),
@@ -119,7 +119,7 @@ class ManySteps(HazardSolution):
         logs = np.full(max(self._counts) + 1, -np.inf)
         for count, weight in self._counts.items():
             logs[count] = math.log(weight) + sweep.evidence[count]
-        total = log_total(logs)
+        total = log_sum(logs)
         return float(total), np.exp(logs - total)
 
     def _grown(self, sweep: StepRecursions, cells: int) -> StepRecursions:

@@ -10,17 +10,9 @@ from jaxcp._hazard.grid.panels import exponent_axis, time_axis
 from jaxcp._hazard.grid.refinement import FINE, Axes, Integral, refine, report
 from jaxcp._hazard.risk_set import Lifetimes
 from jaxcp._hazard.shapes import Shape, WearOut, Weibull, log_exponent_prior
-from jaxcp._hazard.solution import (
-    Draws,
-    Given,
-    HazardSolution,
-    certain,
-    log_constant,
-    log_total,
-    pick,
-    spread,
-)
+from jaxcp._hazard.solution import Draws, Given, HazardSolution, certain, log_constant, spread
 from jaxcp._marginals.marginal import Marginal
+from jaxcp._numerics.host import log_sum, pick
 
 
 class Flat(HazardSolution):
@@ -74,7 +66,7 @@ class Bend(HazardSolution):
                 log_exposure = np.logaddexp(bent, np.log(flat))
             log_rates = np.logaddexp(np.log(prior.rate), np.log(prior.power) + log_exposure)
         logs = weights + heat * (prior.power * gain - self._shape * log_rates)
-        total = log_total(logs)
+        total = log_sum(logs)
         masses = np.exp(logs - total)
         views = {"beta": [masses], "tau": [masses.T]}
         return Integral(float(total), {name: views[name] for name in axes}, log_rates)

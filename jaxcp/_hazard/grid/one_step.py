@@ -11,9 +11,9 @@ from jaxcp._hazard.grid.kernels import RatePrior
 from jaxcp._hazard.grid.ordered_rates import Ordered, log_beta_cdf
 from jaxcp._hazard.grid.panels import piecewise
 from jaxcp._hazard.risk_set import Lifetimes
-from jaxcp._hazard.solution import Draws, Given, HazardSolution, certain, log_constant, pick, spread
+from jaxcp._hazard.solution import Draws, Given, HazardSolution, certain, log_constant, spread
 from jaxcp._marginals.marginal import Marginal
-from jaxcp._numerics.host import Floats, Indices
+from jaxcp._numerics.host import Floats, Indices, pick
 from jaxcp._numerics.launch import run
 
 TILE = 1 << 14

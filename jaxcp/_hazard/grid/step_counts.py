@@ -10,9 +10,9 @@ from jaxcp._hazard.grid.one_bend import Flat
 from jaxcp._hazard.grid.one_step import OneStep, ratio_mixture
 from jaxcp._hazard.risk_set import Lifetimes
 from jaxcp._hazard.shapes import numbered
-from jaxcp._hazard.solution import Draws, HazardSolution, certain, log_total, pick, spread
+from jaxcp._hazard.solution import Draws, HazardSolution, certain, spread
 from jaxcp._marginals.marginal import Marginal
-from jaxcp._numerics.host import Floats
+from jaxcp._numerics.host import Floats, log_sum, pick
 
 
 def _gammas(data: Lifetimes, prior: RatePrior, taus: Floats) -> tuple[Floats, Floats]:
@@ -77,7 +77,7 @@ class StepOrNone(HazardSolution):
     def __init__(self, flat: Flat, step: OneStep, counts: dict[int, float]) -> None:
         self._parts = flat, step
         logs = np.log([counts[0], counts[1]]) + np.array([flat.log_evidence, step.log_evidence])
-        self.log_evidence = float(log_total(logs))
+        self.log_evidence = float(log_sum(logs))
         self.count_probs, self.diagnostics = np.exp(logs - self.log_evidence), step.diagnostics
 
     def marginal(self, name: str) -> Marginal:
