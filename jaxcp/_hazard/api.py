@@ -158,7 +158,7 @@ def compare(
         raise InputError(
             'shapes must name two or more shapes, as in {"flat": Constant(), "step": Step()}.'
         )
-    shapes, seed = dict(shapes)("seed", seed)
+    shapes, seed = dict(shapes), _checks.whole_number("seed", seed)
     for name, shape in shapes.items():
         require_shape(f"shapes[{name!r}]", shape)
     lifetimes = read_lifetimes(times, observed, entry, data, list(shapes.values()))

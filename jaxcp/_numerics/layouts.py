@@ -5,7 +5,7 @@ mapped axis. Many are dense arrays. Where only its trace matters, a scatter is o
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +13,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcp._numerics import moments
+from jaxcp._numerics.moments import Moments
 from jaxcp._numerics.special import log
 
 UNROLLED = 5  # columns; beyond this the unrolled code compiles too slowly
 
 Vector = Any
 Scatter = Any
-
-
-class Cloud(NamedTuple):
-    """A weight, a mean, and the sums of centred products."""
-
-    weight: Array
-    mean: Vector
-    scatter: Scatter
 
 
 def vector(values: Array) -> Vector:
@@ -59,33 +52,11 @@ def gap(to: Vector, start: Vector) -> Vector:
     return jax.tree.map(jnp.subtract, to, start)
 
 
-def plus_outer(scatter: Scatter, weight: ArrayLike, v: Vector) -> Scatter:
-    """scatter + weight v v'."""
-    if isinstance(scatter, tuple):
-        return tuple(
-            tuple(entry + weight * v[i] * v[j] for j, entry in enumerate(row))
-            for i, row in enumerate(scatter)
-        )
-    if scatter.ndim:
-        return scatter + jnp.outer(weight * v, v)
-    return scatter + weight * (sum(entry**2 for entry in v) if isinstance(v, tuple) else v @ v)
-
-
-def of_point(values: Array, trace_only: bool) -> Cloud:
+def of_point(values: Array, trace_only: bool) -> Moments:
     """The moments of one observation."""
     zero, size = jnp.zeros((), values.dtype), len(values)
     scatter = zero if trace_only else matrix(jnp.zeros((size, size), values.dtype))
-    return Cloud(zero + 1, vector(values), scatter)
-
-
-def merge(left: Cloud, right: Cloud) -> Cloud:
-    """The moments of two sets of observations together. Either may be empty."""
-    weight = left.weight + right.weight
-    share = right.weight / jnp.where(weight > 0, weight, 1)
-    step = gap(right.mean, left.mean)
-    mean = jax.tree.map(lambda a, d: a + share * d, left.mean, step)
-    within = jax.tree.map(jnp.add, left.scatter, right.scatter)
-    return Cloud(weight, mean, plus_outer(within, left.weight * share, step))
+    return Moments(zero + 1, vector(values), scatter)
 
 
 def log_det(scatter: Scatter, ridge: Scatter | None = None) -> tuple[Array, Array]:

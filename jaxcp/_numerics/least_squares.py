@@ -45,17 +45,6 @@ def of_point(values: Sequence[Array]) -> Moments:
     return pack(jnp.ones((), mean.dtype), mean, jnp.zeros(mean.shape * 2, mean.dtype))
 
 
-def merge(left: Any, right: Any) -> Moments:
-    """The moments of two sets of observations together. Either may be empty."""
-    if _unrolled(left):
-        return moments.merge(left, right)
-    weight = left.weight + right.weight
-    share = right.weight / jnp.where(weight > 0, weight, 1)
-    gap = right.mean - left.mean
-    scatter = left.scatter + right.scatter + left.weight * share * jnp.outer(gap, gap)
-    return Moments(weight, left.mean + share * gap, scatter)
-
-
 def weighted(data: Any, power: ArrayLike) -> Moments:
     """The moments with every observation counted `power` times."""
     if _unrolled(data):

@@ -5,8 +5,9 @@ entry and vectorises along the mapped axis.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -15,11 +16,14 @@ Triangle = tuple[tuple[Array, ...], ...]
 
 
 class Moments(NamedTuple):
-    """A weight, the means, and the lower triangle of the sums of centred products."""
+    """A weight, the means, and the sums of centred products.
+
+    For a few variables `mean` is a tuple and `scatter` a `Triangle`. `layouts` has the others.
+    """
 
     weight: Array
-    mean: tuple[Array, ...]
-    scatter: Triangle
+    mean: Any
+    scatter: Any
 
 
 def of_point(values: Sequence[Array]) -> Moments:
@@ -28,20 +32,26 @@ def of_point(values: Sequence[Array]) -> Moments:
     return Moments(zero + 1, tuple(values), tuple((zero,) * (i + 1) for i in range(len(values))))
 
 
-def merge(left: Moments, right: Moments) -> Moments:
-    """The moments of two sets of observations together. Either may be empty."""
+def plus_outer(scatter: Any, weight: ArrayLike, v: Any) -> Any:
+    """scatter + weight v v', for a triangle, a matrix or a trace."""
+    if isinstance(scatter, tuple):
+        return tuple(
+            tuple(entry + weight * v[i] * v[j] for j, entry in enumerate(row))
+            for i, row in enumerate(scatter)
+        )
+    if scatter.ndim:
+        return scatter + jnp.outer(weight * v, v)
+    return scatter + weight * (sum(entry**2 for entry in v) if isinstance(v, tuple) else v @ v)
+
+
+def merge(left: Any, right: Any) -> Moments:
+    """The moments of two sets of observations together (Chan et al., 1979). Either may be empty."""
     weight = left.weight + right.weight
     share = right.weight / jnp.where(weight > 0, weight, 1)
-    gap = [b - a for a, b in zip(left.mean, right.mean, strict=True)]
-    between = left.weight * share
-    return Moments(
-        weight,
-        tuple(a + share * d for a, d in zip(left.mean, gap, strict=True)),
-        tuple(
-            tuple(a + right.scatter[i][j] + between * gap[i] * gap[j] for j, a in enumerate(row))
-            for i, row in enumerate(left.scatter)
-        ),
-    )
+    gap = jax.tree.map(jnp.subtract, right.mean, left.mean)
+    mean = jax.tree.map(lambda a, d: a + share * d, left.mean, gap)
+    within = jax.tree.map(jnp.add, left.scatter, right.scatter)
+    return Moments(weight, mean, plus_outer(within, left.weight * share, gap))
 
 
 def weighted(moments: Moments, power: ArrayLike) -> Moments:

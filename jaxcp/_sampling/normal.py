@@ -18,6 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcp._models.contract import Row, SegmentModel
+from jaxcp._numerics import moments
 from jaxcp._numerics.special import LOG_2PI, finite_or, lgamma, log
 from jaxcp._numerics.trees import Frozen, static
 from jaxcp._sampling.matrices import Whitener, factor, product, quadratic
@@ -106,12 +107,7 @@ class NormalSums(SegmentModel):
         )
 
     def merge(self, left: CentredMoments, right: CentredMoments) -> CentredMoments:
-        weight, gap = left.weight + right.weight, right.mean - left.mean
-        share = right.weight / jnp.where(weight > 0, weight, 1)
-        scatter = left.scatter + right.scatter + left.weight * share * jnp.outer(gap, gap)
-        return CentredMoments(
-            weight, left.mean + share * gap, scatter, jnp.maximum(left.ahead, right.ahead)
-        )
+        return CentredMoments(*moments.merge(left, right), jnp.maximum(left.ahead, right.ahead))
 
 
 class Spread(NamedTuple):

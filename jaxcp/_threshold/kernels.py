@@ -18,6 +18,7 @@ from jaxcp._models.normal.coefficients import Coefficients, conjugate, normal_te
 from jaxcp._models.normal.conjugate import OwnVariance, SharedVariance
 from jaxcp._models.scales import Scales
 from jaxcp._numerics import least_squares as squares
+from jaxcp._numerics import moments
 from jaxcp._numerics.moments import Moments
 from jaxcp._numerics.trees import add, repeat, select, take
 
@@ -39,7 +40,7 @@ def family(flat: Coefficients, prior: Any, series: Series | None, *, shared: boo
 
 
 def _merge(left: Parts, right: Parts) -> Parts:
-    return tuple(map(squares.merge, left, right))
+    return tuple(map(moments.merge, left, right))
 
 
 def _points(flats: Flats, rows: tuple[Row, ...]) -> Parts:

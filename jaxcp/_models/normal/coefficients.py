@@ -62,7 +62,7 @@ class Coefficients(Frozen):
 
     def merge(self, left: Any, right: Any) -> Any:
         """The statistics of two segments together."""
-        return least_squares.merge(left, right)
+        return moments.merge(left, right)
 
     def rescaled(self, factor: ArrayLike) -> "Coefficients":
         """The prior with its precision multiplied by `factor`."""
@@ -249,7 +249,7 @@ class Anchored(Coefficients):
         return Marked(data, *(jnp.asarray(flag, data.weight.dtype) for flag in (row.first, last)))
 
     def merge(self, left: Marked, right: Marked) -> Marked:
-        merged = least_squares.merge(left.moments, right.moments)
+        merged = moments.merge(left.moments, right.moments)
         return Marked(merged, left.first + right.first, left.last + right.last)
 
     def rescaled(self, factor: ArrayLike) -> "Anchored":

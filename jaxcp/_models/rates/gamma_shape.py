@@ -15,7 +15,7 @@ from jaxcp._models.rates.shared_scalar import SharedScalar
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.moments import rounding
 from jaxcp._numerics.quadrature import one_peak
-from jaxcp._numerics.special import LOG_2PI, lgamma, log
+from jaxcp._numerics.special import lgamma, lgamma_remainder, log
 from jaxcp._numerics.trees import Frozen, static, take
 
 LEAST, GREATEST = 1e-13, 1e10  # the shapes that are integrated over
@@ -53,7 +53,9 @@ class Rates(Frozen):
     def size_term(self, shape: Array, weight: Array) -> Array:
         """With `data_term`, log m given the shape, arranged so that no large terms cancel."""
         events = shape * weight
-        term = _past_stirling(self.a + events) - weight * (_past_stirling(shape) + log(self.unit))
+        term = lgamma_remainder(self.a + events) - weight * (
+            lgamma_remainder(shape) + log(self.unit)
+        )
         if not self.proper:
             return term
         prior = self.a * (log((self.a + events) * self._b(shape)) - 1) - lgamma(self.a)
@@ -72,15 +74,6 @@ class Rates(Frozen):
     def log_marginal(self, shape: Array, sums: GammaSums, power: ArrayLike) -> Array:
         weight = jnp.maximum(sums.size, 1) * power
         return self.size_term(shape, weight) + self.data_term(shape, sums, power)
-
-
-def _past_stirling(x: Array) -> Array:
-    """lgamma(x) - x log x + x."""
-    small, inverse, logarithm = jnp.minimum(x, 30), 1 / jnp.maximum(x, 30), log(x)
-    square = inverse * inverse
-    series = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
-    near = lgamma(small) + small * (1 - logarithm)
-    return jnp.where(x < 30, near, (LOG_2PI - logarithm) / 2 + series)
 
 
 class _OnRates(SegmentModel):

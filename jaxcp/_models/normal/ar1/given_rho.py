@@ -11,8 +11,8 @@ from jaxcp._models.contract import Row, SegmentModel
 from jaxcp._models.normal.ar1 import statistics as runs
 from jaxcp._models.normal.ar1.statistics import Correlation, Lead, Run
 from jaxcp._models.normal.conjugate import KnownVariance, PooledSquares, SharedVariance
-from jaxcp._numerics import layouts, least_squares
-from jaxcp._numerics.layouts import Cloud, Vector
+from jaxcp._numerics import layouts, least_squares, moments
+from jaxcp._numerics.layouts import Vector
 from jaxcp._numerics.moments import Moments
 from jaxcp._numerics.quadrature.branch_and_bound import Lattice
 from jaxcp._numerics.special import LOG_2PI, log
@@ -23,7 +23,7 @@ class FilteredSegment(NamedTuple):
     """One segment, given its own rows and the earlier ones."""
 
     pool: PooledSquares
-    cloud: Cloud  # the posterior of its coefficients, as measured from the run's mean
+    cloud: Moments  # the posterior of its coefficients, as measured from the run's mean
     error: Array  # the mean of its last error
     spread: Array  # and that error's variance, in units of the family's
 
@@ -87,14 +87,14 @@ class GivenRho(SegmentModel):
     def _precision(self, at: Correlation) -> Array:
         return jnp.ones_like(at.rho) if self.innovations else 1 / (at.below * at.above)
 
-    def _prior(self, run: Run, at: Correlation) -> tuple[Cloud, Array]:
+    def _prior(self, run: Run, at: Correlation) -> tuple[Moments, Array]:
         """The imaginary observations as measured from the run's mean, and their log determinant."""
         coefficients = self.plain.coefficients
         imaginary = coefficients.imaginary
         if self.floors is None:
             weight, mean, products = least_squares.unpack(imaginary)
             gap = layouts.gap(layouts.vector(mean), run.cloud.mean)
-            found = Cloud(weight, gap, layouts.matrix(products))
+            found = Moments(weight, gap, layouts.matrix(products))
             return found, least_squares.reduce(imaginary).log_determinant
         # The prior is worth as many rows whatever rho is, and a row says less of a level near 1.
         weight = imaginary.weight * at.below**2 * self._precision(at)
@@ -109,9 +109,9 @@ class GivenRho(SegmentModel):
         volume = sum((log(entry) for entry in diagonal), zero)
         if not isinstance(mean, tuple):
             gap = jnp.stack([*[zero] * count, level])
-            return Cloud(weight, gap, jnp.diag(jnp.stack([*diagonal, zero]))), volume
+            return Moments(weight, gap, jnp.diag(jnp.stack([*diagonal, zero]))), volume
         rows = tuple((*[zero] * i, entry) for i, entry in enumerate([*diagonal, zero]))
-        return Cloud(weight, (*[zero] * count, level), rows), volume
+        return Moments(weight, (*[zero] * count, level), rows), volume
 
     def _filter(
         self, run: Run, at: Correlation, power: ArrayLike, lead: Lead, log_volume: Array
@@ -121,17 +121,17 @@ class GivenRho(SegmentModel):
         cloud = runs.whitened(run, at, power * self._precision(at), lead)
         prior, volume = self._prior(run, at) if coefficients.proper else (None, zero)
         if coefficients.intercept:
-            cloud = cloud if prior is None else layouts.merge(cloud, prior)
+            cloud = cloud if prior is None else moments.merge(cloud, prior)
             level = 1 / cloud.weight
             volume = volume + log(level if prior is None else level * prior.weight)
         else:
             origin = layouts.scaled(run.cloud.mean, -1)
-            products = layouts.plus_outer(
+            products = moments.plus_outer(
                 cloud.scatter, cloud.weight, layouts.gap(cloud.mean, origin)
             )
             if prior is not None:
                 products = jax.tree.map(jnp.add, products, prior.scatter)
-            cloud, level = Cloud(cloud.weight, origin, products), zero
+            cloud, level = Moments(cloud.weight, origin, products), zero
         found = runs.regress(cloud, layouts.gap(run.last, run.cloud.mean))
         rows = power * run.weight
         volume = log_volume + (volume - found.log_determinant + rows * self._log_precision(at)) / 2

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxcp._models.normal.ar1.given_rho import FilteredSegment
 from jaxcp._models.normal.ar1.statistics import Run
 from jaxcp._numerics import layouts, least_squares
-from jaxcp._numerics.layouts import Cloud
+from jaxcp._numerics.moments import Moments
 from jaxcp._numerics.trees import select, take
 
 
@@ -30,7 +30,7 @@ class Lines(NamedTuple):
     rest: Array
 
 
-def _alone(run: Run, cloud: Cloud, intercept: bool) -> tuple[Array, ...]:
+def _alone(run: Run, cloud: Moments, intercept: bool) -> tuple[Array, ...]:
     """`mean` and `root`; the first error's mean; and how the first and last errors fall with z."""
     centre, origin = layouts.dense_vector(cloud.mean), layouts.dense_vector(run.cloud.mean)
     factor = least_squares.factor(cloud.weight, centre, layouts.dense_matrix(cloud.scatter))

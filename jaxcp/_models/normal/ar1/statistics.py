@@ -17,7 +17,8 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxcp._numerics import layouts, moments
-from jaxcp._numerics.layouts import Cloud, Scatter, Vector
+from jaxcp._numerics.layouts import Scatter, Vector
+from jaxcp._numerics.moments import Moments
 from jaxcp._numerics.special import log
 from jaxcp._numerics.trees import add, select
 
@@ -25,7 +26,7 @@ from jaxcp._numerics.trees import add, select
 class Run(NamedTuple):
     """The regressors and y of adjacent rows."""
 
-    cloud: Cloud
+    cloud: Moments
     steps: Scatter  # the products of the differences between neighbours
     first: Vector
     last: Vector
@@ -47,8 +48,8 @@ def merge(left: Run, right: Run) -> Run:
     joined = (some_left & some_right).astype(left.weight.dtype)
     step = layouts.gap(right.first, left.last)
     return Run(
-        layouts.merge(left.cloud, right.cloud),
-        layouts.plus_outer(add(left.steps, right.steps), joined, step),
+        moments.merge(left.cloud, right.cloud),
+        moments.plus_outer(add(left.steps, right.steps), joined, step),
         select(some_left, left.first, right.first),
         select(some_right, right.last, left.last),
     )
@@ -85,7 +86,7 @@ def _lowered(point: Vector, amount: Array) -> Vector:
     return point - jnp.where(jnp.arange(len(point)) == len(point) - 1, amount, 0)
 
 
-def whitened(run: Run, at: Correlation, weight: ArrayLike, lead: Lead) -> Cloud:
+def whitened(run: Run, at: Correlation, weight: ArrayLike, lead: Lead) -> Moments:
     """Independent rows with the same likelihood, as measured from the run's mean.
 
     `weight` is the precision of an innovation, in observations.
@@ -96,14 +97,14 @@ def whitened(run: Run, at: Correlation, weight: ArrayLike, lead: Lead) -> Cloud:
     inverse = 1 / jnp.maximum(later, 1)
     within = jax.tree.map(lambda a, b: rho * a + below**2 * b, run.steps, run.cloud.scatter)
     for factor, point in ((rho * below, last), (-below, first), (-inverse, total)):
-        within = layouts.plus_outer(within, factor, point)
+        within = moments.plus_outer(within, factor, point)
     first = _lowered(first, lead.mean)
     size = lead.weight + weight * below**2 * later
     share = 1 / size
     mean = jax.tree.map(lambda a, b: (lead.weight * a + weight * below * b) * share, first, total)
     gap = jax.tree.map(lambda a, b: b - later * below * a, first, total)
     between = lead.weight * weight * share * inverse
-    return Cloud(size, mean, layouts.plus_outer(layouts.scaled(within, weight), between, gap))
+    return Moments(size, mean, moments.plus_outer(layouts.scaled(within, weight), between, gap))
 
 
 class Regressed(NamedTuple):
@@ -115,7 +116,7 @@ class Regressed(NamedTuple):
     leverage: Array  # the part of that error's variance that is due to the slopes
 
 
-def regress(cloud: Cloud, point: Vector) -> Regressed:
+def regress(cloud: Moments, point: Vector) -> Regressed:
     """Gaussian elimination, with `point` carried along. Pivots lost to rounding are raised."""
     rest: Any = layouts.gap(point, cloud.mean)
     if not isinstance(rest, tuple):

@@ -19,9 +19,10 @@ from jax.typing import ArrayLike
 
 from jaxcp._models.contract import Conditional, Row, SegmentModel
 from jaxcp._models.normal.multivariate.whitening import Frame
-from jaxcp._numerics import layouts
+from jaxcp._numerics import layouts, moments
 from jaxcp._numerics.laws import Law, law
-from jaxcp._numerics.layouts import Cloud, Scatter, Vector
+from jaxcp._numerics.layouts import Scatter, Vector
+from jaxcp._numerics.moments import Moments
 from jaxcp._numerics.special import LOG_2PI, lgamma, log
 from jaxcp._numerics.trees import repeat, select, static, take
 
@@ -121,11 +122,11 @@ class Multivariate(SegmentModel):
         short = "is too short for so small a b or " if fractional else ""
         return f"a segment {short}has a constant or collinear column"
 
-    def statistics(self, row: Row) -> Cloud:
+    def statistics(self, row: Row) -> Moments:
         return layouts.of_point(self.frame.inward(row.y), self.covariance == "known")
 
-    def merge(self, left: Cloud, right: Cloud) -> Cloud:
-        return layouts.merge(left, right)
+    def merge(self, left: Moments, right: Moments) -> Moments:
+        return moments.merge(left, right)
 
     # The marginal likelihood.
 
@@ -136,11 +137,11 @@ class Multivariate(SegmentModel):
         shrinkage = log(jnp.where(flat, weight, 1 + weight * self.level.slack))
         return self.frame.rank / 2 * (power * size * self.log_weight - shrinkage)
 
-    def _pool(self, data: Cloud, power: ArrayLike) -> PooledScatter:
+    def _pool(self, data: Moments, power: ArrayLike) -> PooledScatter:
         level, factor = self.level, power * jnp.exp(self.log_weight)
         weight = (1 - level.flat) * factor * data.weight / (1 + factor * level.slack * data.weight)
         gap = layouts.gap(data.mean, level.mean)
-        total = layouts.plus_outer(layouts.scaled(data.scatter, factor), weight, gap)
+        total = moments.plus_outer(layouts.scaled(data.scatter, factor), weight, gap)
         freedom, volume = power * data.weight - level.spent, self._volume(data.weight, power)
         return PooledScatter(freedom, volume, total, weight, layouts.scaled(gap, weight))
 
@@ -150,7 +151,7 @@ class Multivariate(SegmentModel):
             return pool
         flat, weight = self.means == "exchangeable", pool.weight + self.centre
         volume = -self.frame.rank / 2 * log(weight if flat else weight / self.centre)
-        rest = layouts.plus_outer(pool.scatter, -1 / weight, pool.pull)
+        rest = moments.plus_outer(pool.scatter, -1 / weight, pool.pull)
         return PooledScatter(pool.freedom - flat, pool.log_volume + volume, rest, weight, pool.pull)
 
     def _log_gamma(self, df: Array) -> Array:
@@ -185,7 +186,7 @@ class Multivariate(SegmentModel):
         term = self._freedom_term(pool.freedom)
         return jnp.where(term > -jnp.inf, pool.log_volume + self._scatter_term(pool), 0) + term
 
-    def log_marginal(self, statistics: Cloud, power: ArrayLike = 1.0) -> Array:
+    def log_marginal(self, statistics: Moments, power: ArrayLike = 1.0) -> Array:
         return self._closed(self._pool(statistics, power))
 
     def _size_term(self, size: Array, power: ArrayLike) -> Array:
@@ -194,10 +195,10 @@ class Multivariate(SegmentModel):
 
         return jnp.vectorize(term)(size)
 
-    def _data_term(self, statistics: Cloud, power: ArrayLike) -> Array:
+    def _data_term(self, statistics: Moments, power: ArrayLike) -> Array:
         return self._scatter_term(self._pool(statistics, power))
 
-    def _contribution(self, statistics: Cloud, power: ArrayLike) -> PooledScatter:
+    def _contribution(self, statistics: Moments, power: ArrayLike) -> PooledScatter:
         if self._independent:
             return super()._contribution(statistics, power)
         return self._pool(statistics, power)
@@ -207,12 +208,12 @@ class Multivariate(SegmentModel):
 
     # The parameters. `stacked` holds the family of each slot.
 
-    def _solve(self, stacked: "Multivariate", segments: Cloud, used: Array) -> _Solved:
+    def _solve(self, stacked: "Multivariate", segments: Moments, used: Array) -> _Solved:
         pools = jax.vmap(lambda family, data: family._pool(data, 1.0))(stacked, segments)
         whole = jax.tree.map(lambda leaf: jnp.sum(leaf, 0), select(used, pools, _zero(pools)))
         whole = self._without_centre(whole)
 
-        def one(family: Multivariate, data: Cloud, pool: PooledScatter, used: Array) -> _Solved:
+        def one(family: Multivariate, data: Moments, pool: PooledScatter, used: Array) -> _Solved:
             level = family.level
             weight = jnp.where(used, data.weight, 1) * jnp.exp(family.log_weight)
             lean = (1 - level.flat) / (1 + weight * level.slack)  # the prior's share of the mean
@@ -255,11 +256,11 @@ class Multivariate(SegmentModel):
             return law("norm", loc=mean, scale=jnp.sqrt(spread[:, None] * scale))
         return law("t", df=df, loc=mean, scale=jnp.sqrt(spread[:, None] * scale / df))
 
-    def _conditional(self, segments: Cloud, used: Array) -> Conditional:
+    def _conditional(self, segments: Moments, used: Array) -> Conditional:
         return self._conditional_each(repeat(self, len(used)), segments, used)
 
     def _conditional_each(
-        self, stacked: "Multivariate", segments: Cloud, used: Array
+        self, stacked: "Multivariate", segments: Moments, used: Array
     ) -> Conditional:
         solved = self._solve(stacked, segments, used)
         mean, own, common = self._outward(solved.mean), solved.own, solved.common
@@ -273,22 +274,22 @@ class Multivariate(SegmentModel):
         steps = self._student(jnp.diff(mean, axis=0), spread, df[1:], scale[1:])
         return Conditional(laws, {"mean": steps})
 
-    def _predictive(self, segments: Cloud, used: Array, row: Row) -> Conditional:
+    def _predictive(self, segments: Moments, used: Array, row: Row) -> Conditional:
         return self._predictive_each(repeat(self, len(used)), segments, used)
 
     def _predictive_each(
-        self, stacked: "Multivariate", segments: Cloud, used: Array
+        self, stacked: "Multivariate", segments: Moments, used: Array
     ) -> Conditional:
         solved = self._solve(stacked, segments, used)
         spread = jnp.exp(-stacked.log_weight) + solved.own + solved.common**2
         found = self._student(self._outward(solved.mean), spread, *self._margins(solved))
         return Conditional({"y": found})
 
-    def _draw(self, key: Array, segments: Cloud, used: Array) -> dict[str, Array]:
+    def _draw(self, key: Array, segments: Moments, used: Array) -> dict[str, Array]:
         return self._draw_each(key, repeat(self, len(used)), segments, used)
 
     def _draw_each(
-        self, key: Array, stacked: "Multivariate", segments: Cloud, used: Array
+        self, key: Array, stacked: "Multivariate", segments: Moments, used: Array
     ) -> dict[str, Array]:
         mean, own, common, df, scale = self._solve(stacked, segments, used)
         first, second = jax.random.split(key)

@@ -14,7 +14,7 @@ from jaxcp._models.contract import Conditional, Row
 from jaxcp._models.normal.multivariate.conjugate import Level, Multivariate
 from jaxcp._numerics import layouts
 from jaxcp._numerics.laws import Law, law
-from jaxcp._numerics.layouts import Cloud
+from jaxcp._numerics.moments import Moments
 from jaxcp._numerics.quadrature import narrowing
 from jaxcp._numerics.special import lgamma
 from jaxcp._numerics.trees import repeat, select, static
@@ -98,7 +98,7 @@ class NonconjugateMultivariate(Derived):
         # That of the ratio of two variances drawn independently, each with the shape 1.
         return -jax.nn.softplus(u) - jax.nn.softplus(-u)
 
-    def _at(self, u: Array, segments: Cloud, used: Array, power: ArrayLike) -> Array:
+    def _at(self, u: Array, segments: Moments, used: Array, power: ArrayLike) -> Array:
         stacked = self._families(used, u)
         parts = jax.vmap(lambda family, data: family._contribution(data, power))(stacked, segments)
         parts = select(used, parts, jax.tree.map(lambda leaf: jnp.zeros((), leaf.dtype), parts))
@@ -109,7 +109,7 @@ class NonconjugateMultivariate(Derived):
         return self.base._columns > layouts.UNROLLED
 
     def _rule(
-        self, segments: Cloud, used: Array, power: ArrayLike, nodes: int
+        self, segments: Moments, used: Array, power: ArrayLike, nodes: int
     ) -> narrowing.NarrowedRule:
         def log_integrand(u: Array) -> Array:
             # With one segment the ratio is idle, and any proper density stands in for its own.
@@ -123,7 +123,7 @@ class NonconjugateMultivariate(Derived):
             log_integrand, -reach, reach, like, nodes=nodes, unbounded=True, wide=self._wide
         )
 
-    def _log_padded(self, segments: Cloud, used: Array, power: ArrayLike) -> Array:
+    def _log_padded(self, segments: Moments, used: Array, power: ArrayLike) -> Array:
         """`_log_joint` of the segments that are `used`, which come first."""
         if self._proportional and len(used) > 2:
             raise InputError(
@@ -140,14 +140,14 @@ class NonconjugateMultivariate(Derived):
         )
         return jnp.where(jnp.any(singular & used), -jnp.inf, total)
 
-    def _log_joint(self, segments: Sequence[Cloud], power: ArrayLike) -> Array:
+    def _log_joint(self, segments: Sequence[Moments], power: ArrayLike) -> Array:
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *segments)
         return self._log_padded(stacked, stacked.weight > 0, power)
 
-    def log_marginal(self, statistics: Cloud, power: ArrayLike = 1.0) -> Array:
+    def log_marginal(self, statistics: Moments, power: ArrayLike = 1.0) -> Array:
         return self._log_joint([statistics], power)
 
-    def _mixed(self, segments: Cloud, used: Array, given: Any) -> Conditional:
+    def _mixed(self, segments: Moments, used: Array, given: Any) -> Conditional:
         """`given(families, u, spacing)`, mixed over the unknown number if there is one."""
         if self.unknown is None:
             zero = jnp.zeros_like(segments.weight[0])
@@ -161,7 +161,7 @@ class NonconjugateMultivariate(Derived):
         found = narrowing.over_nodes(at, jnp.stack([rule.points, rule.spacing], 1), self._wide)
         return found._replace(log_weights=rule.log_weights)
 
-    def _conditional(self, segments: Cloud, used: Array) -> Conditional:
+    def _conditional(self, segments: Moments, used: Array) -> Conditional:
         def given(stacked: Multivariate, u: Array, spacing: Array) -> Conditional:
             found = self.base._conditional_each(stacked, segments, used)
             laws = dict(found.laws)
@@ -174,13 +174,13 @@ class NonconjugateMultivariate(Derived):
 
         return self._mixed(segments, used, given)
 
-    def _predictive(self, segments: Cloud, used: Array, row: Row) -> Conditional:
+    def _predictive(self, segments: Moments, used: Array, row: Row) -> Conditional:
         def given(stacked: Multivariate, u: Array, spacing: Array) -> Conditional:
             return self.base._predictive_each(stacked, segments, used)
 
         return self._mixed(segments, used, given)
 
-    def _draw(self, key: Array, segments: Cloud, used: Array) -> dict[str, Array]:
+    def _draw(self, key: Array, segments: Moments, used: Array) -> dict[str, Array]:
         first, second = jax.random.split(key)
         u, scalar = jnp.zeros_like(segments.weight[0]), {}
         if self.unknown:

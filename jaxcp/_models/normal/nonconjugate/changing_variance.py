@@ -13,7 +13,7 @@ from jaxcp._models.contract import Conditional, Row, SegmentModel
 from jaxcp._models.normal.coefficients import Coefficients, Conjugate, Known
 from jaxcp._models.normal.conjugate import NO_FREEDOM, Linear, OwnVariance, PooledSquares
 from jaxcp._models.normal.nonconjugate.base import Case, Nonconjugate, Point, weights_of
-from jaxcp._numerics import least_squares
+from jaxcp._numerics import least_squares, moments
 from jaxcp._numerics.laws import law
 from jaxcp._numerics.least_squares import Solved
 from jaxcp._numerics.moments import Moments
@@ -70,7 +70,7 @@ class ChangingVariance(Nonconjugate):
 
     def _merged(self, segments: Moments, weights: Array) -> Moments:
         parts = [least_squares.weighted(take(segments, j), weights[j]) for j in range(len(weights))]
-        return parts[0] if len(parts) == 1 else least_squares.merge(*parts)
+        return parts[0] if len(parts) == 1 else moments.merge(*parts)
 
     def _prior_at(self, point: Point) -> Coefficients:
         variance = self._variance_at(point)

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxcp._models.contract import Conditional
 from jaxcp._models.normal.conjugate import PooledSquares
 from jaxcp._models.normal.nonconjugate.base import Case, Nonconjugate, Point, weights_of
-from jaxcp._numerics import least_squares
+from jaxcp._numerics import least_squares, moments
 from jaxcp._numerics.least_squares import Factor, Solved
 from jaxcp._numerics.moments import Moments
 from jaxcp._numerics.quadrature import several_peaks
@@ -104,7 +104,7 @@ class JointPrior(Nonconjugate):
         flat, slots = self.coefficients, len(segments.weight)
         own = jax.vmap(lambda data: flat.fit(data, 1.0))(segments)
         parts = (take(segments, j) for j in range(slots))
-        whole = flat.fit(functools.reduce(least_squares.merge, parts), 1.0)
+        whole = flat.fit(functools.reduce(moments.merge, parts), 1.0)
         most, lines = jnp.broadcast_to(whole.residual, slots), self._lines(slots)
         if lines is not None:
             lines = lines if flat.intercept else jnp.pad(lines, ((0, 0), (1, 0)))
