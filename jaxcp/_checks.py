@@ -1,5 +1,6 @@
 """Checks of settings, priors and models. Traced numbers pass, since they have no value."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -108,40 +109,49 @@ def checked_level(level: float) -> float:
 
 
 def is_distribution(prior: Any, name: str) -> bool:
-    """Whether `prior` is NumPyro's distribution of this name. NumPyro is slow to import."""
-    return type(prior).__name__ == name and type(prior).__module__.startswith("numpyro.")
+    """Whether `prior` is of NumPyro's class `name`, without importing NumPyro, which is slow."""
+    return type(prior) is getattr(sys.modules.get("numpyro.distributions"), name, None)
 
 
-def require_prior(model: str, prior: Any, *accepted: str) -> None:
-    """Refuse a prior that is not one of the `accepted` strings or names of classes.
+def require_prior(
+    model: str, prior: Any, *accepted: str | type, spanning: type | None = None
+) -> None:
+    """Refuse a prior that is not `accepted`: a word, a class, or the name of a NumPyro class.
 
-    A list of explicit priors, one for each segment, is accepted too.
+    A list of explicit priors, one for each segment, is accepted too. `spanning` is a further
+    accepted class, which is a prior on all segments together and so cannot be listed.
     """
     if isinstance(prior, list | tuple):
-        explicit = [a for a in accepted if not a.islower() and a != "Hierarchical"]
+        explicit = [a for a in accepted if a in _BORROWED or isinstance(a, type)]
         for entry in prior or [None]:
             _require_one(f"In a list of priors, {model}", entry, explicit)
     else:
-        _require_one(model, prior, accepted)
+        _require_one(model, prior, [*accepted, spanning] if spanning else accepted)
 
 
-def _require_one(model: str, prior: Any, accepted: Sequence[str]) -> None:
-    name = prior if isinstance(prior, str) else type(prior).__name__
-    borrowed = name in _BORROWED
-    if (
-        name not in accepted
-        or (isinstance(prior, str) and not prior.islower())
-        or (borrowed and not is_distribution(prior, name))
-    ):
-        listed = ", ".join(
-            repr(a) if a.islower() else f"a {'numpyro.distributions.' * (a in _BORROWED)}{a}"
-            for a in accepted
-        )
+def _is_kind(prior: Any, kind: str | type) -> bool:
+    if isinstance(kind, type):
+        return isinstance(prior, kind)
+    if kind in _BORROWED:
+        return is_distribution(prior, kind)
+    return isinstance(prior, str) and prior == kind
+
+
+def _kind_name(kind: str | type) -> str:
+    if isinstance(kind, type):
+        return f"a {kind.__name__}"
+    return f"a numpyro.distributions.{kind}" if kind in _BORROWED else repr(kind)
+
+
+def _require_one(model: str, prior: Any, accepted: Sequence[str | type]) -> None:
+    kind = next((kind for kind in accepted if _is_kind(prior, kind)), None)
+    if kind is None:
+        name = prior if isinstance(prior, str) else type(prior).__name__
+        listed = ", ".join(map(_kind_name, accepted))
         raise InputError(f"{model} cannot take the prior {name!r}. Use one of: {listed}.")
-    if borrowed:
-        for argument in prior.arg_constraints:
-            value, label = getattr(prior, argument), f"The prior's {argument}"
-            if name == "Dirichlet":
-                numbers(label, value, lambda a: a > 0, "numbers above 0")
-            else:
-                positive(label, value)
+    for argument in prior.arg_constraints if kind in _BORROWED else ():
+        value, label = getattr(prior, argument), f"The prior's {argument}"
+        if kind == "Dirichlet":
+            numbers(label, value, lambda a: a > 0, "numbers above 0")
+        else:
+            positive(label, value)

@@ -17,7 +17,6 @@ from jaxcp._errors import InputError
 from jaxcp._inputs import series
 from jaxcp._inputs.timeline import Timeline
 from jaxcp._models.adapters.by_position import EachPrior
-from jaxcp._models.adapters.whole_segmentation import comparable
 from jaxcp._models.contract import Model
 from jaxcp._numerics.host import log_sum
 from jaxcp._numerics.launch import run
@@ -78,7 +77,7 @@ def compare(
     }
     requests |= {name: requests[name]._replace(candidates=candidates) for name in models}
     problems = {name: plain_problem(request) for name, request in requests.items()}
-    kinds = {(p.model._proper, comparable(p.model)) for p in problems.values()}
+    kinds = {(p.model._proper, p.model._comparable) for p in problems.values()}
     if factor is None and kinds not in ({(True, True)}, {(False, True)}):
         factor = Fractional()
     notes: dict[str, Any] = {} if factor is None else {"bayes_factor": repr(factor)}

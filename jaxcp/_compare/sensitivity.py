@@ -23,6 +23,7 @@ from jaxcp._numerics.host import Floats
 from jaxcp._numerics.launch import run
 from jaxcp._priors.changes import Counts, SegmentationPrior, change_prior
 from jaxcp._priors.fractional import Fractional, Intrinsic
+from jaxcp._priors.hierarchical import Hierarchical
 
 _POINTS = 40
 _LONGEST_MAPPED = 4096  # rows; past this the recursions of one value fill the machine
@@ -104,7 +105,7 @@ def sensitivity(
 
 
 def _is_conjugate(model: Model) -> bool:
-    return type(getattr(model, "prior", None)).__name__ != "Hierarchical"
+    return not isinstance(getattr(model, "prior", None), Hierarchical)
 
 
 def _argument(function: Any) -> str:

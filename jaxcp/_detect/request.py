@@ -14,7 +14,6 @@ from jaxcp._engine.problem import Problem, pose
 from jaxcp._errors import InputError
 from jaxcp._inputs.series import Data, series_of
 from jaxcp._models.adapters.by_position import require_count
-from jaxcp._models.adapters.whole_segmentation import comparable, most_changes
 from jaxcp._models.contract import Model, SegmentModel, Series
 from jaxcp._numerics.host import Floats, pad
 from jaxcp._numerics.launch import run
@@ -129,13 +128,13 @@ def problem_of(request: Request) -> tuple[Problem, dict[str, Any]]:
     factor = bayes_factors.require_factor(request.bayes_factor, request.data.model)
     problem = plain_problem(request)
     notes: dict[str, Any] = {}
-    if (most := most_changes(problem.model)) is not None:
+    if (most := problem.model._most_changes) is not None:
         if request.changes is None:
             request = request._replace(changes=change_prior(range(most + 1)))
             problem, notes["changes"] = plain_problem(request), f"range({most + 1})"
         counted = isinstance(request.changes, Counts)
         require_count(problem.model, len(problem.prior.counts) - 1 if counted else MAX_COUNT)
-    if factor is None and comparable(problem.model):
+    if factor is None and problem.model._comparable:
         return problem, notes
     if not bayes_factors.serves_a_rate(factor, int(problem.series.size)):
         if isinstance(request.changes, Rate):

@@ -6,7 +6,7 @@ gradient at e = 0. A signal that is linear in the parameters makes that sum a st
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,8 @@ def _untilted(row: Row) -> Row:
 
 class Tilted(Derived):
     """`base`, for rows whose `derived` is a `Tilt`."""
+
+    _pools: ClassVar[bool] = False
 
     @property
     def _proper(self) -> bool:  # type: ignore[override]

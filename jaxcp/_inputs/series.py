@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 from jaxcp._errors import InputError
 from jaxcp._inputs import arrays
 from jaxcp._inputs.timeline import Timeline
-from jaxcp._models.contract import Model, Row, Series
+from jaxcp._models.contract import COLUMNS, Model, Row, Series
 from jaxcp._numerics.backend import padded_length
 from jaxcp._numerics.host import Floats, pad
 
-COLUMNS = ("x", "trials", "exposure", "observed")
 _SMALLEST_RANGE = 1e-100
 
 

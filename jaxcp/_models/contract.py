@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcp._errors import InputError
+from jaxcp._errors import InputError, require_choice
 from jaxcp._numerics.laws import Law
 from jaxcp._numerics.quadrature.branch_and_bound import Lattice
-from jaxcp._numerics.trees import Frozen, add
+from jaxcp._numerics.trees import Frozen, add, repeat, select, take
 
 Statistics = Any  # a pytree of floating-point arrays, for one segment
+COLUMNS = ("x", "trials", "exposure", "observed")  # what a row may hold beside y
 
 
 class Row(NamedTuple):
@@ -108,15 +109,25 @@ class SegmentModel(Model):
 
     Subclass it as a dataclass whose fields are the prior's numbers, and write `statistics` and
     `log_marginal` for one row and one segment with `jax.numpy`. Override `merge` and `empty`
-    unless the statistics are sums.
+    unless the statistics are sums. `draw_parameters`, `expected_value` and `draw_observation` add
+    `parameter`, `fitted` and `predict` to the result.
+
+    The class statement says what a row holds beside one number `y`, as in
+    `class Mine(SegmentModel, needs=["x"], reads=["exposure"], multivariate=True)`.
     """
 
-    _lagged: ClassVar[bool] = False  # whether `statistics` reads `Row.previous`
-    _commutative: ClassVar[bool] = False  # whether `merge` may ignore the order, which is faster
-    _cost: ClassVar[float] = 1.0  # of scoring a segment, in units of plain Normal's
-    _shared: ClassVar[tuple[str, ...]] = ()  # the parameters that all segments have in common
-    # `_signal` is linear in the parameters, or in the reciprocals of these. None if it is neither.
-    _signal_inverts: ClassVar[tuple[str, ...] | None] = ()
+    def __init_subclass__(
+        cls, needs: Sequence[str] = (), reads: Sequence[str] = (), multivariate: bool = False
+    ) -> None:
+        """`needs` names columns that must be given, and `reads` those that may be left out."""
+        super().__init_subclass__()
+        needs, reads = ([names] if isinstance(names, str) else names for names in (needs, reads))
+        for name in (*needs, *reads):
+            require_choice("A family's column", name, COLUMNS)
+        if needs or reads:
+            cls._needs, cls._takes = (*cls._needs, *needs), (*cls._takes, *needs, *reads)
+        if multivariate:
+            cls._vector = True
 
     def statistics(self, row: Row) -> Statistics:
         """The statistics of one observation, from `row.y` and its other columns."""
@@ -137,10 +148,38 @@ class SegmentModel(Model):
         """
         raise NotImplementedError(f"{type(self).__name__} must define log_marginal(statistics).")
 
+    def draw_parameters(self, key: Array, statistics: Statistics) -> dict[str, Array]:
+        """One draw from the posterior of a segment's parameters, by name."""
+        return {}
+
+    def expected_value(self, parameters: dict[str, Array], row: Row) -> Array:
+        """The expected value of `row.y` in a segment that has these parameters."""
+        raise InputError(
+            f"{type(self).__name__} has no signal to fit. Define draw_parameters and "
+            "expected_value on it, or use a built-in family."
+        )
+
+    def draw_observation(self, key: Array, parameters: dict[str, Array], row: Row) -> Array:
+        """One draw of `row.y` in a segment that has these parameters. Give counts as integers."""
+        raise InputError(
+            f"{type(self).__name__} has no predictive distribution. Define draw_parameters and "
+            "draw_observation on it, or use a built-in family."
+        )
+
     def _bind(self, series: Series) -> "SegmentModel":
         return self
 
-    # The recursions add these two terms, and keep the first in a table: lgamma is costly.
+    # The rest is for built-in families, by capability. Every default suits independent segments
+    # under a proper prior.
+
+    # Lags.
+
+    _lagged: ClassVar[bool] = False  # whether `statistics` reads `Row.previous`
+
+    # Speed. The recursions add the two terms, and keep the first in a table: lgamma is costly.
+
+    _commutative: ClassVar[bool] = False  # whether `merge` may ignore the order
+    _cost: ClassVar[float] = 1.0  # of scoring a segment, in units of plain Normal's
 
     def _size_term(self, size: Array, power: ArrayLike) -> Array:
         """The part of `log_marginal` that depends on the number of rows alone."""
@@ -165,6 +204,11 @@ class SegmentModel(Model):
         return True
 
     @property
+    def _comparable(self) -> bool:
+        """Whether the prior is improper at most in what all counts share, so that they compare."""
+        return self._proper
+
+    @property
     def _min_size(self) -> int:
         """The fewest rows that give a segment a finite marginal likelihood."""
         return 1
@@ -177,8 +221,17 @@ class SegmentModel(Model):
         """Why positions may be lost, if that deserves a warning. It completes "because ..."."""
         return None
 
-    # Whole segmentations. A family with shared parameters overrides `_contribution` and
-    # `_pooled`, or `_log_joint` itself if its segments cannot be pooled by addition.
+    # Shared parameters. Such a family overrides `_contribution` and `_pooled`. If its segments
+    # cannot be pooled by addition, it clears `_pools` and overrides `_log_joint` itself.
+
+    _shared: ClassVar[tuple[str, ...]] = ()  # the parameters that all segments have in common
+    _pools: ClassVar[bool] = True
+    _scores_padded: ClassVar[bool] = False  # whether it defines `_log_padded`
+
+    @property
+    def _most_changes(self) -> int | None:
+        """The most changes that the family is defined for, if there is a limit."""
+        return None
 
     @property
     def _independent(self) -> bool:
@@ -206,6 +259,44 @@ class SegmentModel(Model):
         parts = [self._contribution(segment, power) for segment in segments]
         return self._pooled(functools.reduce(add, parts), power)
 
+    def _log_padded(self, segments: Statistics, used: Array, power: ArrayLike) -> Array:
+        """`_log_joint` of the `used` segments along a leading axis: one program for all counts."""
+        raise NotImplementedError
+
+    # A prior for each segment. `stacked` holds the segments' families along a leading axis, and
+    # `self` gives the prior on what they share. Independent segments need none of these.
+
+    @property
+    def _takes_prior_list(self) -> bool:
+        """Whether `_joint_each` serves. A family that does not pool must override both."""
+        return self._pools
+
+    def _joint_each(self, families: Any, segments: Sequence[Any], power: ArrayLike) -> Array:
+        """`_log_joint`, where segment j is of `families[j]`."""
+        parts = [f._contribution(s, power) for f, s in zip(families, segments, strict=True)]
+        return self._pooled(functools.reduce(add, parts), power)
+
+    def _conditional_each(self, stacked: Any, segments: Statistics, used: Array) -> Conditional:
+        """`_conditional`, where each segment has its own prior."""
+        raise InputError(
+            "With these settings the parameters have no closed form. Use sample(), or one prior "
+            "for all segments."
+        )
+
+    def _draw_each(
+        self, key: Array, stacked: Any, segments: Statistics, used: Array
+    ) -> dict[str, Array]:
+        """`_draw`, where each segment has its own prior."""
+        # An unused slot borrows the first segment's statistics: a sampler may not end on none.
+        filled = select(used, segments, take(segments, 0))
+        keys = jax.random.split(key, len(used))
+        drawn = jax.vmap(type(self).draw_parameters)(stacked, keys, filled)
+        if not isinstance(drawn, dict):
+            raise InputError(
+                f"{type(self).__name__}.draw_parameters must return a dict from names to arrays."
+            )
+        return drawn
+
     # One shared scalar u, given which the segments are independent.
 
     def _has_lattice(self, fractional: bool) -> bool:
@@ -227,26 +318,26 @@ class SegmentModel(Model):
     # Parameters given a segmentation. `segments` has a leading axis, and is padded with empty
     # statistics where `used` is False. Results for those slots are ignored.
 
+    # `_signal` is linear in the parameters, or in the reciprocals of these. None if it is neither.
+    _signal_inverts: ClassVar[tuple[str, ...] | None] = ()
+
     def _conditional(self, segments: Statistics, used: Array) -> Conditional:
         """The posterior of each parameter."""
-        raise InputError(
-            f"{type(self).__name__} defines no posterior for its parameters. "
-            "Use the posterior of the changes, or a built-in family."
-        )
+        return self._conditional_each(repeat(self, len(used)), segments, used)
 
     def _draw(self, key: Array, segments: Statistics, used: Array) -> dict[str, Array]:
         """One joint draw of the parameters, each with a leading axis of segments."""
-        return {}
+        return self._draw_each(key, repeat(self, len(used)), segments, used)
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         """The expected value of `row.y`, given one segment's entry of `_draw`."""
-        raise InputError(f"{type(self).__name__} defines no signal. Use a built-in family.")
+        return self.expected_value(parameters, row)
 
     def _signal_means(self, segments: Statistics) -> dict[str, Array] | None:
         """The posterior means of what `_signal` reads, if `_conditional` has no law for some."""
         return None
 
-    # Prediction of a new row, whose own y is ignored. A family defines either of these.
+    # Prediction of a new row, whose own y is ignored. Without either of these, draws serve.
 
     def _predictive(self, segments: Statistics, used: Array, row: Row) -> Conditional | None:
         """The law of "y" were the row to join each segment, if that has a closed form."""

@@ -298,9 +298,7 @@ class Posterior(Result):
         rows = prediction.new_rows(
             self._solution, self.model, self._timeline, steps, index, columns
         )
-        return prediction.predict(
-            self._solution, self.model, self._whole, rows, self._names(), self._seed
-        )
+        return prediction.predict(self._solution, self._whole, rows, self._names(), self._seed)
 
     def sample(self, draws: int = 1000, seed: int = 0) -> Draws:
         """Independent draws of the segmentation, and of each segment's parameters.

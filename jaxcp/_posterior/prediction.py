@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcp._engine.parameters import observations, predictives
+from jaxcp._engine.parameters import draw_observations, observations, predictives
 from jaxcp._errors import InputError
 from jaxcp._inputs.timeline import Timeline
 from jaxcp._marginals.marginal import Components, Marginal
@@ -24,7 +24,7 @@ from jaxcp._posterior.parameters.closed_form import (
     pieces,
 )
 from jaxcp._posterior.parameters.ensembles import Ensemble
-from jaxcp._posterior.parameters.quantity import Quantity, Question
+from jaxcp._posterior.parameters.quantity import DrawnQuantity, Quantity, Question
 from jaxcp._solvers.solution import Solution
 
 _NEXT = Question("parameter", "y", 0)
@@ -149,33 +149,25 @@ def _closed(solution: Solution, ensemble: Ensemble, row: Row, seed: int) -> Quan
     return Closed(_NEXT, ensemble, gathered(found, lambda piece: piece.laws["y"], [last]))
 
 
-def _from_draws(solution: Solution, model: Model, row: Row, seed: int) -> Quantity:
+def _from_draws(solution: Solution, row: Row, seed: int) -> Quantity:
     trace = joint_draws(solution, None if solution.trace() else DRAWS, seed)
-    last = np.array([len(changes) for changes in trace.changes])
+    last, family = np.array([len(changes) for changes in trace.changes]), solution.source.model
     parameters = take(trace.parameters, (np.arange(len(last)), last))
-    law = (
-        run(observations, solution.source.model, parameters, row, quick_compile=True)
-        if parameters
-        else None
-    )
-    if law is None:
-        raise InputError(
-            f"{type(model).__name__} defines no predictive distribution. Use a built-in family."
-        )
-    laws = Laws(law.name, {key: value[:, None] for key, value in law.arguments.items()})
     ensemble = Ensemble(last[:, None], np.full(len(last), 1 / len(last)), len(last))
-    quantity = Closed(
-        _NEXT,
-        ensemble,
-        [SegmentLaws(laws, np.ones_like(next(iter(laws.arguments.values())), float))],
-    )
+    law = run(observations, family, parameters, row, quick_compile=True) if parameters else None
+    if law is None:
+        seeds = np.random.default_rng(seed).integers(2**31, size=len(last), dtype=np.uint32)
+        drawn = run(draw_observations, family, parameters, row, seeds, quick_compile=True)
+        return DrawnQuantity(_NEXT, ensemble, drawn[:, None])
+    laws = Laws(law.name, {key: value[:, None] for key, value in law.arguments.items()})
+    weights = np.ones_like(next(iter(laws.arguments.values())), float)
+    quantity = Closed(_NEXT, ensemble, [SegmentLaws(laws, weights)])
     quantity.notes = {"draws": len(last), "drawn": "parameters"}
     return quantity
 
 
 def predict(
     solution: Solution,
-    model: Model,
     ensemble: Ensemble,
     asked: tuple[list[Row], bool],
     labels: Sequence[Any] | None,
@@ -186,6 +178,6 @@ def predict(
 
     def one(i: int, title: str) -> Marginal:
         quantity = _closed(solution, ensemble, rows[i], seed)
-        return (quantity or _from_draws(solution, model, rows[i], seed)).marginal(title, labels)
+        return (quantity or _from_draws(solution, rows[i], seed)).marginal(title, labels)
 
     return Components("next y", len(rows), one) if several else one(0, "next y")

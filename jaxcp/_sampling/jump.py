@@ -109,7 +109,7 @@ def assemble(
     """The sampler on any axis. Its capacity is one less than the length of `terms`."""
     family = initial_family(jax.random.key(0), hierarchy, axis)
     where = moves.interest(axis, None if scoring.lists_segments(family) else family)
-    costly = hasattr(family, "_log_padded")
+    costly = family._scores_padded
     number = 16 if costly else min(max(4 * len(terms), 16), 256)
     return Jump(hierarchy, axis, where, terms, fractions, counts, number, bounded)
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp._checks import is_distribution
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Row, SegmentModel
 from jaxcp._numerics.laws import Law, law
@@ -16,6 +17,11 @@ from jaxcp._sampling.hierarchy import POPULATION
 
 _RESERVED = ("count", "changes", "log_density")
 _LAWS = {"Normal": "norm", "StudentT": "t", "Laplace": "laplace", "Cauchy": "cauchy"}
+
+
+def _scipy_name(found: Any) -> str | None:
+    """The name in `scipy.stats` of a NumPyro distribution that has a location and a scale."""
+    return next((name for kind, name in _LAWS.items() if is_distribution(found, kind)), None)
 
 
 class NumPyroModel(SegmentModel):
@@ -51,7 +57,7 @@ class NumPyroModel(SegmentModel):
                     f"does not begin with {POPULATION!r}."
                 )
             continuous = hasattr(prior, "arg_constraints") and not prior.support.is_discrete
-            if not continuous or type(prior).__name__ == "ImproperUniform":
+            if not continuous or is_distribution(prior, "ImproperUniform"):
                 raise InputError(
                     f"priors[{name!r}] is a {type(prior).__name__}. Give a proper, continuous "
                     "NumPyro distribution."
@@ -118,14 +124,12 @@ class NumPyroModel(SegmentModel):
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         found = self.observation(parameters, row)
-        centre = found.loc if type(found).__name__ in _LAWS else found.mean
+        centre = found.loc if _scipy_name(found) else found.mean
         return jnp.broadcast_to(centre, jnp.shape(row.y))
 
     def _observation(self, parameters: dict[str, Array], row: Row) -> Law | None:
         found = self.observation(parameters, row)
-        if type(found).__name__ not in _LAWS:
+        if (family := _scipy_name(found)) is None:
             return None
         arguments = {name: getattr(found, name) for name in found.arg_constraints}
-        return law(
-            _LAWS[type(found).__name__], **arguments | {"loc": self._signal(parameters, row)}
-        )
+        return law(family, **arguments | {"loc": self._signal(parameters, row)})

@@ -20,13 +20,12 @@ from jaxcp._sampling.hierarchy import Cut, Hierarchy
 
 def lists_segments(family: SegmentModel) -> bool:
     """Whether the family scores only a list of segments, so that each count is compiled apart."""
-    own = type(family)._log_joint is not SegmentModel._log_joint
-    return own and not family._independent and not hasattr(family, "_log_padded")
+    return not (family._pools or family._independent or family._scores_padded)
 
 
 def log_joint(family: Any, cut: Cut, power: ArrayLike, counts: tuple[int, ...]) -> Array:
     """The family's `_log_joint` of the used segments, whose count is among `counts`."""
-    if hasattr(family, "_log_padded"):
+    if family._scores_padded:
         return family._log_padded(cut.segments, cut.used, power)
     if not lists_segments(family):
         parts = jax.vmap(family._contribution, (0, None))(cut.segments, power)

@@ -14,6 +14,7 @@ from jaxcp._inputs.series import require_model
 from jaxcp._models.contract import Model, SegmentModel, Series
 from jaxcp._numerics.trees import cast
 from jaxcp._priors.changes import Rate
+from jaxcp._priors.hierarchical import Hierarchical
 from jaxcp._streams import kernels
 
 RATE = Rate(1e-3)
@@ -47,7 +48,7 @@ def checked_settings(model: Any, changes: Any, capacity: Any, threshold: Any, mi
         )
     if not is_count(min_run) or min_run < 1:
         raise InputError(f"min_run={min_run!r} is out of range. Give a whole number from 1 up.")
-    if isinstance(prior, list | tuple) or type(prior).__name__ == "Hierarchical":
+    if isinstance(prior, list | tuple | Hierarchical):
         raise InputError(
             f"The prior of this {kind} ties its segments together, and a stream needs them "
             'independent. Give one prior with numbers for all segments, or prior="auto".'

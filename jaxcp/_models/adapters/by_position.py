@@ -1,6 +1,5 @@
 """Families in which a segment's place matters: a prior for each, and parameters that return."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,10 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcp._errors import InputError
-from jaxcp._models.adapters.whole_segmentation import WholeSegmentation, most_changes
+from jaxcp._models.adapters.whole_segmentation import WholeSegmentation
 from jaxcp._models.contract import Conditional, Model, Row, SegmentModel, Series, Statistics
 from jaxcp._numerics.laws import Law
-from jaxcp._numerics.trees import add, cast, select, take
+from jaxcp._numerics.trees import cast, select, take
 from jaxcp._priors.changes import Counts
 
 
@@ -40,7 +39,7 @@ def bind(model: Model, series: Series, changes: Any) -> SegmentModel:
 
 def require_count(family: SegmentModel, count: int) -> None:
     """Refuse a count for which the family has no arrangement."""
-    most = most_changes(family)
+    most = family._most_changes
     if most is not None and count > most:
         allowed = "one change" if most == 1 else f"{most} changes"
         raise InputError(
@@ -65,7 +64,7 @@ def _each(model: Model, families: list[SegmentModel]) -> SegmentModel:
     forms = [(jax.tree.structure(f), [a.shape for a in jax.tree.leaves(f)]) for f in families]
     if any(form != forms[0] for form in forms):
         raise InputError("The priors in the list differ in form. Give priors of one kind and size.")
-    if type(first)._log_joint is not SegmentModel._log_joint and not hasattr(first, "_joint_each"):
+    if not first._takes_prior_list:
         raise InputError(
             f"With these settings {type(model).__name__} cannot take a list of priors. Give one "
             "prior for all segments."
@@ -74,39 +73,23 @@ def _each(model: Model, families: list[SegmentModel]) -> SegmentModel:
 
 
 class EachPrior(WholeSegmentation):
-    """Segment j is of `families[j]`. `base`, the first, holds the prior on what they share.
-
-    Independent segments need nothing more of the family. One that shares parameters defines
-    `_conditional_each` and `_draw_each`, which take the families stacked along the segments' axis,
-    and if it has its own `_log_joint` also `_joint_each`, which takes them as a tuple.
-    """
+    """Segment j is of `families[j]`. `base`, the first, holds the prior on what they share."""
 
     families: tuple[SegmentModel, ...]
 
     def _log_joint(self, segments: Sequence[Statistics], power: ArrayLike) -> Array:
         if len(segments) != len(self.families):  # no change, which a Bayes factor divides by
             return self.base._log_joint(segments, power)
-        if hasattr(self.base, "_joint_each"):
-            return self.base._joint_each(self.families, segments, power)
-        parts = [f._contribution(s, power) for f, s in zip(self.families, segments, strict=True)]
-        return self.base._pooled(functools.reduce(add, parts), power)
+        return self.base._joint_each(self.families, segments, power)
 
     def _stacked(self, slots: int) -> SegmentModel:
         padded = (self.families + (self.base,) * slots)[:slots]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *padded)
 
-    def _hook(self, name: str) -> Any:
-        if not hasattr(self.base, name):
-            raise InputError(
-                "Under a list of priors this model has no posterior for its parameters. Give one "
-                "prior for all segments."
-            )
-        return getattr(self.base, name)
-
     def _conditional(self, segments: Statistics, used: Array) -> Conditional:
         stacked = self._stacked(len(used))
         if not self.base._independent:
-            return self._hook("_conditional_each")(stacked, segments, used)
+            return self.base._conditional_each(stacked, segments, used)
 
         return Conditional(_each_alone(stacked, segments, used, "_conditional"))
 
@@ -119,7 +102,7 @@ class EachPrior(WholeSegmentation):
     def _draw(self, key: Array, segments: Statistics, used: Array) -> dict[str, Array]:
         stacked = self._stacked(len(used))
         if not self.base._independent:
-            return self._hook("_draw_each")(key, stacked, segments, used)
+            return self.base._draw_each(key, stacked, segments, used)
 
         def alone(key: Array, family: SegmentModel, segment: Statistics, used: Array) -> Any:
             return take(family._draw(key, take(segment, None), used[None]), 0)

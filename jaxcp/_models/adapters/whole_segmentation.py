@@ -1,27 +1,20 @@
 """A family that passes everything on to another, for those that change how segments combine."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcp._models.adapters.base import Derived
-from jaxcp._models.contract import Conditional, Row, SegmentModel, Statistics
+from jaxcp._models.contract import Conditional, Row, Statistics
 from jaxcp._numerics.laws import Law
-
-
-def comparable(family: SegmentModel) -> bool:
-    """Whether the prior is improper at most in what all counts share, so that they compare."""
-    return getattr(family, "_comparable", family._proper)
-
-
-def most_changes(family: SegmentModel) -> int | None:
-    """The most changes that the family is defined for, if there is a limit."""
-    return getattr(family, "_most_changes", None)
 
 
 class WholeSegmentation(Derived):
     """`base`, as a family that only scores whole segmentations."""
+
+    _pools: ClassVar[bool] = False
 
     @property
     def _shared(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -37,11 +30,11 @@ class WholeSegmentation(Derived):
 
     @property
     def _comparable(self) -> bool:
-        return comparable(self.base)
+        return self.base._comparable
 
     @property
     def _most_changes(self) -> int | None:
-        return most_changes(self.base)
+        return self.base._most_changes
 
     @property
     def _independent(self) -> bool:
@@ -71,6 +64,9 @@ class WholeSegmentation(Derived):
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return self.base._signal(parameters, row)
+
+    def draw_observation(self, key: Array, parameters: dict[str, Array], row: Row) -> Array:
+        return self.base.draw_observation(key, parameters, row)
 
     def _predictive(self, segments: Statistics, used: Array, row: Row) -> Conditional | None:
         return self.base._predictive(segments, used, row)

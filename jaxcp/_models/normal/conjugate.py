@@ -140,12 +140,6 @@ class Linear(SegmentModel):
         drawn = mean + jnp.sqrt(variance)[:, None] * normal
         return {self.name: self._named(drawn), "variance": variance}
 
-    def _conditional(self, segments: Moments, used: Array) -> Conditional:
-        return self._conditional_each(repeat(self, len(used)), segments, used)
-
-    def _draw(self, key: Array, segments: Moments, used: Array) -> dict[str, Array]:
-        return self._draw_each(key, repeat(self, len(used)), segments, used)
-
     def _predictive(self, segments: Moments, used: Array, row: Row) -> Conditional | None:
         (mean, root), noise = self._posterior(repeat(self, len(used)), segments, used)
         design = self.coefficients.design(row)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxcp._errors import InputError, require_choice
 from jaxcp._models.contract import Model, Row, Rule, SegmentModel, Series
 from jaxcp._models.normal.options import BOTH, Gaussian
+from jaxcp._priors.conjugate import NormalInverseWishart
 
 
 class Normal(Gaussian):
@@ -37,7 +38,7 @@ class Normal(Gaussian):
     direction: str | None = dataclasses.field(default=None, kw_only=True)
     _vector: ClassVar[bool] = True
     _name: ClassVar[str] = "mean"
-    _priors: ClassVar[tuple[str, ...]] = (*Gaussian._priors, "NormalInverseWishart")
+    _priors: ClassVar[tuple[type, ...]] = (*Gaussian._priors, NormalInverseWishart)
 
     def __post_init__(self) -> None:
         super().__post_init__()

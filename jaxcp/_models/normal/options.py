@@ -11,7 +11,8 @@ from jaxcp._errors import InputError, require_choice
 from jaxcp._models.contract import Model, Row, SegmentModel, Series
 from jaxcp._models.normal import select
 from jaxcp._models.normal.coefficients import Coefficients
-from jaxcp._priors.conjugate import LevelAndShift
+from jaxcp._priors.conjugate import LevelAndShift, NormalInverseGamma
+from jaxcp._priors.hierarchical import Hierarchical
 
 
 class _Default(str):
@@ -38,7 +39,7 @@ class Gaussian(Model):
     proportional: Any = _option(False)
     errors: str = _option("independent")
     _name: ClassVar[str] = "coefficients"  # what users call the coefficients
-    _priors: ClassVar[tuple[str, ...]] = ("NormalInverseGamma", "LevelAndShift", "Hierarchical")
+    _priors: ClassVar[tuple[type, ...]] = (NormalInverseGamma, LevelAndShift)
 
     def __post_init__(self) -> None:
         require_choice("errors", self.errors, ("independent", "ar1", "ar1-restart"))
@@ -46,9 +47,8 @@ class Gaussian(Model):
             require_choice("vary", self.vary, ("both", self._name, "variance"))
         elif self._has_one_variance():
             vars(self)["vary"] = self._name
-        _checks.require_prior(
-            type(self).__name__, self.prior, "auto", "reference", "limit", *self._priors
-        )
+        accepted: Any = "auto", "reference", "limit", *self._priors
+        _checks.require_prior(type(self).__name__, self.prior, *accepted, spanning=Hierarchical)
         for name, check in (
             ("variance", _checks.positive_definite if self._vector else _checks.positive),
             ("before", _checks.finite),

@@ -11,6 +11,7 @@ from jaxcp._models.contract import Conditional, Model, Row, Rule, SegmentModel, 
 from jaxcp._models.rates.poisson import Events, GammaRate, gamma_prior
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.special import lgamma, log
+from jaxcp._priors.hierarchical import Hierarchical
 
 
 class Exponential(Model):
@@ -24,7 +25,9 @@ class Exponential(Model):
     _takes: ClassVar[tuple[str, ...]] = ("observed",)
 
     def __post_init__(self) -> None:
-        require_prior("Exponential", self.prior, "auto", "reference", "Gamma", "Hierarchical")
+        require_prior(
+            "Exponential", self.prior, "auto", "reference", "Gamma", spanning=Hierarchical
+        )
 
     def _rules(self, rows: Row) -> list[Rule]:
         return lifetime_rules(rows)

@@ -15,6 +15,7 @@ from jaxcp._models.rates.poisson import Events, gamma_prior
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.special import LOG_2PI, lgamma, log
 from jaxcp._numerics.trees import Frozen
+from jaxcp._priors.hierarchical import Hierarchical
 
 
 class Gamma(Model):
@@ -34,8 +35,8 @@ class Gamma(Model):
 
     def __post_init__(self) -> None:
         require_choice("vary", self.vary, ("rate", "both"))
-        accepted = ["auto", "reference", "Gamma"] + ["Hierarchical"] * self._known
-        _checks.require_prior("Gamma", self.prior, *accepted)
+        spanning = Hierarchical if self._known else None
+        _checks.require_prior("Gamma", self.prior, "auto", "reference", "Gamma", spanning=spanning)
         if isinstance(self.shape, str):
             require_choice("shape", self.shape, ("estimate",))
         elif not self._known:

@@ -228,6 +228,7 @@ class MomentShape(MomentShapes):
     """The segments share one shape: their estimates, averaged by size."""
 
     _shared: ClassVar[tuple[str, ...]] = ("shape",)
+    _pools: ClassVar[bool] = False
 
     def _shapes(self, segments: GammaSums) -> Array:
         mean = segments.size @ self._estimate(segments)[0] / jnp.sum(segments.size)

@@ -13,6 +13,7 @@ from jaxcp._models.contract import Conditional, Model, Row, Rule, SegmentModel, 
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.special import lgamma, log
 from jaxcp._numerics.trees import static
+from jaxcp._priors.hierarchical import Hierarchical
 
 
 class Poisson(Model):
@@ -26,7 +27,7 @@ class Poisson(Model):
     _takes: ClassVar[tuple[str, ...]] = ("exposure",)
 
     def __post_init__(self) -> None:
-        require_prior("Poisson", self.prior, "auto", "reference", "Gamma", "Hierarchical")
+        require_prior("Poisson", self.prior, "auto", "reference", "Gamma", spanning=Hierarchical)
 
     def _rules(self, rows: Row) -> list[Rule]:
         whole = "Poisson needs whole counts of at least 0. For other values use Normal."
@@ -46,7 +47,7 @@ def gamma_prior(prior: Any, events: Array, exposure: Array) -> tuple[Array, Arra
     zero = jnp.zeros_like(exposure)
     if prior == "reference":
         return zero, zero, False
-    if type(prior).__name__ == "Hierarchical":
+    if isinstance(prior, Hierarchical):
         raise InputError(
             "A Hierarchical prior on rates is sampled, which only detect does. Call detect, or "
             'use prior="auto".'

@@ -12,7 +12,6 @@ from jaxcp._models.contract import Conditional, SegmentModel, Statistics
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.quadrature import one_peak
 from jaxcp._numerics.quadrature.branch_and_bound import NEGLIGIBLE, Lattice
-from jaxcp._numerics.trees import repeat
 
 
 class SharedScalar(SegmentModel):
@@ -23,6 +22,8 @@ class SharedScalar(SegmentModel):
     """
 
     _commutative: ClassVar[bool] = True
+    _pools: ClassVar[bool] = False
+    _takes_prior_list: ClassVar[bool] = True
 
     def _span(self) -> one_peak.Span:
         """The range of v."""
@@ -100,18 +101,12 @@ class SharedScalar(SegmentModel):
 
         return one_peak.tabulate(log_integrand, self._span())
 
-    def _conditional(self, segments: Statistics, used: Array) -> Conditional:
-        return self._conditional_each(repeat(self, len(used)), segments, used)
-
     def _conditional_each(self, stacked: Any, segments: Statistics, used: Array) -> Conditional:
         table = self._table(stacked, segments, used)
         shape, rate = jax.vmap(lambda v: _rates(stacked, v, segments, used))(table.points)
         shared = _hats(jnp.broadcast_to(self._value(table.points)[:, None], shape.shape))
         laws = {"rate": law("gamma", a=shape, scale=1 / rate), self._shared[0]: shared}
         return Conditional(laws, log_weights=table.log_weights)
-
-    def _draw(self, key: Array, segments: Statistics, used: Array) -> dict[str, Array]:
-        return self._draw_each(key, repeat(self, len(used)), segments, used)
 
     def _draw_each(
         self, key: Array, stacked: Any, segments: Statistics, used: Array

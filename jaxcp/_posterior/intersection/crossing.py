@@ -10,6 +10,7 @@ from jaxcp._marginals.marginal import Discrete, HeavyTailed, Marginal, Tabulated
 from jaxcp._marginals.mixtures import DRAWS, heaviest, stratified, thinned
 from jaxcp._marginals.sampled import Sampled, from_draws
 from jaxcp._models.contract import Model
+from jaxcp._models.normal.options import Gaussian
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._numerics.quadrature.simpson import SimpsonCells, blocks, refine
 from jaxcp._posterior.intersection import density as roots
@@ -40,7 +41,7 @@ class _Unbounded(HeavyTailed, Tabulated):  # type: ignore[misc]
 def require_lines(model: Model, solution: Solution) -> None:
     """Refuse a model whose segments are not straight lines that can cross anywhere."""
     rows = solution.source.series.rows
-    slopes = model._slopes(rows) if hasattr(model, "_slopes") else 0
+    slopes = model._slopes(rows) if isinstance(model, Gaussian) else 0
     if slopes != 1:
         raise InputError(
             f"intersection needs straight lines, but {model!r} has {slopes} slopes. Use Regression "

@@ -1,12 +1,11 @@
 """The joint posterior of each segment's coefficients, given each of many segmentations."""
 
+import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcp._engine import statistics
+from jaxcp._engine.parameters import map_segmentations
 from jaxcp._engine.problem import Problem
 from jaxcp._models.adapters.by_position import EachPrior
 from jaxcp._models.contract import SegmentModel
@@ -24,13 +23,7 @@ def has_lines(model: SegmentModel) -> bool:
 def lines(problem: Problem, changes: Array) -> tuple[Solved, Noise]:
     """For a family that `has_lines`, its coefficients and variances for each row of `changes`."""
     model: Any = problem.model
-    size, slots = problem.series.size, changes.shape[1] + 1
-    tree = statistics.segment_tree(model, problem.series)
+    slots = changes.shape[1] + 1
     listed = isinstance(model, EachPrior)
     base, stacked = (model.base, model._stacked(slots)) if listed else (model, repeat(model, slots))
-
-    def one(changes: Array) -> tuple[Solved, Noise]:
-        used = jnp.concatenate([jnp.ones(1, bool), changes < size])
-        return base._posterior(stacked, statistics.segments(model, tree, size, changes), used)
-
-    return jax.vmap(one)(changes)
+    return map_segmentations(problem, functools.partial(base._posterior, stacked), changes)

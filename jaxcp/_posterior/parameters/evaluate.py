@@ -45,7 +45,7 @@ def _drawn(
         values, rows = solution.draw_parameters(changes, int(random.integers(2**31))), None
     if name not in values:
         names = ", ".join(map(repr, dict.fromkeys([*others, *values, *hyperparameters])))
-        remedy = f"Use one of {names}." if names else "It defines none: use a built-in family."
+        remedy = f"Use one of {names}." if names else "It has none: define draw_parameters on it."
         raise InputError(f"The model has no parameter {name!r}. {remedy}")
     chosen = values[name][:, segment : segment + 1 + (kind != "parameter")]
     return DrawnQuantity(question, ensemble, chosen if rows is None else chosen[rows])

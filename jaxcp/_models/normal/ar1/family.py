@@ -21,6 +21,7 @@ from jaxcp._numerics.quadrature import narrowing
 from jaxcp._numerics.quadrature.branch_and_bound import Lattice
 from jaxcp._numerics.special import log
 from jaxcp._numerics.trees import add, select, static, take
+from jaxcp._priors.conjugate import NormalInverseGamma
 
 _TAIL = 22  # bends, over which the lattice follows rho towards each end
 
@@ -55,7 +56,7 @@ def _refuse_others(model: Any) -> None:
             raise InputError(
                 f'{setting} cannot be combined with {name}=. Leave it out, or use "independent".'
             )
-    conjugate = type(model.prior).__name__ == "NormalInverseGamma" and model.prior.scaled
+    conjugate = isinstance(model.prior, NormalInverseGamma) and model.prior.scaled
     if not isinstance(model.prior, str) and not conjugate:
         raise InputError(
             f"{setting} cannot take the prior {model.prior!r}. Use 'auto', 'reference', 'limit' "
@@ -82,7 +83,8 @@ class AR1Errors(GivenRho):
     firmness: Array  # half the number of observations that the variance's prior is worth
     restart: bool = static()
     passes: int = static()
-    _ignores_empty: ClassVar[bool] = True
+    _pools: ClassVar[bool] = False
+    _scores_padded: ClassVar[bool] = True
 
     @property
     def _shared(self) -> tuple[str, ...]:  # type: ignore[override]

@@ -256,9 +256,6 @@ class Multivariate(SegmentModel):
             return law("norm", loc=mean, scale=jnp.sqrt(spread[:, None] * scale))
         return law("t", df=df, loc=mean, scale=jnp.sqrt(spread[:, None] * scale / df))
 
-    def _conditional(self, segments: Moments, used: Array) -> Conditional:
-        return self._conditional_each(repeat(self, len(used)), segments, used)
-
     def _conditional_each(
         self, stacked: "Multivariate", segments: Moments, used: Array
     ) -> Conditional:
@@ -284,9 +281,6 @@ class Multivariate(SegmentModel):
         spread = jnp.exp(-stacked.log_weight) + solved.own + solved.common**2
         found = self._student(self._outward(solved.mean), spread, *self._margins(solved))
         return Conditional({"y": found})
-
-    def _draw(self, key: Array, segments: Moments, used: Array) -> dict[str, Array]:
-        return self._draw_each(key, repeat(self, len(used)), segments, used)
 
     def _draw_each(
         self, key: Array, stacked: "Multivariate", segments: Moments, used: Array

@@ -34,7 +34,8 @@ class NonconjugateMultivariate(Derived):
     ratio: Array | None  # if it is known
     spread: tuple[Array, Array] | None
     unknown: str | None = static()
-    _ignores_empty: ClassVar[bool] = True
+    _pools: ClassVar[bool] = False
+    _scores_padded: ClassVar[bool] = True
 
     @property
     def _proportional(self) -> bool:

@@ -15,12 +15,14 @@ from jaxcp._models.normal.multivariate.conjugate import Level, Multivariate, Wis
 from jaxcp._models.normal.multivariate.nonconjugate import NonconjugateMultivariate
 from jaxcp._models.normal.multivariate.whitening import Frame
 from jaxcp._numerics import layouts
+from jaxcp._priors.conjugate import NormalInverseWishart
+from jaxcp._priors.hierarchical import Hierarchical
 
 
-def _kind(prior: Any) -> str:
-    """The prior's word or the name of its class. A list is of one kind."""
+def _kind(prior: Any) -> Any:
+    """The prior's word, or its class. A list is of one kind."""
     first = prior[0] if isinstance(prior, list | tuple) else prior
-    return first if isinstance(first, str) else type(first).__name__
+    return first if isinstance(first, str) else type(first)
 
 
 def _priors(model: Any) -> tuple[Any, ...]:
@@ -46,8 +48,8 @@ def needs_gibbs(model: Any) -> bool:
     if _common_mean(model) is not None:
         return False
     if model.vary == "variance":
-        return own or kind in ("NormalInverseWishart", "Hierarchical")
-    if kind == "Hierarchical":
+        return own or kind in (NormalInverseWishart, Hierarchical)
+    if kind is Hierarchical:
         return own or not model.prior._integrated
     return not getattr(model.prior, "scaled", True)
 
@@ -61,7 +63,7 @@ def rules(model: Any, rows: Row) -> list[Rule]:
                 f"The prior's df is {df:g}, but y has {columns} columns. Give more than "
                 f"{columns - 1}."
             )
-    vague = kind in ("reference", "limit") or (kind == "Hierarchical" and model.prior._vague)
+    vague = kind in ("reference", "limit") or (kind is Hierarchical and model.prior._vague)
     if not vague or model.variance is not None:
         return []
     y = rows.y
@@ -91,7 +93,7 @@ def moved(model: Any, offset: Any) -> Any:
         centre = getattr(prior, "mean", "flat")
         return prior if isinstance(centre, str) else prior._replace(mean=centre - offset)
 
-    if _kind(model.prior) == "Hierarchical" and not model.prior._integrated:
+    if _kind(model.prior) is Hierarchical and not model.prior._integrated:
         return None
     listed = isinstance(model.prior, list | tuple)
     known = {name: getattr(model, name) for name in ("before", "after")}
@@ -121,9 +123,9 @@ def _refuse_others(model: Any, columns: int) -> None:
                 f"{name}={getattr(model, name)!r} is for one column, but y has {columns}. "
                 f"Choose a column, or leave {name}= out."
             )
-    if kind not in ("auto", "reference", "limit", "NormalInverseWishart", "Hierarchical"):
+    if kind not in ("auto", "reference", "limit", NormalInverseWishart, Hierarchical):
         raise InputError(
-            f"A {kind} is for one column, but y has {columns}. Use a NormalInverseWishart."
+            f"A {kind.__name__} is for one column, but y has {columns}. Use a NormalInverseWishart."
         )
     if needs_gibbs(model):
         raise InputError(
@@ -131,7 +133,7 @@ def _refuse_others(model: Any, columns: int) -> None:
             'sampling. Use detect, use vary="both" with a scaled prior, or with vary="variance" '
             "give the common mean as before=."
         )
-    if kind == "Hierarchical":
+    if kind is Hierarchical:
         fixed = not isinstance(model.prior.precision, str) and not _is_gamma(model.prior.precision)
         if fixed and jnp.ndim(model.prior.precision):
             raise InputError("For several columns Hierarchical's precision must be one number.")
@@ -156,9 +158,9 @@ def _frame(model: Any, series: Series) -> Frame:
     y, kind = series.rows.y, _kind(model.prior)
     origin = _vector("", 0, y)
     if model.variance is not None:
-        centre = origin if kind == "NormalInverseWishart" else series.average(y)
+        centre = origin if kind is NormalInverseWishart else series.average(y)
         return whitening.frame(centre, _matrix("variance", model.variance, y))
-    if kind == "NormalInverseWishart":
+    if kind is NormalInverseWishart:
         return whitening.frame(origin, _matrix("", 1, y))
     return whitening.around_noise(series) if kind == "auto" else whitening.standardised(series)
 
@@ -198,9 +200,9 @@ def bind(model: Any, series: Series) -> SegmentModel:
         centre, means = (1 / (4 * spread()), means) if kind == "auto" else (zero, "exchangeable")
     elif kind == "auto":
         level = level._replace(slack=4 * spread())
-    elif kind == "NormalInverseWishart":
+    elif kind is NormalInverseWishart:
         level = known("The prior's mean", prior.mean)._replace(slack=zero + 1 / prior.precision)
-    elif kind == "Hierarchical":
+    elif kind is Hierarchical:
         centre, means = zero, "exchangeable"
         if isinstance(prior.precision, str):
             gamma = zero + 1, spread()

@@ -8,7 +8,7 @@ restricts the direction. A subclass says how the segments' coefficients are tied
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,8 @@ class Nonconjugate(Linear):
     scaled: bool = static(default=True, kw_only=True)
     variance: Array | None = dataclasses.field(default=None, kw_only=True)
     ratio: Array | None = dataclasses.field(default=None, kw_only=True)
+    _pools: ClassVar[bool] = False
+    _takes_prior_list: ClassVar[bool] = True
 
     def _case(self, families: Any, segments: Any, power: ArrayLike) -> Case:
         """What does not depend on the scalars."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -134,6 +134,8 @@ class CommonMean(Linear):
     shape: Array
     scale: Array
     peaks: Peaks | None = dataclasses.field(default=None, kw_only=True)
+    _pools: ClassVar[bool] = False
+    _takes_prior_list: ClassVar[bool] = True
 
     @property
     def _shared(self) -> tuple[str, ...]:  # type: ignore[override]
