@@ -8,16 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._engine import direct, mixture
-from jaxcp._engine.problem import ChangeProbs, Problem, pose
+from jaxcp._engine.problem import ChangeProbs, pose
 from jaxcp._models.contract import Model, Row, Series
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.fusing import fused
 from jaxcp._numerics.special import LOG_2PI, decay, finite_or, fold, lgamma, log
-
-
-def at_most_one_change(problem: Problem) -> bool:
-    """Whether `direct.one_change` serves."""
-    return problem.prior.layered and len(problem.prior.counts) <= 2
 
 
 def _each(solve: Callable[[Any], ChangeProbs], items: Any) -> ChangeProbs:
@@ -34,7 +29,7 @@ def solve_tile(
 
     def one(item: tuple[Model, Series, Any, Array]) -> ChangeProbs:
         problem = pose(*item, min_size)
-        return (direct.one_change if at_most_one_change(problem) else mixture.marginals)(problem)
+        return (direct.one_change if problem.at_most_one_change else mixture.marginals)(problem)
 
     return _each(one, (model, series, changes, candidates))
 

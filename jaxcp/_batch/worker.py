@@ -94,9 +94,8 @@ class Worker:
         except InputError:
             return None
         model = problem.model
-        chained = model._independent or model._has_lattice(False)
         short = problem.series.length <= _LONGEST_TILED
-        served = kernels.at_most_one_change(problem) or (chained and short)
+        served = problem.at_most_one_change or (problem.has_chains and short)
         return problem if model._proper and served else None
 
     def _is_level_shift(self) -> bool:

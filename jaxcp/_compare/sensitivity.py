@@ -124,7 +124,7 @@ def _solve_each(
 ) -> ChangeProbs:
     def one(parts: tuple[SegmentModel, SegmentationPrior, Array | None]) -> ChangeProbs:
         problem = Problem(parts[0], series, *parts[1:])
-        few = len(problem.prior.counts) <= 2
+        few = problem.at_most_one_change
         return direct.one_change(problem) if few else mixture.marginals(problem)
 
     return lax.map(one, stacked, batch_size=batch)
@@ -141,7 +141,7 @@ def _mapped(problems: list[Problem]) -> Any:
     if (
         any(form != forms[0] for form in forms)
         or first.series.rows.derived is not None
-        or not (len(first.prior.counts) <= 2 or (recursive and first.model._proper))
+        or not (first.at_most_one_change or (recursive and first.model._proper))
     ):
         return None
     batch = 8 if 8 * np.size(first.series.rows.y) <= tuning().working_set else 1

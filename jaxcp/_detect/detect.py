@@ -4,7 +4,7 @@ import functools
 from typing import Any
 
 from jaxcp._checks import whole_number
-from jaxcp._detect import choose_sampler, float32, methods, validity
+from jaxcp._detect import float32, methods, sampling, validity
 from jaxcp._detect.default_model import default_model
 from jaxcp._detect.request import Request, precision, problem_of, with_count
 from jaxcp._engine.problem import Problem
@@ -75,11 +75,11 @@ def checked(y: Any, model: Model | None, dtype: str, index: Any, **columns: Any)
 def infer(request: Request, method: Any, progress: bool | None) -> Posterior:
     """The posterior for checked data."""
     shown = request.data.model
-    request = choose_sampler.prepared(request, method)
+    request = sampling.prepared(request, method)
     narrow = request.dtype == "float32" and request.data.model is shown
     posed, gain = float32.standardised(request.data) if narrow else (request.data, 0.0)
     problem, notes = problem_of(request._replace(data=posed))
-    if narrow and not choose_sampler.wanted(problem, method):
+    if narrow and not (sampling.named(method) or sampling.only_sampled(problem)):
         problem, more = float32.steadied(problem)
         gain += more
 

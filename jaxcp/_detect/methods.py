@@ -1,23 +1,103 @@
-"""Choosing a method of inference for a problem, and running it."""
+"""The choice of a method of inference. `choose` makes it, and `solve` runs what was chosen."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from jaxcp._detect import choose_sampler
+from jaxcp._detect import sampling
 from jaxcp._engine.problem import Problem
 from jaxcp._engine.pruned.recursion import Pruned
 from jaxcp._errors import InputError
+from jaxcp._sampling.choice import has_blocks
 from jaxcp._sampling.settings import Gibbs, ReversibleJump
-from jaxcp._solvers import capacity as pruning
-from jaxcp._solvers import enumeration
+from jaxcp._solvers import capacity, enumeration
 from jaxcp._solvers.exact import ExactSolution
 from jaxcp._solvers.pruned import shared_scalars
 from jaxcp._solvers.solution import Solution
 
 NAMES = ("auto", "exact", "pruned", "rjmcmc", "gibbs")
 MAX_EXACT_WORK = 4e10  # rows² x counts kept apart: 200,000 rows under a rate
-_SHORT_LIST = 50_000
+SLOW_WORK = 2e9  # plain segments scored: some seconds, and about 45,000 rows under one rate
+_PASSES_IN_A_QUADRATURE = 20
+_QUICK_GIBBS_WORK = 1e6  # beyond this, "auto" prefers reversible jump
+_SHORT_LIST = 50_000  # segmentations
+
+Method = Literal["enumeration", "recursion", "pruned"] | Pruned | ReversibleJump | Gibbs
+
+
+def choose(problem: Problem, method: Any) -> Method:
+    """What is to run for `method=`. A method that cannot serve the problem is refused at once."""
+    if not (isinstance(method, Pruned | ReversibleJump | Gibbs) or _is_name(method)):
+        raise InputError(
+            f"method={method!r} is not known. Use one of {', '.join(map(repr, NAMES))}, or the "
+            "same with settings, as in jaxcp.Pruned(capacity=256)."
+        )
+    if settings := sampling.named(method):
+        return settings
+    if method == "auto":
+        return _best(problem)
+    if sampling.only_sampled(problem):
+        raise InputError(
+            f"method={method!r} cannot serve this model, which has no closed form. Use "
+            '"auto", "gibbs" or "rjmcmc".'
+        )
+    if method == "exact":
+        return _exact(problem)
+    if not problem.has_chains:
+        raise InputError(
+            'method="pruned" needs segments that are independent, or are so given one shared '
+            'number, and this model or prior on changes ties them further. Use method="auto".'
+        )
+    return method
+
+
+def solve(problem: Problem, method: Any, seed: int, progress: bool | None) -> Solution:
+    """The posterior by the method asked for."""
+    chosen = choose(problem, method)
+    if isinstance(chosen, ReversibleJump | Gibbs):
+        return sampling.solve(problem, chosen, seed, progress)
+    if chosen == "enumeration":
+        return enumeration.enumerate_all(problem)
+    if chosen == "recursion":
+        return ExactSolution(problem)
+    most = int(chosen.capacity) if isinstance(chosen, Pruned) else None
+    return capacity.solve(problem, most, seed, progress)
+
+
+def _best(problem: Problem) -> Method:
+    """The choice of "auto": exact where that is quick, then pruning, then sampling."""
+    if sampling.only_sampled(problem):
+        quick = has_blocks(problem) and sampling.gibbs_work(problem) <= _QUICK_GIBBS_WORK
+        return Gibbs() if quick else ReversibleJump()
+    if _prefers_enumeration(problem):
+        return "enumeration"
+    if not problem.has_chains:
+        return "enumeration" if _can_enumerate(problem) else ReversibleJump()
+    if not (_pruning_pays(problem) or _exact_work(problem) > MAX_EXACT_WORK):
+        return "recursion"
+    # A quadrature over two scalars takes thousands of passes.
+    return ReversibleJump() if shared_scalars(problem) > 1 else "pruned"
+
+
+def _exact(problem: Problem) -> Method:
+    if _prefers_enumeration(problem):
+        return "enumeration"
+    if problem.has_chains:
+        size, layers = int(problem.series.size), len(problem.prior.counts)
+        if _exact_work(problem) > MAX_EXACT_WORK:
+            raise InputError(
+                f"y has {size:,} rows, and the exact recursion takes at most "
+                f"{int(np.sqrt(MAX_EXACT_WORK / layers)):,} for this prior on changes. "
+                'Use method="pruned", or ask for at most one change.'
+            )
+        return "recursion"
+    if not _can_enumerate(problem):
+        raise InputError(
+            f"This model must score every segmentation, and there are more than its limit of "
+            f"{enumeration.LIMIT:,}. Ask for fewer changes, give candidates= or min_size=, or "
+            'use method="rjmcmc".'
+        )
+    return "enumeration"
 
 
 def _is_name(method: Any) -> bool:
@@ -28,70 +108,23 @@ def _exact_work(problem: Problem) -> int:
     return int(problem.series.size) ** 2 * len(problem.prior.counts)
 
 
-def has_chains(problem: Problem) -> bool:
-    """Whether the recursions apply, alone or inside a quadrature."""
-    return problem.model._independent or problem.model._has_lattice(problem.fractions is not None)
+def _can_enumerate(problem: Problem) -> bool:
+    return enumeration.number_to_list(problem) <= enumeration.LIMIT
 
 
-def _prefers_listing(problem: Problem) -> bool:
-    """Listing is O(n) up to one change, and for a few more it is quicker than a quadrature."""
+def _prefers_enumeration(problem: Problem) -> bool:
+    """Enumeration is O(n) up to one change, and for a few more it is quicker than a quadrature."""
     prior, model = problem.prior, problem.model
-    if prior.layered and len(prior.counts) <= 2:
+    if problem.at_most_one_change:
         return True
     few = prior.layered and (len(prior.counts) <= 4 or not model._proper)
     return few and not model._independent and enumeration.number_to_list(problem) <= _SHORT_LIST
 
 
-def solve_exactly(problem: Problem) -> Solution:
-    """Enumeration or the recursions. A problem too large for both is refused at once."""
-    if _prefers_listing(problem):
-        return enumeration.enumerate_all(problem)
-    if has_chains(problem):
-        size, layers = int(problem.series.size), len(problem.prior.counts)
-        if _exact_work(problem) > MAX_EXACT_WORK:
-            raise InputError(
-                f"y has {size:,} rows, and the exact recursion takes at most "
-                f"{int(np.sqrt(MAX_EXACT_WORK / layers)):,} for this prior on changes. "
-                'Use method="pruned", or ask for at most one change.'
-            )
-        return ExactSolution(problem)
-    if enumeration.number_to_list(problem) > enumeration.LIMIT:
-        raise InputError(
-            f"This model must score every segmentation, and there are more than its limit of "
-            f"{enumeration.LIMIT:,}. Ask for fewer changes, give candidates= or min_size=, or "
-            'use method="rjmcmc".'
-        )
-    return enumeration.enumerate_all(problem)
-
-
-def _solve_pruned(problem: Problem, method: Any, seed: int, progress: bool | None) -> Solution:
-    if not has_chains(problem):
-        raise InputError(
-            'method="pruned" needs segments that are independent, or are so given one shared '
-            'number, and this model or prior on changes ties them further. Use method="auto".'
-        )
-    capacity = int(method.capacity) if isinstance(method, Pruned) else None
-    return pruning.solve(problem, capacity, seed, progress)
-
-
-def solve(problem: Problem, method: Any, seed: int, progress: bool | None) -> Solution:
-    """The posterior by the method asked for."""
-    if not (isinstance(method, Pruned | ReversibleJump | Gibbs) or _is_name(method)):
-        raise InputError(
-            f"method={method!r} is not known. Use one of {', '.join(map(repr, NAMES))}, or the "
-            "same with settings, as in jaxcp.Pruned(capacity=256)."
-        )
-    if choose_sampler.wanted(problem, method):
-        return choose_sampler.solve(problem, method, seed, progress)
-    if isinstance(method, Pruned) or method == "pruned":
-        return _solve_pruned(problem, method, seed, progress)
-    if method != "auto" or _prefers_listing(problem):
-        return solve_exactly(problem)
-    if not has_chains(problem):
-        if enumeration.number_to_list(problem) > enumeration.LIMIT:
-            return choose_sampler.solve(problem, "rjmcmc", seed, progress)
-    elif pruning.is_worthwhile(problem) or _exact_work(problem) > MAX_EXACT_WORK:
-        if shared_scalars(problem) > 1:  # a quadrature over two takes thousands of passes
-            return choose_sampler.solve(problem, "rjmcmc", seed, progress)
-        return _solve_pruned(problem, method, seed, progress)
-    return solve_exactly(problem)
+def _pruning_pays(problem: Problem) -> bool:
+    """Whether the exact recursion would be slow, and pruning much quicker."""
+    size, prior = int(problem.series.size), problem.prior
+    chains = len(prior.shifts) * (1 if problem.fractions is None else len(problem.fractions))
+    passes = chains * (1 if problem.model._independent else _PASSES_IN_A_QUADRATURE)
+    slow = size**2 * passes * problem.model._cost * (1 + len(prior.counts)) / 2 > SLOW_WORK
+    return slow and size > 32 * capacity.usual_capacity(problem)

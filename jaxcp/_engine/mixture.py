@@ -163,18 +163,17 @@ def _for_one_rate(problem: Problem, log_totals: LogTotals) -> ChainMixture:
 def marginals(
     problem: Problem,
     *,
-    solve: Callable[[Problem], ChangeProbs] = exact.marginals,
     log_totals: LogTotals = exact.log_totals,
 ) -> ChangeProbs:
     """The posterior of a problem, averaged over its chains. NaN if a quadrature failed."""
     found = components(problem, log_totals=log_totals)
     if len(found.shift) == 1:
-        return solve(chain_of(problem, take(found, 0)))
+        return exact.marginals(chain_of(problem, take(found, 0)))
     prior = problem.prior
     nothing = jnp.full((), -jnp.inf, prior.counts.dtype)
 
     def absorb(mixed: ChangeProbs, component: ChainMixture) -> ChangeProbs:
-        new = solve(chain_of(problem, component))
+        new = exact.marginals(chain_of(problem, component))
         total = logaddexp(mixed.log_total, new.log_total)
         share = jnp.exp(new.log_total - total)
         blended = (old + share * (part - old) for old, part in zip(mixed[1:], new[1:], strict=True))

@@ -26,6 +26,16 @@ class Problem(Frozen):
     prior: SegmentationPrior
     fractions: Array | None = None
 
+    @property
+    def at_most_one_change(self) -> bool:
+        """Whether the prior allows no more than one change."""
+        return self.prior.layered and len(self.prior.counts) <= 2
+
+    @property
+    def has_chains(self) -> bool:
+        """Whether the recursions apply, alone or inside a quadrature."""
+        return self.model._independent or self.model._has_lattice(self.fractions is not None)
+
 
 class ChangeProbs(NamedTuple):
     """What inference returns from the device."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcp import _checks
 from jaxcp._checks import whole_number
-from jaxcp._detect import choose_sampler
+from jaxcp._detect import sampling
 from jaxcp._errors import InputError, require_choice
 from jaxcp._events.kernels import events
 from jaxcp._events.result import Clock, EventPosterior
@@ -63,7 +63,7 @@ def detect_events(
     clock, knots = _read(times, window)
     family, log_counts = _family(model, knots), _log_counts(changes, knots[-1])
     asked = np.flatnonzero(log_counts > -np.inf).tolist()
-    choose_sampler.require_connected(asked)
+    sampling.require_connected(asked)
     gaps = len(knots) - 1
     padded = pad(knots, padded_length(gaps) + 1)
     build = functools.partial(

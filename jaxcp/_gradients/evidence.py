@@ -90,15 +90,10 @@ def _of_chain(chain: Problem, capacity: int | None) -> Array:
 
 def log_evidence(problem: Problem, plan: Plan, nudges: Nudges = Nudges()) -> Array:  # noqa: B008
     """The log weight of all segmentations. NaN if a quadrature did not converge."""
-    model = problem.model
     few = plan.counts is not None and plan.counts[-1] < 2
-    if few or not (model._independent or model._has_lattice(False)):
+    if few or not problem.has_chains:
         return _listed(problem, plan, nudges)
-    totals = (
-        exact.log_totals
-        if plan.capacity is None
-        else recursion.configured(plan.capacity)["log_totals"]
-    )
+    totals = exact.log_totals if plan.capacity is None else recursion.with_capacity(plan.capacity)
     found = mixture.components(problem, log_totals=lambda chain: totals(lax.stop_gradient(chain)))
 
     def of(component: mixture.ChainMixture) -> Array:

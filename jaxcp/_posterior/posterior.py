@@ -24,6 +24,7 @@ from jaxcp._posterior.intersection import crossing
 from jaxcp._posterior.joint import JointDifference, JointLocation
 from jaxcp._posterior.parameters import ensembles, evaluate
 from jaxcp._posterior.parameters.quantity import Quantity, Question
+from jaxcp._solvers.pruned import PrunedSolution
 from jaxcp._solvers.solution import Solution, Trace
 
 
@@ -99,7 +100,11 @@ class Posterior(Result):
         """The most probable segmentation with `r` changes."""
         count = whole_number("r", r)
         prior = self._solution.problem.prior
-        if self.method == "pruned" and not prior.by_count and len(prior.shifts) == 1:
+        if (
+            isinstance(self._solution, PrunedSolution)
+            and not prior.by_count
+            and len(prior.shifts) == 1
+        ):
             # The mode is the best of its own count, and a long series cannot keep counts apart.
             mode = self._solution.mode()
             if len(mode) == count:

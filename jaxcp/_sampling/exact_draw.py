@@ -18,11 +18,6 @@ class Tables(NamedTuple):
     marginals: ChangeProbs
 
 
-def at_most_one(chain: Problem) -> bool:
-    """Whether the prior allows no more than one change."""
-    return chain.prior.layered and len(chain.prior.counts) <= 2
-
-
 def _scores(chain: Problem, spans: Spans, table: Array, starts: Array, stops: Array) -> Array:
     def score(start: Array, stop: Array) -> Array:
         statistics = spans.between(chain.model, start, stop)
@@ -33,7 +28,7 @@ def _scores(chain: Problem, spans: Spans, table: Array, starts: Array, stops: Ar
 
 def tables(chain: Problem, spans: Spans) -> Tables:
     """Both sweeps. At most one change needs only the two ends' segments, in O(n)."""
-    if not at_most_one(chain):
+    if not chain.at_most_one_change:
         sweeps = lax.map(lambda back: exact.sweep(chain, back, False), jnp.array([False, True]))
         return Tables(sweeps[0], exact.combine(chain, sweeps[0], sweeps[1]).marginals)
     size, prior, length = chain.series.size, chain.prior, chain.series.length

@@ -38,7 +38,7 @@ class Blocks(Sampler):
     @property
     def copies(self) -> int:
         """How many segmentations each draw holds."""
-        return 1 if exact_draw.at_most_one(self.problem) else _COPIES
+        return 1 if self.problem.at_most_one_change else _COPIES
 
     def report(self, values: Values) -> NamedDraws:
         return self.model._report(values)

@@ -1,4 +1,4 @@
-"""When to prune, with what capacity, and what to say of the error."""
+"""The capacity to prune with, and what to say of the error."""
 
 from jaxcp._engine.problem import Problem
 from jaxcp._engine.pruned.blocks import BLOCK
@@ -8,25 +8,14 @@ from jaxcp._progress import progress_bar
 from jaxcp._solvers.pruned import PrunedSolution
 
 MAX_BYTES = 4e9
-SLOW_WORK = 2e9  # plain segments scored: some seconds, and about 45,000 rows under one rate
 LARGE_ERROR = 0.03  # in a probability
 _LARGE_EVIDENCE_ERROR = 0.5  # for each 20,000 rows
-_PASSES_IN_A_QUADRATURE = 20
 
 
 def usual_capacity(problem: Problem) -> int:
     """The default, with room for each count, and for the starts that `min_size` keeps waiting."""
     extra = 4 * (len(problem.prior.counts) - 1) + min(int(problem.prior.min_size) // 16 * 16, 512)
     return CAPACITY + -(-extra // BLOCK) * BLOCK
-
-
-def is_worthwhile(problem: Problem) -> bool:
-    """Whether the exact recursion would be slow, and pruning much quicker."""
-    size, prior = int(problem.series.size), problem.prior
-    chains = len(prior.shifts) * (1 if problem.fractions is None else len(problem.fractions))
-    passes = chains * (1 if problem.model._independent else _PASSES_IN_A_QUADRATURE)
-    slow = size**2 * passes * problem.model._cost * (1 + len(prior.counts)) / 2 > SLOW_WORK
-    return slow and size > 32 * usual_capacity(problem)
 
 
 def _bytes(problem: Problem, capacity: int) -> float:

@@ -82,10 +82,6 @@ class ExactSolution(Solution):
         probs = np.array([sum(column) for column in itertools.zip_longest(*parts, fillvalue=0.0)])
         return probs[: np.count_nonzero(np.cumsum(probs[::-1]) > 1e-13)]
 
-    def mode(self) -> Indices:
-        """The most probable segmentation of the most probable chain."""
-        return self.graphs[np.argmax(self.shares)].mode()
-
     def top(self, number: int, count: int) -> list[Indices]:
         """Read down every chain's ranking, until nothing unseen can beat what has been seen."""
         graphs = [g for g in self.graphs if g.walkable and g.chain.prior.counts[count] > -np.inf]

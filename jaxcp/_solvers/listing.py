@@ -43,10 +43,6 @@ class EnumeratedSolution(Solution):
         totals = np.array([self._totals.get(r, -np.inf) for r in range(largest + 1)])
         return np.exp(totals - self._total)
 
-    def mode(self) -> Indices:
-        count = max(self.by_count, key=lambda r: self.by_count[r].log_weights.max())
-        return self.top(1, count)[0]
-
     def top(self, number: int, count: int) -> list[Indices]:
         if count not in self.by_count:
             return []

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from jaxcp._engine import mixture, statistics
 from jaxcp._engine.problem import Problem
 from jaxcp._engine.pruned import recursion
-from jaxcp._numerics.host import Floats, log_sum
+from jaxcp._numerics.host import Floats, Indices, log_sum
 from jaxcp._numerics.launch import run
 from jaxcp._numerics.quadrature.parabolic import find_summit
 from jaxcp._numerics.special import logsumexp
@@ -110,7 +110,7 @@ class PrunedSolution(ExactSolution):
         problem = self.problem._replace(prior=prior)
         peaked = self.size > _LONG and problem.fractions is None and shared_scalars(problem) == 1
         kernel = _around_summit if peaked else mixture.components
-        found = run(kernel, problem, log_totals=recursion.configured(self.capacity)["log_totals"])
+        found = run(kernel, problem, log_totals=recursion.with_capacity(self.capacity))
         solve, count = functools.partial(self._solve, converged(found)), len(found.shift)
         if not peaked:
             return [graph for index in range(count) for graph in solve(index)]
@@ -144,6 +144,10 @@ class PrunedSolution(ExactSolution):
             np.sqrt(np.max(probs * (1 - probs)) / draws) + 1 / draws
         )
         return probs
+
+    def mode(self) -> Indices:
+        """The most probable segmentation of the most probable chain."""
+        return self.graphs[np.argmax(self.shares)].mode()
 
     def reachable(self) -> NDArray[np.bool_]:
         # Chains for the same counts differ in a rate or a node, and so in no segment's validity.

@@ -11,7 +11,6 @@ from jaxcp._engine.problem import Problem
 from jaxcp._models.adapters.base import Fraction, Indicator
 from jaxcp._numerics.host import Floats, Indices, log_sum
 from jaxcp._numerics.launch import run
-from jaxcp._sampling.exact_draw import at_most_one
 from jaxcp._solvers.listing import EnumeratedSolution, Listed
 from jaxcp._solvers.solution import Trace
 
@@ -71,7 +70,7 @@ class SampledSolution(EnumeratedSolution):
         groups = {int(r): counts == r for r in np.unique(counts)}
         by_count = {r: Listed(distinct[rows, :r], weights[rows]) for r, rows in groups.items()}
         self._ranks = {r: ranks[rows] for r, rows in groups.items()}
-        if method == "gibbs" and at_most_one(problem):
+        if method == "gibbs" and problem.at_most_one_change:
             by_count = _at_most_one(probs, float(kept.count_probs[0]))
             self._ranks = {r: listed.log_weights for r, listed in by_count.items()}
             self._measured = False
@@ -84,9 +83,6 @@ class SampledSolution(EnumeratedSolution):
         probs = np.trim_zeros(probs, "b")
         length = max(len(prior.counts), len(probs))
         return np.pad(probs, (0, length - len(probs))) / probs.sum()
-
-    def mode(self) -> Indices:
-        return self.top(1, max(self.by_count, key=lambda r: self._ranks[r].max()))[0]
 
     def top(self, number: int, count: int) -> list[Indices]:
         if count not in self.by_count:

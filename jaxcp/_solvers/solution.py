@@ -59,10 +59,6 @@ class Solution(abc.ABC):
         """P(r changes), from r = 0."""
 
     @abc.abstractmethod
-    def mode(self) -> Indices:
-        """The most probable segmentation, of any count."""
-
-    @abc.abstractmethod
     def top(self, number: int, count: int) -> list[Indices]:
         """Up to `number` valid segmentations with `count` changes, the most probable first."""
 

@@ -10,7 +10,7 @@ from jax import Array
 from numpyro.infer.mcmc import MCMC, MCMCKernel
 from numpyro.util import is_prng_key
 
-from jaxcp._detect import choose_sampler, float32, validity
+from jaxcp._detect import float32, sampling, validity
 from jaxcp._detect.detect import checked
 from jaxcp._detect.request import Request, problem_of, with_count
 from jaxcp._errors import InputError
@@ -58,14 +58,14 @@ class _Kernel(MCMCKernel):
         self._settings = self._setting(capacity=capacity)
         self._data = checked(y, model, "float64", index, **columns)
         request = Request(self._data, change_prior(changes), candidates, min_size, bayes_factor)
-        self._request = request = choose_sampler.prepared(request, self._settings)
+        self._request = request = sampling.prepared(request, self._settings)
         self._problem, self._notes = problem_of(request)
         posed = self._problem
         if not isinstance(
             request.data.model, SampledModel
         ):  # for float32; a hierarchy centres itself
             posed = problem_of(request._replace(data=float32.centred(request.data)))[0]
-        self._job = choose_sampler.job_of(posed, self._settings)
+        self._job = sampling.job_of(posed, self._settings)
         if self._job.asked:
             self._sampler = self._job.sampler(self._job.capacity(capacity, 31))
             first = run(start, self._sampler, np.zeros(2, np.uint32), quick_compile=True)
@@ -132,14 +132,14 @@ class _Kernel(MCMCKernel):
         stretches = [[stretch(chain, part) for part in parts] for chain in range(chains)]
         kept = running.gather(self._job, self._sampler, stretches, mcmc.num_warmup)
         convergence.warn_of(kept.diagnostics, self._setting.__name__)
-        solution = choose_sampler.solution_of(self._problem, kept, self._settings)
+        solution = sampling.solution_of(self._problem, kept, self._settings)
         solution.diagnostics.update(self._notes)
         return Posterior(solution, self._data.timeline, self._data.model, self._given, 0)
 
     def _given(self, count: int) -> Solution:
         count = min(count, int(self._problem.series.size))
         problem = with_count(self._problem, count, self._request.bayes_factor)
-        return validity.require_valid(choose_sampler.solve(problem, self._setting(), 0, False))
+        return validity.require_valid(sampling.solve(problem, self._setting(), 0, False))
 
 
 class ReversibleJumpKernel(_Kernel):

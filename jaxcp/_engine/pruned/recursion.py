@@ -16,13 +16,13 @@ from jax import Array, lax
 
 from jaxcp._checks import is_count
 from jaxcp._engine.exact import next_layer, previous_layer
-from jaxcp._engine.problem import ChangeProbs, Problem, empty_statistics, row_statistics
+from jaxcp._engine.problem import Problem, empty_statistics, row_statistics
 from jaxcp._engine.pruned import blocks, thinning
 from jaxcp._engine.pruned.blocks import BLOCK, Held
 from jaxcp._errors import InputError
 from jaxcp._models.contract import SegmentModel, Statistics
 from jaxcp._numerics.fusing import fused
-from jaxcp._numerics.special import finite_or, logsumexp
+from jaxcp._numerics.special import finite_or
 from jaxcp._numerics.trees import add, repeat, take
 
 CAPACITY = 128
@@ -213,22 +213,6 @@ def backward(
     return jnp.swapaxes(begun, 0, 1).reshape(len(layer_probs), -1), errors
 
 
-def estimated(chain: Problem, capacity: int = CAPACITY) -> tuple[ChangeProbs, thinning.Errors]:
-    """The posterior of a chain, with the estimates of its errors."""
-    found = forward(chain, capacity)
-    by_count = found.last + chain.prior.counts
-    total = logsumexp(by_count)
-    layer_probs = jnp.exp(by_count - total)
-    starts, errors = backward(found.cut, found.tape, layer_probs, chain.prior.layered)
-    change_probs = jnp.minimum(jnp.sum(starts, 0), 1)[: chain.series.length]
-    return ChangeProbs(total + jnp.sum(found.shifts), change_probs, layer_probs), errors
-
-
-def marginals(chain: Problem, capacity: int = CAPACITY) -> ChangeProbs:
-    """The posterior of a chain."""
-    return estimated(chain, capacity)[0]
-
-
 def log_totals(chain: Problem, capacity: int = CAPACITY) -> Array:
     """As `exact.log_totals`. Its reverse-mode gradient holds the choice of starts fixed."""
     return _totals(blocked(chain), len(chain.prior.counts), chain.prior.layered, capacity)
@@ -284,9 +268,6 @@ _totals.defvjp(_totals_and_tape, _gradient)
 
 
 @functools.cache
-def configured(capacity: int) -> dict[str, Callable[[Problem], Any]]:
-    """The keywords that make `mixture.marginals` prune. Equal capacities give the same objects."""
-    return {
-        "solve": functools.partial(marginals, capacity=capacity),
-        "log_totals": functools.partial(log_totals, capacity=capacity),
-    }
+def with_capacity(capacity: int) -> Callable[[Problem], Array]:
+    """`log_totals` at this capacity. Equal capacities give one object, which compiles once."""
+    return functools.partial(log_totals, capacity=capacity)

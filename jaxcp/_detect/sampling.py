@@ -1,4 +1,4 @@
-"""Which requests need a sampler, and their posterior by one."""
+"""Setting up a sampler for a request, and the posterior that it gives."""
 
 import functools
 import math
@@ -17,7 +17,7 @@ from jaxcp._numerics.backend import SHORT
 from jaxcp._numerics.launch import run
 from jaxcp._priors.changes import Counts
 from jaxcp._priors.hierarchical import Hierarchical
-from jaxcp._sampling import choice, exact_draw, scoring
+from jaxcp._sampling import choice, scoring
 from jaxcp._sampling.gibbs import blocks
 from jaxcp._sampling.hierarchy import Hierarchy
 from jaxcp._sampling.jump import jump
@@ -32,7 +32,6 @@ from jaxcp._solvers.sampled import Kept, SampledSolution
 from jaxcp._solvers.solution import Solution
 
 MAX_GIBBS_WORK = 1e8  # rows² x counts kept apart, in each draw
-_QUICK_GIBBS_WORK = 1e6  # beyond this, "auto" prefers reversible jump
 _MOST_LISTED = 8  # changes, for a family that compiles each count apart
 _FLOAT32_OFFSET = 1e3  # standard deviations
 _SETTINGS: dict[str, Any] = {"rjmcmc": ReversibleJump, "gibbs": Gibbs}
@@ -40,7 +39,7 @@ _SETTINGS: dict[str, Any] = {"rjmcmc": ReversibleJump, "gibbs": Gibbs}
 Settings = ReversibleJump | Gibbs
 
 
-def _named(method: Any) -> Settings | None:
+def named(method: Any) -> Settings | None:
     """The settings, if `method` names a sampler."""
     if isinstance(method, str) and method in _SETTINGS:
         return _SETTINGS[method]()
@@ -61,11 +60,11 @@ def prepared(request: Request, method: Any) -> Request:
     if isinstance(changes, Counts):
         most = changes.counts[-1]
     sampled = isinstance(model, Gaussian) and model._needs_gibbs(y.size // len(y), most)
-    if isinstance(model, Gaussian) and isinstance(_named(method), Gibbs):
+    if isinstance(model, Gaussian) and isinstance(named(method), Gibbs):
         plain = model.before is None and model.after is None and model.proportional is False
         sampled = sampled or (plain and model.vary == "variance" and model.errors == "independent")
     if isinstance(prior, Hierarchical):
-        exact = isinstance(model, Gaussian) and prior._integrated and _named(method) is None
+        exact = isinstance(model, Gaussian) and prior._integrated and named(method) is None
         sampled = sampled or not exact or _too_many_to_list(request, most)
     if not (sampled or isinstance(model, NumPyroModel)):
         return request
@@ -94,30 +93,15 @@ def prepared(request: Request, method: Any) -> Request:
     )
 
 
-def _only_sampled(problem: Problem) -> bool:
+def only_sampled(problem: Problem) -> bool:
+    """Whether the family has no closed form."""
     return isinstance(problem.model, Hierarchy | NumPyroModel)
 
 
-def wanted(problem: Problem, method: Any) -> bool:
-    """Whether a sampler is asked for, or is all that serves the problem."""
-    return _named(method) is not None or _only_sampled(problem)
-
-
-def _gibbs_work(problem: Problem) -> float:
+def gibbs_work(problem: Problem) -> float:
+    """About how many segments each draw scores."""
     size = int(problem.series.size)
-    return size if exact_draw.at_most_one(problem) else size**2 * len(problem.prior.counts)
-
-
-def _settings(problem: Problem, method: Any) -> Settings:
-    if (named := _named(method)) is not None:
-        return named
-    if not (isinstance(method, str) and method == "auto"):
-        raise InputError(
-            f"method={method!r} cannot serve this model, which has no closed form. Use "
-            '"auto", "gibbs" or "rjmcmc".'
-        )
-    quick = choice.has_blocks(problem) and _gibbs_work(problem) <= _QUICK_GIBBS_WORK
-    return Gibbs() if quick else ReversibleJump()
+    return size if problem.at_most_one_change else size**2 * len(problem.prior.counts)
 
 
 def _require_blocks(problem: Problem) -> None:
@@ -131,7 +115,7 @@ def _require_blocks(problem: Problem) -> None:
             "Gibbs sampling needs segments that are independent given their shared parameters, "
             'and this model\'s are not. Use method="rjmcmc".'
         )
-    if _gibbs_work(problem) > MAX_GIBBS_WORK:
+    if gibbs_work(problem) > MAX_GIBBS_WORK:
         most = math.isqrt(int(MAX_GIBBS_WORK / len(problem.prior.counts)))
         raise InputError(
             f"y has {int(problem.series.size):,} rows, and Gibbs sampling takes at most {most:,} "
@@ -188,7 +172,7 @@ def job_of(problem: Problem, settings: Settings) -> mcmc.SamplingJob:
             )
     build = functools.partial(run, kernel, problem)
     sweeps = not (
-        exact_draw.at_most_one(problem) or (model._independent and len(problem.prior.shifts) == 1)
+        problem.at_most_one_change or (model._independent and len(problem.prior.shifts) == 1)
     )
     light = kernel is blocks and not sweeps and problem.series.rows.y.size <= SHORT
     return mcmc.SamplingJob(build, asked, np.asarray, int(problem.series.size), light)
@@ -199,13 +183,12 @@ def solution_of(problem: Problem, kept: Kept, settings: Settings) -> SampledSolu
     if isinstance(settings, Gibbs):
         scored = problem.model._independent and len(problem.prior.shifts) == 1
         return SampledSolution(problem, kept, "gibbs", scored)
-    scored = not (_only_sampled(problem) or choice.samples_scalar(problem))
+    scored = not (only_sampled(problem) or choice.samples_scalar(problem))
     return SampledSolution(problem, kept, "rjmcmc", scored)
 
 
-def solve(problem: Problem, method: Any, seed: int, progress: bool | None) -> Solution:
-    """The posterior by the sampler that `method` names, or under "auto" by the better one."""
-    settings = _settings(problem, method)
+def solve(problem: Problem, settings: Settings, seed: int, progress: bool | None) -> Solution:
+    """The posterior by one sampler."""
     job = job_of(problem, settings)
     kept = mcmc.sample(job, settings, seed, progress) if job.asked else None
     return EnumeratedSolution(problem, {}) if kept is None else solution_of(problem, kept, settings)
