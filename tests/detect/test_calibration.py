@@ -5,8 +5,12 @@ import pytest
 from numpyro import distributions
 
 import jaxcp
+from jaxcp._models.robust_trend.family import RobustTrendFamily
 from jaxcp._posterior import estimate
-from tests.models.test_robust_trend import PRIOR, components
+from tests.reference import robust_trend
+from tests.reference.robust_trend import components
+
+PRIOR = RobustTrendFamily(*robust_trend.PRIOR)
 
 SIZE, RATE, SERIES = 20, 0.1, 100
 TIME = np.arange(SIZE)

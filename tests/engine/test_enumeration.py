@@ -1,6 +1,7 @@
 """Every path of exact inference against brute force."""
 
 import collections
+import contextlib
 import functools
 
 import numpy as np
@@ -11,8 +12,6 @@ import jaxcp
 from jaxcp._detect import methods
 from tests.reference import enumeration as reference
 from tests.reference.enumeration import assert_matches, enumerate_posterior
-
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcp.ReliabilityWarning")
 
 N = 10
 RANDOM = np.random.default_rng(1)
@@ -72,6 +71,12 @@ def test_proper_priors(name, prior):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_reference_priors(name):
+    lost = pytest.warns(jaxcp.ReliabilityWarning, match="1 of 5 positions cannot be a change")
+    with lost if name == "trend-both" else contextlib.nullcontext():
+        assert_reference_priors_match(name)
+
+
+def assert_reference_priors_match(name):
     model, data, marginal, training = family(name, False)
     for count in (1, 2):
         post = jaxcp.detect(model=model, changes=count, **data)

@@ -3,28 +3,15 @@
 import jax
 import numpy as np
 import pytest
-from scipy.special import gammaln
 
 import jaxcp
 from jaxcp._solvers import capacity
+from tests.reference import normal
 from tests.reference.enumeration import enumerate_posterior
+from tests.reference.normal import log_marginal, staircase
 
-PRIOR = jaxcp.NormalInverseGamma(0.0, 0.2, 2.0, 2.0)
+PRIOR = jaxcp.NormalInverseGamma(*normal.PRIOR)
 MODEL = jaxcp.Normal(prior=PRIOR)
-
-
-def log_marginal(y):
-    """One segment under `PRIOR`."""
-    n = len(y)
-    scale = 2 + (np.sum((y - y.mean()) ** 2) + 0.2 * n / (0.2 + n) * y.mean() ** 2) / 2
-    gammas = gammaln(2 + n / 2) - gammaln(2) + 2 * np.log(2) - (2 + n / 2) * np.log(scale)
-    return gammas + np.log(0.2 / (0.2 + n)) / 2 - n / 2 * np.log(2 * np.pi)
-
-
-def staircase(n, every, size, seed=0):
-    random = np.random.default_rng(seed)
-    steps = (random.random(n) < 1 / every) * random.choice([-size, size], n)
-    return random.normal(size=n) + np.cumsum(steps)
 
 
 def both(y, model=MODEL, method="pruned", **settings):

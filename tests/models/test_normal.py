@@ -14,8 +14,6 @@ from tests.reference import linear as dense
 from tests.reference.enumeration import assert_matches, enumerate_posterior
 from tests.reference.linear import Model
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcp.ReliabilityWarning")
-
 N, CANDIDATES = 14, [4, 6, 9]
 RANDOM = np.random.default_rng(3)
 X = RANDOM.normal(size=(N, 1)) + 1

@@ -16,8 +16,6 @@ from jaxcp._numerics.quadrature import several_peaks
 from tests.reference import enumeration as reference
 from tests.reference.enumeration import assert_matches, enumerate_posterior
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcp.ReliabilityWarning")
-
 N = 120
 RANDOM = np.random.default_rng(0)
 NOISE, X = RANDOM.normal(size=N), RANDOM.normal(size=(N, 2))

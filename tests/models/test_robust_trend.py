@@ -14,22 +14,11 @@ from jaxcp._models.robust_trend.family import RobustTrendFamily
 from jaxcp._models.robust_trend.model import RobustTrend
 from jaxcp._numerics.launch import run
 from tests.reference import enumeration as reference
+from tests.reference import robust_trend
+from tests.reference.robust_trend import components
 
-PRIOR = RobustTrendFamily(
-    1.0, 2.0, 0.3, *np.array([[0, 0.5, 0.9], [0.2, 0.3, 0.4], [0.5, 0.3, 0.2]])
-)
+PRIOR = RobustTrendFamily(*robust_trend.PRIOR)
 Y = np.array([0.3, -0.8, 0.5, 1.1, 4.2, 5.5, 6.1, 8.3])
-
-
-def components(prior, size, extra=0):
-    """(weight, rho, scale, design, the coefficients' and the noise's covariance over v)."""
-    time = np.arange(size + extra)
-    design = np.c_[np.ones(len(time)), time - (size - 1) / 2]
-    for rho, scale, weight in zip(prior.correlations, prior.scales, prior.weights, strict=True):
-        noise = rho ** np.abs(np.subtract.outer(time, time)) / (1 - rho**2)
-        for sloped in (0, 1):
-            line = np.diag([1, sloped * 12 / size**2]) / prior.precision
-            yield weight / 2, rho, scale, design, line, noise
 
 
 def log_terms(prior, y, power=1.0):

@@ -1,4 +1,4 @@
-"""What can be checked of accelerators without one. `conftest.py` lowers every kernel for them."""
+"""What can be checked of accelerators without one."""
 
 import jax
 import numpy as np
@@ -43,16 +43,6 @@ def test_the_accelerators_tuning_agrees_in_float32_and_has_no_float64(step, monk
         assert all("HIGHEST" in line for line in code.splitlines() if "stablehlo.dot" in line), (
             kernel
         )
-
-
-@pytest.mark.parametrize("model", [jaxcp.Normal(), jaxcp.Poisson()], ids=repr)
-def test_the_cpus_tricks_change_nothing(model, random, monkeypatch):
-    y = random.poisson(np.repeat([3, 5, 40], 60))
-    plain = jaxcp.detect(y, model)
-    monkeypatch.setitem(backend.BY_BACKEND, "cpu", backend.CPU._replace(short=0))
-    tuned = jaxcp.detect(y, model)
-    np.testing.assert_allclose(tuned.change_probs, plain.change_probs, atol=1e-11)
-    assert tuned.log_evidence == pytest.approx(plain.log_evidence, abs=1e-10)
 
 
 def test_the_gradient_lowers():

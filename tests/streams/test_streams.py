@@ -16,7 +16,11 @@ from scipy.special import gammaln, logsumexp
 import jaxcp
 from jaxcp import streams
 from jaxcp._cli.main import execute
-from tests.engine.test_pruned import MODEL, PRIOR, log_marginal, staircase
+from tests.reference import normal
+from tests.reference.normal import log_marginal, staircase
+
+PRIOR = jaxcp.NormalInverseGamma(*normal.PRIOR)
+MODEL = jaxcp.Normal(prior=PRIOR)
 
 SAVED = Path(__file__).parents[1] / "data" / "monitor-format-1.json"
 

@@ -1,0 +1,68 @@
+"""Every subject's kernels lower for CUDA and TPU, and call no host. It proves no speed."""
+
+import contextlib
+import warnings
+
+import numpy as np
+import pytest
+
+import jaxcp
+from jaxcp._numerics import launch
+from tests.numerics import lowering
+from tests.reference.integrated import CASES
+
+RANDOM = np.random.default_rng(0)
+X = np.arange(30.0)
+Y = RANDOM.normal(size=30) + 4.0 * (X >= 15)
+COLUMNS = np.c_[Y, RANDOM.normal(size=30)]
+TIMES = RANDOM.weibull(0.8, 30)
+SHORT_RUN = {"draws": 20, "warmup": 20, "chains": 1}
+
+
+def whole(post):
+    return post.summary(), post.count_probs, post.fitted(), post.predict().mean
+
+
+def family(name):
+    case = CASES[name]()
+    return lambda: jaxcp.detect(model=case.model, changes=range(2), **case.data).sample(4)
+
+
+CALLS = {name: family(name) for name in CASES} | {
+    "default": lambda: whole(jaxcp.detect(Y)),
+    "pruned": lambda: whole(jaxcp.detect(Y, jaxcp.Normal(), method="pruned")),
+    "shared variance": lambda: jaxcp.detect(Y, jaxcp.Normal(vary="mean")).count_probs,
+    "fractional": lambda: jaxcp.detect(Y, jaxcp.Normal(prior="reference"), changes=range(3)),
+    "ar1": lambda: jaxcp.detect(Y, jaxcp.Normal(vary="mean", errors="ar1"), changes=1),
+    "columns": lambda: jaxcp.detect(COLUMNS, jaxcp.Normal()),
+    "gibbs": lambda: jaxcp.detect(Y, jaxcp.Normal(), changes=2, method=jaxcp.Gibbs(**SHORT_RUN)),
+    "jump": lambda: jaxcp.detect(Y, jaxcp.Normal(), method=jaxcp.ReversibleJump(**SHORT_RUN)),
+    "batch": lambda: jaxcp.detect_batch([Y, Y[::-1]], jaxcp.Normal()).change_probs,
+    "monitor": lambda: jaxcp.Monitor(
+        jaxcp.Normal(prior=jaxcp.NormalInverseGamma(0.0, 0.2, 2.0, 2.0))
+    ).update(Y),
+    "threshold": lambda: jaxcp.threshold(Y, np.sin(X), X),
+    "hazard grid": lambda: jaxcp.hazard.fit(TIMES, jaxcp.hazard.Bathtub()),
+    "hazard gibbs": lambda: jaxcp.hazard.fit(
+        TIMES, jaxcp.hazard.BurnIn(), method=jaxcp.Gibbs(**SHORT_RUN)
+    ),
+}
+
+
+@contextlib.contextmanager
+def rough_answers_allowed():
+    """The samplers run for a few draws only, and their answers are not read."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxcp.ReliabilityWarning)
+        yield
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_kernels_lower_for_cuda_and_tpu(name, monkeypatch):
+    calls = {}
+    monkeypatch.setattr(launch, "compiled", lowering.recording(calls))
+    with rough_answers_allowed():
+        CALLS[name]()
+    assert calls
+    for kernel, call in calls.items():
+        lowering.for_accelerators(kernel, *call)
