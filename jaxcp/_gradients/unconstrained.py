@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp._numerics.triangular import cholesky
 from jaxcp._priors.changes import Rate
 from jaxcp._priors.conjugate import NormalInverseGamma, NormalInverseWishart
 
@@ -14,7 +15,7 @@ def _scaled(start: Array, free: Array) -> Array:
     """A positive number or vector, or a positive definite matrix, moved in its own units."""
     if start.ndim < 2:
         return start * jnp.exp(free)
-    root = jnp.linalg.cholesky(start) @ (jnp.tril(free, -1) + jnp.diag(jnp.exp(jnp.diag(free) / 2)))
+    root = cholesky(start) @ (jnp.tril(free, -1) + jnp.diag(jnp.exp(jnp.diag(free) / 2)))
     return root @ root.T
 
 

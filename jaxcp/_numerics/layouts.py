@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxcp._numerics import moments
 from jaxcp._numerics.moments import Moments
 from jaxcp._numerics.special import log
+from jaxcp._numerics.triangular import cholesky
 
 UNROLLED = 5  # columns; beyond this the unrolled code compiles too slowly
 
@@ -65,7 +66,7 @@ def log_det(scatter: Scatter, ridge: Scatter | None = None) -> tuple[Array, Arra
     if not isinstance(total, tuple):
         floor = moments.rounding(jnp.diag(total))
         total = total if ridge is None else total + jnp.diag(floor)
-        roots = jnp.diag(jax.lax.linalg.cholesky(total, symmetrize_input=False))
+        roots = jnp.diag(cholesky(total))
         sound = roots**2 > (floor if ridge is None else 0)
         return 2 * jnp.sum(log(jnp.where(sound, roots, 1))), ~jnp.all(sound)
     leading, last, singular = moments.eliminate(total)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxcp._models.contract import Row, SegmentModel
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.trees import repeat, static
+from jaxcp._numerics.triangular import invert_lower, solve_upper
 from jaxcp._sampling import normal
 from jaxcp._sampling.hierarchy import Cut, Hierarchy, NamedDraws, Values, slice_draw
 from jaxcp._sampling.matrices import draw_normal, draw_wishart, factor, product, quadratic
@@ -113,7 +114,7 @@ class NormalPopulation(NormalSums, Hierarchy):
 
         def implied(data: CentredMoments, coefficients: Array) -> Array:
             centre, (whiten, _) = family.approximation(data)
-            return jnp.linalg.solve(whiten.T, coefficients - centre)
+            return solve_upper(whiten.T, coefficients - centre)
 
         held = jax.vmap(implied)(cut.segments, values["coefficients"])
         # Unused slots write to entry 0, which no segment reads.
@@ -227,7 +228,7 @@ class NormalPopulation(NormalSums, Hierarchy):
         if self.precision_prior is not None:
             drawn = values["precision"]
             if drawn.size > 1:
-                drawn = quadratic(jnp.linalg.inv(self.outward), drawn)
+                drawn = quadratic(invert_lower(self.outward.T).T, drawn)
             population["prior_precision"] = drawn if drawn.size > 1 else drawn[0, 0]
         if self.scale_prior is not None:
             population["prior_scale"] = values["scale"]

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxcp._numerics import layouts, moments
@@ -21,6 +20,7 @@ from jaxcp._numerics.layouts import Scatter, Vector
 from jaxcp._numerics.moments import Moments
 from jaxcp._numerics.special import log
 from jaxcp._numerics.trees import add, select
+from jaxcp._numerics.triangular import cholesky, solve_lower
 
 
 class Run(NamedTuple):
@@ -122,9 +122,9 @@ def regress(cloud: Moments, point: Vector) -> Regressed:
     if not isinstance(rest, tuple):
         floor = moments.rounding(jnp.diag(cloud.scatter))
         raised = cloud.scatter + jnp.diag(jnp.where(floor > 0, floor, 1))
-        root = jnp.linalg.cholesky(raised[:-1, :-1])
+        root = cholesky(raised[:-1, :-1])
         sides = jnp.stack([cloud.scatter[:-1, -1], rest[:-1]], 1)
-        fit, reach = solve_triangular(root, sides, lower=True).T
+        fit, reach = solve_lower(root, sides).T
         residual = jnp.maximum(cloud.scatter[-1, -1] - fit @ fit, floor[-1])
         volume = 2 * jnp.sum(log(jnp.diag(root)))
         return Regressed(volume, residual, rest[-1] - fit @ reach, reach @ reach)

@@ -14,7 +14,6 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxcp._models.contract import Conditional, Row, SegmentModel
@@ -25,6 +24,7 @@ from jaxcp._numerics.layouts import Scatter, Vector
 from jaxcp._numerics.moments import Moments
 from jaxcp._numerics.special import LOG_2PI, lgamma, log
 from jaxcp._numerics.trees import repeat, select, static, take
+from jaxcp._numerics.triangular import cholesky, solve_lower
 
 _NO_FREEDOM = 1e-6  # b x rows is often meant to be a whole number, and rounds to just above it
 
@@ -308,7 +308,7 @@ class Multivariate(SegmentModel):
         squares = 2 * jax.random.gamma(first, (df + 1 - jnp.cumsum(kept)) / 2, dtype=df.dtype)
         below = jnp.tril(jax.random.normal(second, scale.shape, df.dtype), -1)
         factor = below * jnp.outer(kept, kept) + jnp.diag(jnp.sqrt(squares))
-        return solve_triangular(factor, jnp.linalg.cholesky(scale).T, lower=True).T
+        return solve_lower(factor, cholesky(scale).T).T
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return parameters["mean"]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxcp._models.contract import Series
 from jaxcp._models.scales import scales
+from jaxcp._numerics.triangular import cholesky, invert_lower
 
 
 class Frame(NamedTuple):
@@ -33,8 +33,8 @@ def frame(centre: Array, covariance: Array, kept: Array | None = None) -> Frame:
     """The frame in which `covariance` is the identity, over the columns that are `kept`."""
     kept = jnp.ones_like(centre) if kept is None else kept
     both = jnp.outer(kept, kept)
-    root = jnp.linalg.cholesky(covariance * both + jnp.diag(1 - kept))
-    inverse = solve_triangular(root, jnp.diag(jnp.ones_like(kept)), lower=True)
+    root = cholesky(covariance * both + jnp.diag(1 - kept))
+    inverse = invert_lower(root)
     log_jacobian = -jnp.sum(jnp.log(jnp.diag(root)))
     return Frame(centre, inverse * both, root * both, kept, jnp.sum(kept), log_jacobian)
 

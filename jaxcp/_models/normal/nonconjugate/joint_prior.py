@@ -22,6 +22,7 @@ from jaxcp._numerics.moments import Moments
 from jaxcp._numerics.quadrature import several_peaks
 from jaxcp._numerics.special import lgamma, log
 from jaxcp._numerics.trees import repeat, take
+from jaxcp._numerics.triangular import cholesky
 
 
 def rows_of(data: Moments, intercept: bool) -> Array:
@@ -66,7 +67,7 @@ def _log_diagonal(root: Array) -> Array:
 
 def prior_rows(mean: Array, precision: Array) -> Array:
     """The triangular rows that stand for a normal prior."""
-    root = jnp.linalg.cholesky(precision).T
+    root = cholesky(precision).T
     return jnp.concatenate([root, (root @ mean)[:, None]], 1)
 
 
