@@ -14,6 +14,7 @@ from jaxcp._detect.detect import checked, infer
 from jaxcp._detect.request import Request, candidate_weights, problem_of
 from jaxcp._engine.problem import ChangeProbs, Problem
 from jaxcp._errors import InputError
+from jaxcp._inputs import arrays
 from jaxcp._inputs import series as data
 from jaxcp._inputs.batches import BatchChunk, BatchSource
 from jaxcp._models.contract import Model
@@ -138,7 +139,7 @@ class Worker:
         job, rows, size = self.job, slice(chunk.start, chunk.stop), self.job.source.longest
         assert job.model is not None
         if not isinstance(block, np.ndarray) and all(np.shape(y) == (size,) for y in block):
-            block = np.array(block) if not any(map(np.ma.isMaskedArray, block)) else block
+            block = arrays.as_array("ys", block)
         plain = isinstance(block, np.ndarray) and not np.ma.isMaskedArray(block)
         if not plain or block.ndim != 2 or block.dtype.kind not in "biuf":
             return range(chunk.start, chunk.stop)

@@ -47,7 +47,9 @@ def _rows(y: Any, model: Any, index: Any, columns: dict[str, Any]) -> Row:
         data.read(y, model, index, **columns)
         if model._labelled and np.ndim(y) == 1 and model.categories is not None:
             y = arrays.as_codes("y", y, model.categories)[0]
-        elif not isinstance(y, np.ndarray | Array) or y.dtype.kind not in "fV":
+        elif (
+            not isinstance(y, np.ndarray | Array) or y.dtype.kind not in "fV" or np.ma.is_masked(y)
+        ):
             y = arrays.as_numbers("y", y)
     y = jnp.asarray(y)
     y = y[:, 0] if y.shape[1:] == (1,) else y
@@ -60,7 +62,10 @@ def _rows(y: Any, model: Any, index: Any, columns: dict[str, Any]) -> Row:
     given = {}
     for name, values in columns.items():
         if values is not None:
-            column = jnp.asarray(values if _traced(values) else np.asarray(values, float), dtype)
+            if not _traced(values):
+                array = arrays.as_array(name, values)
+                values = arrays.as_numbers(name, np.atleast_1d(array)).reshape(array.shape)
+            column = jnp.asarray(values, dtype)
             if column.ndim and len(column) != len(y):
                 raise InputError(f"{name} has {len(column)} rows, but y has {len(y)}. Match them.")
             column = column if column.ndim else jnp.full(len(y), column)

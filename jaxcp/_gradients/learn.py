@@ -54,19 +54,40 @@ def _loss(position: Any, task: _Task, rows: Row, plan: Plan) -> Array:
     return -jnp.mean(lax.map(one, rows))
 
 
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+
+
+def _fetchable(state: Any) -> Any:
+    """An optimiser's state with its random keys as plain numbers, which NumPy can hold."""
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, state)
+
+
+def _with_keys(state: Any, like: Any) -> Any:
+    """The inverse of `_fetchable`, given a state of the same form."""
+
+    def restored(old: Any, leaf: Array) -> Array:
+        return (
+            jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(old)) if _is_key(old) else leaf
+        )
+
+    return jax.tree.map(restored, like, state)
+
+
 def _begin(position: Any, *, optimizer: Any) -> Any:
-    return optimizer.init(position)
+    return _fetchable(optimizer.init(position))
 
 
 def _step(position: Any, state: Any, task: _Task, rows: Row, *, plan: Plan, optimizer: Any) -> Any:
     import optax
 
+    state = _with_keys(state, optimizer.init(position))
     loss = functools.partial(_loss, task=task, rows=rows, plan=plan)
     value, gradient = jax.value_and_grad(loss)(position)
     updates, state = optax.with_extra_args_support(optimizer).update(
         gradient, state, position, value=value, grad=gradient, value_fn=loss
     )
-    return optax.apply_updates(position, updates), state, value, gradient
+    return optax.apply_updates(position, updates), _fetchable(state), value, gradient
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Turning what users pass into NumPy arrays, without importing the library that it came from."""
+"""What users pass, as numbers, codes of labels, or an index; and the arithmetic of dates."""
 
 import datetime
 import decimal
@@ -9,24 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcp._errors import InputError
+from jaxcp._inputs import columns
 from jaxcp._numerics.host import Floats
 
 LARGEST = 1e100
+_CALENDAR = ("datetime64[Y]", "datetime64[M]")
+_DAY = np.timedelta64(1, "D")
 
 
 def as_array(name: str, values: Any) -> NDArray[Any]:
     """Any array-like, column or frame as an array. It may share memory with the input."""
-    if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), None, values.data)  # type: ignore[call-overload]
-    if hasattr(values, "column_names"):  # an Arrow table
-        return np.column_stack([as_array(name, column) for column in values.columns])
     try:
-        if type(values).__module__.startswith("pyarrow"):
-            return values.to_numpy(zero_copy_only=False)
-        array = np.asarray(values)
-        # NumPy would turn the numbers and None in a list into text, if any entry is text.
-        mixed = array.dtype.kind == "U" and isinstance(values, list | tuple)
-        return np.array(values, dtype=object) if mixed else array
+        return columns.to_numpy(name, values)
+    except InputError:
+        raise
     except ValueError:
         raise InputError(
             f"The rows of {name} differ in length. Give a rectangular array."
@@ -35,16 +31,17 @@ def as_array(name: str, values: Any) -> NDArray[Any]:
 
 def column_names(values: Any) -> tuple[str, ...] | None:
     """The names of a frame's columns, or of one named column."""
-    names = getattr(values, "column_names", None) or getattr(values, "columns", None)
-    if names is not None:
+    if (names := columns.frame_names(values)) is not None:
         return tuple(str(name) for name in names)
     name = getattr(values, "name", None)
     return (name,) if isinstance(name, str) and name else None
 
 
 def is_missing(value: Any) -> bool:
-    """Whether one value is None, NaN, or pandas' NA or NaT."""
-    return value is None or type(value).__name__ in ("NAType", "NaTType") or bool(value != value)
+    """Whether one value is None, NaN, NaT, masked, or pandas' NA."""
+    if value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+        return True
+    return isinstance(value, numbers.Number | np.generic) and bool(value != value)
 
 
 def place(name: str, position: Any) -> str:
@@ -52,25 +49,49 @@ def place(name: str, position: Any) -> str:
     return f"{name}[{', '.join(str(int(i)) for i in position)}]"
 
 
+def _in_days(durations: Any) -> Any:
+    if not isinstance(durations, np.ndarray | np.timedelta64):
+        return durations / datetime.timedelta(days=1)
+    calendar = np.datetime_data(durations.dtype)[0] in ("Y", "M")
+    return (durations.astype("m8[s]") if calendar else durations) / _DAY
+
+
+def _number(name: str, position: tuple[int, ...], value: Any) -> Any:
+    if is_missing(value):
+        return np.nan
+    if isinstance(value, np.timedelta64 | datetime.timedelta):
+        return _in_days(value)
+    if isinstance(value, numbers.Real | np.bool_ | decimal.Decimal):
+        return value
+    if isinstance(value, np.datetime64 | datetime.date):
+        raise InputError(
+            f"{place(name, position)} is {value}, which is a date. Give numbers: leave that "
+            "column out or give it as the index, or subtract a date to count days."
+        )
+    kind = "text" if isinstance(value, str | bytes) else "not a real number"
+    shown = value.item() if isinstance(value, np.generic) else value
+    raise InputError(
+        f"{place(name, position)} is {shown!r}, which is {kind}. "
+        "Give numbers, with NaN or None for what is missing."
+    )
+
+
 def as_numbers(name: str, values: Any) -> Floats:
-    """Float64 with NaN for what is missing. Text, infinities and complex numbers are refused."""
+    """Float64 with NaN for what is missing, and durations in days.
+
+    Text, dates, infinities and complex numbers are refused.
+    """
     array = as_array(name, values)
     if array.ndim == 0:
         raise InputError(
             f"{name} is {values!r}, which is not a series. Give one value for each row."
         )
-    if array.dtype.kind not in "biuf" and array.dtype.name != "bfloat16":
-        converted = np.full(array.shape, np.nan)
+    if array.dtype.kind == "m":
+        array = _in_days(array)
+    elif array.dtype.kind not in "biuf" and array.dtype.name != "bfloat16":
+        converted = np.empty(array.shape)
         for position, value in np.ndenumerate(array):
-            if isinstance(value, numbers.Real | np.bool_ | decimal.Decimal):
-                converted[position] = value
-            elif not is_missing(value):
-                kind = "text" if isinstance(value, str | bytes) else "not a real number"
-                shown = value.item() if isinstance(value, np.generic) else value
-                raise InputError(
-                    f"{place(name, position)} is {shown!r}, which is {kind}. "
-                    "Give numbers, with NaN or None for what is missing."
-                )
+            converted[position] = _number(name, position, value)
         array = converted
     array = array.astype(np.float64, copy=False)
     if np.any(huge := np.abs(array) > LARGEST):
@@ -114,25 +135,67 @@ def as_index(index: Any, y: Any) -> NDArray[Any] | None:
     return None if index is None else np.array(as_array("index", index))
 
 
+def is_time(label: Any) -> bool:
+    """Whether a label is a date, a pandas Period or a duration."""
+    kinds = np.datetime64 | np.timedelta64 | datetime.date | datetime.timedelta
+    return isinstance(getattr(label, "start_time", label), kinds)
+
+
 def days(index: NDArray[Any]) -> Floats | None:
-    """Dates as days since the first, with NaN for a missing one; None if they are not dates."""
+    """Dates or durations as days since the first, with NaN for a missing one; else None."""
     if index.dtype.kind in "Mm":
-        stamps = index.astype("datetime64[D]") if index.dtype.name[-3:] in ("[Y]", "[M]") else index
+        stamps = index.astype("M8[D]") if index.dtype.name in _CALENDAR else index
         known = stamps[~np.isnat(stamps)]
-        return (stamps - (known[0] if len(known) else stamps)) / np.timedelta64(1, "D")
+        return np.asarray(_in_days(stamps - (known[0] if len(known) else stamps)))
     if index.dtype != object:
         return None
     first = next((label for label in index if not is_missing(label)), None)
-    if not isinstance(first, datetime.date) and not hasattr(first, "start_time"):
+    if not is_time(first):
         return None
+    for label in index:
+        if not is_missing(label) and not is_time(label):
+            raise InputError(f"index mixes dates with {label!r}. Give labels of one kind.")
     seconds = np.array([np.nan if is_missing(label) else _seconds(label) for label in index])
     return (seconds - _seconds(first)) / 86400
 
 
-def _seconds(label: Any) -> float:
+def days_after(last: Any, index: Any) -> Floats:
+    """Days from the label `last` to each of `index`. A date with no zone takes that of `last`."""
+    labels, zone = as_array("index", index), getattr(last, "tzinfo", None) or datetime.UTC
+    durations = np.timedelta64 | datetime.timedelta
+    found = []
+    for label in labels.ravel():
+        try:
+            stamp = _parsed(label) if isinstance(label, str) else label
+        except ValueError:
+            stamp = None
+        alike = is_time(stamp) and isinstance(stamp, durations) == isinstance(last, durations)
+        found.append(_seconds(stamp, zone) if alike and not is_missing(stamp) else np.nan)
+    if not found or np.isnan(found).any():
+        kind = "duration" if isinstance(last, durations) else "date"
+        raise InputError(
+            f"index={index!r} is not a {kind}, but the series has {kind}s. Give {kind}s."
+        )
+    return (np.reshape(found, labels.shape) - _seconds(last)) / 86400
+
+
+def _parsed(text: str) -> Any:
+    try:
+        return datetime.datetime.fromisoformat(text)
+    except ValueError:
+        return np.datetime64(text)  # a year or a month
+
+
+def _seconds(label: Any, zone: datetime.tzinfo = datetime.UTC) -> float:
+    """A duration, or the time since 1970. A date with no zone of its own is read in `zone`."""
     stamp = getattr(label, "start_time", label)  # a pandas Period
-    if not isinstance(stamp, datetime.date):
-        raise InputError(f"index mixes dates with {label!r}. Give labels of one kind.")
+    if isinstance(stamp, np.timedelta64 | datetime.timedelta):
+        return float(_in_days(stamp) * 86400)
+    if isinstance(stamp, np.datetime64):
+        stamp = stamp.astype("M8[us]")
+        if zone is datetime.UTC:
+            return float(stamp.astype(np.int64) / 1e6)
+        stamp = stamp.item()
     if not isinstance(stamp, datetime.datetime):
         stamp = datetime.datetime(stamp.year, stamp.month, stamp.day)
-    return (stamp if stamp.tzinfo else stamp.replace(tzinfo=datetime.UTC)).timestamp()
+    return float((stamp if stamp.tzinfo else stamp.replace(tzinfo=zone)).timestamp())

@@ -44,19 +44,25 @@ class Frozen(_Record):
         return other
 
     def __repr__(self) -> str:
-        shown = []
+        shown, traced = [], False
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if type(value) is not type(field.default) or value != field.default:
+            if any(isinstance(leaf, jax.core.Tracer) for leaf in _numbers(value)):
+                traced = True  # a message that is written inside `jit` cannot know the value
+            elif type(value) is not type(field.default) or value != field.default:
                 shown.append(f"{field.name}={_describe(value)}")
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return f"{type(self).__name__}({', '.join(shown + ['...'] * traced)})"
+
+
+def _numbers(value: Any) -> list[Any]:
+    return jax.tree.leaves(value, is_leaf=lambda part: isinstance(part, Frozen))
 
 
 def _describe(value: Any) -> str:
     if hasattr(value, "arg_constraints"):  # a NumPyro distribution, whose repr is an address
         parts = (_describe(getattr(value, name)) for name in value.arg_constraints)
         return f"{type(value).__name__}({', '.join(parts)})"
-    if hasattr(value, "tolist") and not isinstance(value, jax.core.Tracer):
+    if hasattr(value, "tolist"):
         return repr(value.tolist()) if value.size <= 16 else f"<array of shape {value.shape}>"
     return repr(value)
 

@@ -1,6 +1,5 @@
 """The predictive distribution of rows that follow the series and belong to its last segment."""
 
-import datetime
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from jaxcp._engine.parameters import draw_observations, observations, predictives
 from jaxcp._errors import InputError
+from jaxcp._inputs import arrays
 from jaxcp._inputs.timeline import Timeline
 from jaxcp._marginals.marginal import Components, Marginal
 from jaxcp._marginals.mixtures import DRAWS, Laws
@@ -32,30 +32,13 @@ _NEXT = Question("parameter", "y", 0)
 
 def _numbers(name: str, values: Any) -> Floats:
     try:
-        array = np.asarray(values, np.float64)
-    except (TypeError, ValueError):
+        given = arrays.as_array(name, values)
+        array = arrays.as_numbers(name, np.atleast_1d(given)).reshape(given.shape)
+    except InputError:
         array = np.array(np.nan)
     if not array.size or not np.isfinite(array).all():
         raise InputError(f"{name}={values!r} cannot be used. Give finite numbers.")
     return array
-
-
-def _days_after(label: Any, last: Any) -> float:
-    if isinstance(last, np.datetime64):
-        return float(
-            (np.datetime64(label) - last.astype("datetime64[us]")) / np.timedelta64(1, "D")
-        )
-    last, label = (getattr(stamp, "start_time", stamp) for stamp in (last, label))
-    if isinstance(label, str | np.datetime64):
-        label = datetime.datetime.fromisoformat(str(label))
-    zone = getattr(last, "tzinfo", None) or datetime.UTC
-
-    def seconds(stamp: Any) -> float:
-        if not isinstance(stamp, datetime.datetime):
-            stamp = datetime.datetime(stamp.year, stamp.month, stamp.day)
-        return (stamp if stamp.tzinfo else stamp.replace(tzinfo=zone)).timestamp()
-
-    return (seconds(label) - seconds(last)) / 86400
 
 
 def _times(index: Any, steps: Floats, times: Floats, timeline: Timeline) -> Floats:
@@ -65,16 +48,10 @@ def _times(index: Any, steps: Floats, times: Floats, timeline: Timeline) -> Floa
         gaps = np.diff(times) / np.diff(timeline.present)
         return np.asarray(times[-1] + steps * (np.median(gaps[gaps > 0]) if gaps.any() else 1))
     last = row if timeline.stamps is None else timeline.stamps[row]
-    if not isinstance(getattr(last, "start_time", last), np.datetime64 | datetime.date):
-        origin = last if isinstance(last, np.integer | np.floating) else row
-        return times[-1] + (_numbers("index", index) - origin)
-    try:
-        days = [_days_after(label, last) for label in (index if np.ndim(index) else [index])]
-    except (TypeError, ValueError, AttributeError):
-        days = [np.nan]
-    if not days or np.isnan(days).any():
-        raise InputError(f"index={index!r} is not a date, but the series has dates. Give dates.")
-    return times[-1] + np.reshape(days, np.shape(index))
+    if arrays.is_time(last):
+        return times[-1] + arrays.days_after(last, index)
+    origin = last if isinstance(last, np.integer | np.floating) else row
+    return times[-1] + (_numbers("index", index) - origin)
 
 
 def new_rows(

@@ -34,6 +34,14 @@ def test_minibatches_of_ragged_counts(random):
         jaxcp.learn([[1], [-1]], jaxcp.Poisson())
 
 
+def test_an_optimiser_may_hold_a_random_key(random):
+    ys = random.poisson(3.0, (2, 10))
+    with pytest.warns(jaxcp.ReliabilityWarning, match="more steps"):
+        learned = jaxcp.learn(ys, jaxcp.Poisson(), 0, optax.noisy_sgd(0.01, key=0), steps=3)
+    assert len(set(learned.losses)) == 3
+    assert np.isfinite(learned.losses).all()
+
+
 def test_a_network_learns_features():
     before, after = train_features.main()
     assert before < 0.05 and after > 0.25
