@@ -40,7 +40,13 @@ def switchpoint(y: Any, x: Any, *, prior: str = "auto", seed: int = 0) -> Switch
     if x is None:
         raise InputError("switchpoint needs x. Give one value for each row, such as its time.")
     # The order of the rows means nothing here, so an index of dates need not be sorted.
-    _, rows, timeline = series.read(arrays.as_array("y", y), Regression(), x=x)
+    response = arrays.as_array("y", y)
+    if response.size != len(np.atleast_1d(response)) and response.size:
+        raise InputError(
+            f"y has shape {response.shape}, but switchpoint takes one column. Choose one, or call "
+            "it for each."
+        )
+    _, rows, timeline = series.read(response, Regression(), x=x)
     timeline = timeline._replace(stamps=arrays.as_index(None, y))
     if rows.x.shape[1] != 1:
         raise InputError(

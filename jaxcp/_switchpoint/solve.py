@@ -6,7 +6,8 @@ the sum of squares of max(x - g, 0) around its own straight line, and R that of 
     reference:  bend flat,                        p(g) ~ q^(-1/2) RSS^(-(n - 3)/2)
     auto:       bend ~ Normal(0, G variance / q), p(g) ~ (RSS + (R - RSS) / (1 + G))^(-(n - 2)/2)
 
-where G is R over the noise variance of the best fit, and at least n.
+where G is R over the noise variance of the best fit, and at least n. The first is
+Schoeman (3.6.7), and its fractional Bayes factor (3.6.12).
 """
 
 import math

@@ -250,6 +250,26 @@ def test_several_changes_around_a_common_mean(changes, jump):
     )
 
 
+@pytest.mark.parametrize("jump", [1e6, 1e12])
+def test_a_step_that_dwarfs_the_noise_of_a_short_series(jump):
+    y = Y[:10] + jump * (np.arange(10) >= 5)
+    t = np.arange(-np.arcsinh(jump) - 3, np.arcsinh(jump / 2), 0.01)
+    # Two grids, each fine at one level, that meet halfway.
+    means = np.concatenate([np.sinh(t), jump - np.sinh(t)])
+    prior = stats.norm.logpdf(means, jump / 2, jump) + np.tile(np.log(0.01 * np.cosh(t)), 2)
+
+    @functools.cache
+    def segment(a, b):
+        student = stats.multivariate_t(np.zeros(b - a), 1.0, df=2)
+        return student.logpdf(y[None, a:b] - means[:, None])
+
+    expected = enumerate_posterior(
+        10, lambda edges, _: logsumexp(sum(map(segment, edges[:-1], edges[1:])) + prior), 0.1
+    )
+    model = Normal("variance", NormalInverseGamma(jump / 2, jump**-2, 1, 1))
+    assert_matches(jaxcp.detect(y, model, changes=jaxcp.Rate(0.1)), expected, 1e-3)
+
+
 def test_a_prior_for_each_segment():
     priors = [ON_LEVEL, NormalInverseGamma(2.0, 1.0, A, B)]
     reference = level(["one", A, B], dense.joint(np.array([0.4, 2.0]), np.diag([0.3, 1.0])))

@@ -214,6 +214,7 @@ def test_views(random):
         ([1, 2, 3, 5], [1, 2, np.inf, 4], {}, r"x\[2\]"),
         ([1, 2, 3, 5], [1, 2, 3], {}, "4 rows"),
         ([1, 2, 3, 5], np.eye(4), {}, "4 columns"),
+        (np.eye(4), [1, 2, 3, 4], {}, "call it for each"),
         ([1, 2, 3, 5], None, {}, "needs x"),
         ([1, 2, 3, 5], [1, 2, 3, 4], {"prior": "flat"}, "not known"),
     ],

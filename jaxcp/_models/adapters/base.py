@@ -34,7 +34,7 @@ class Derived(SegmentModel):
 
 
 class Fraction(Derived):
-    """Scores a segment by m(1) / m(b). It is not finite unless both are."""
+    """Scores a segment by m(1) / m(b), as in Schoeman (2.5.5). It is finite only if both are."""
 
     fraction: Array
 

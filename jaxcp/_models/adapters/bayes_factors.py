@@ -1,4 +1,10 @@
-"""Families that score segmentations by a partial Bayes factor."""
+"""Families that score segmentations by a partial Bayes factor.
+
+    posterior (Aitkin):             m(s, 2) / m(s, 1)
+    intrinsic (Schoeman (2.5.4)):   m(s, 1) x the average over training samples of m(none) / m(s)
+
+Here m(s, b) is the marginal likelihood of the segmentation s, with the likelihood raised to b.
+"""
 
 from collections.abc import Sequence
 from typing import ClassVar

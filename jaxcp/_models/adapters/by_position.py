@@ -123,7 +123,10 @@ def _each_alone(
 
 
 class Returning(WholeSegmentation):
-    """The third segment has the parameters of the first, so `base` sees them as one."""
+    """The third segment has the parameters of the first, so `base` sees them as one.
+
+    This is the epidemic change of Schoeman (4.2.45) to (4.2.47).
+    """
 
     @property
     def _most_changes(self) -> int:

@@ -1,15 +1,22 @@
-"""`Normal`, `Regression` and `Trend`. `select.bind` leads from their settings to a family:
+"""`Normal`, `Regression` and `Trend`: y = design @ coefficients + normal noise.
+
+The first row that fits the settings names the family. `select.bind` chooses among those for one
+column and independent errors.
 
 | settings | family |
 |---|---|
+| `Normal` on several columns | see `multivariate.select` |
+| `errors="ar1"` or `"ar1-restart"` | `ar1.family.AR1Errors`, around one of those below |
+| `vary="variance"`, with known coefficients and no known ratio | `conjugate.OwnVariance` |
+| `vary="variance"`, with no slope and no known ratio | `CommonMean`, in the file below |
+| `vary="variance"` otherwise, or with `Hierarchical` | `nonconjugate.changing_variance` |
+| `LevelAndShift`, a prior over two phases, or `Hierarchical` | `nonconjugate.joint_prior` |
+| `direction=`, or a known ratio in `proportional=` | `nonconjugate.own_coefficients` |
+| a known `variance=` | `conjugate.KnownVariance` |
+| a prior with `scaled=False` | `nonconjugate.own_coefficients` |
 | `vary="both"` | `conjugate.OwnVariance` |
 | `vary="mean"` or `"coefficients"` | `conjugate.SharedVariance` |
-| a known `variance=` | `conjugate.KnownVariance` |
-| `vary="variance"` | `nonconjugate.changing_variance` |
-| `direction=`, `proportional=`, or a prior with `scaled=False` | `nonconjugate.own_coefficients` |
-| `LevelAndShift`, or `Hierarchical` with a flat centre | `nonconjugate.joint_prior` |
-| `errors="ar1"` or `"ar1-restart"` | `ar1.family.AR1Errors` |
-| `Normal` on several columns | `multivariate.select` |
 
-Settings that leave no closed form are sampled: see `jaxcp._sampling.select`.
+Settings that leave no closed form, such as a `Hierarchical` whose centre is not flat, are sampled:
+see `jaxcp._sampling.select`.
 """

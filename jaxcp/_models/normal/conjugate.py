@@ -5,7 +5,9 @@ Under a conjugate prior, with m = power x rows and Q the residual sum of squares
     log m = log volume - m/2 log 2 pi + lgamma(a + m/2) - lgamma(a) + a log b
             - (a + m/2) log(b + Q/2).
 
-Under the reference prior a = b = 0, and each flat coefficient takes one from m.
+Under the reference prior a = b = 0, and each flat coefficient takes one from m. A shared variance
+adds up m, Q and the log volume over the segments first. See Schoeman (2.7.2) and (3.2.39) for a
+shared variance, (2.7.5) and (3.2.65) for one in each segment, and Holbert, chapters II and III.
 """
 
 import dataclasses

@@ -1,4 +1,11 @@
-"""`Binomial` and `NegativeBinomial`: trials whose probability of success changes."""
+"""`Binomial` and `NegativeBinomial`: trials whose probability of success changes.
+
+With S successes and F failures in a segment, and a Beta(a, b) prior,
+
+    m = B(a + S, b + F) / B(a, b) x the number of ways in which each row can arise.
+
+See Schoeman (4.1.8) for the binomial, and (4.1.14) for the negative binomial.
+"""
 
 from typing import Any, ClassVar, NamedTuple
 

@@ -1,4 +1,12 @@
-"""`Multinomial` and `Markov`: labels whose probabilities change."""
+"""`Multinomial` and `Markov`: labels whose probabilities change.
+
+With counts c in a segment, a Dirichlet(a) prior, and B(a) = prod Gamma(a[j]) / Gamma(sum a),
+
+    m = B(a + c) / B(a) x the number of ways in which each row can arise.
+
+This is Schoeman (4.1.21). A Markov chain has one such factor for the steps out of each label, as in
+(4.1.33).
+"""
 
 from typing import Any, ClassVar, NamedTuple
 

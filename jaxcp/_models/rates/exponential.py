@@ -1,4 +1,11 @@
-"""`Exponential`: lifetimes, or waits between events, whose rate changes."""
+"""`Exponential`: lifetimes, or waits between events, whose rate changes.
+
+With D lifetimes that were not censored, a total time T, and a Gamma(a, b) prior on the rate,
+
+    m = b^a / Gamma(a) x Gamma(a + D) / (b + T)^(a + D).
+
+This is Schoeman (4.2.25) with a shape of 1, as in his section 4.2.2.1.
+"""
 
 from typing import Any, ClassVar
 

@@ -1,4 +1,11 @@
-"""`Gamma`: positive measurements whose rate, or rate and shape, change."""
+"""`Gamma`: positive measurements whose rate, or rate and shape, change.
+
+With a known shape k, a total T, and a Gamma(a, b) prior on the rate,
+
+    m = b^a / Gamma(a) x Gamma(a + k n) / (b + T)^(a + k n) x prod y^(k - 1) / Gamma(k).
+
+See Schoeman (4.2.23) to (4.2.25). `gamma_shape` has the unknown shape.
+"""
 
 from typing import Any, ClassVar
 

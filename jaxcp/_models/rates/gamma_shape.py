@@ -1,4 +1,10 @@
-"""Gamma families whose shape is unknown: integrated out, or estimated for each segmentation."""
+"""Gamma families whose shape is unknown: integrated out, or estimated for each segmentation.
+
+    m(segmentation) = integral of prior(k) prod over segments of m(segment | k) dk,
+
+with m given the shape k as in `gamma`. If the shape changes too, the integral is inside the
+product. The estimate k = mean² / variance takes its place in Schoeman (4.2.32) to (4.2.35).
+"""
 
 import math
 from collections.abc import Sequence

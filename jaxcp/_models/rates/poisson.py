@@ -1,4 +1,11 @@
-"""`Poisson`: counts whose rate changes."""
+"""`Poisson`: counts whose rate changes.
+
+With Y events in an exposure of E, and a Gamma(a, b) prior on the rate,
+
+    m = b^a / Gamma(a) x Gamma(a + Y) / (b + E)^(a + Y) x prod exposure^y / y!.
+
+See Schoeman (4.2.3), and (4.2.15) for the reference prior a = b = 0.
+"""
 
 from typing import Any, ClassVar, NamedTuple
 

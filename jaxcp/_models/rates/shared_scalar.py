@@ -1,4 +1,9 @@
-"""Families whose segments share one positive number that has no conjugate prior."""
+"""Families whose segments share one positive number that has no conjugate prior.
+
+    m(segmentation) = integral of prior(v) prod over segments of m(segment | exp(v)) dv
+
+The number is the shape in `gamma_shape`, and the gap to the shift in `shifted_exponential`.
+"""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar

@@ -1,4 +1,11 @@
-"""`ShiftedExponential`: exponential lifetimes that cannot end before a common time."""
+"""`ShiftedExponential`: exponential lifetimes that cannot end before a common time.
+
+With D lifetimes that were not censored, a total time T, and a Gamma(a, b) prior on each rate,
+
+    m(segment | shift) = b^a / Gamma(a) x Gamma(a + D) / (b + T - n shift)^(a + D).
+
+The shift is uniform, and integrated out of the product: Schoeman (4.2.36) to (4.2.42).
+"""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple

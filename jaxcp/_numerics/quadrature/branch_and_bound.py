@@ -8,6 +8,7 @@ from jax import Array, lax
 
 CAPACITY = 256
 NEGLIGIBLE = 30.0  # nats below the peak
+_TOLERATED = 15.0  # the same, for what is left untried when the slots run out
 
 
 class Lattice(NamedTuple):
@@ -28,7 +29,7 @@ class Nodes(NamedTuple):
 
     points: Array
     log_weights: Array
-    converged: Array  # False if the slots ran out, or the integrand is not negligible at `high`
+    converged: Array  # False if the slots ran out too soon, or the integrand matters at `high`
     values: Array  # the log integrand at each point
 
 
@@ -45,8 +46,8 @@ def find_nodes(log_integrand: Callable[[Array], Array], lattice: Lattice) -> Nod
         bound = jnp.maximum(values[:-1], values[1:]) + hidden - jnp.max(values)
         return jnp.where(jnp.isfinite(gaps) & (gaps > 1), bound, -jnp.inf)
 
-    def unfinished(state: State) -> Array:
-        return (state[0] < 2) | (jnp.max(promise(state)) > -NEGLIGIBLE)
+    def unfinished(state: State, depth: float = NEGLIGIBLE) -> Array:
+        return (state[0] < 2) | (jnp.max(promise(state)) > -depth)
 
     def refine(state: State) -> State:
         tried, indices, values = state
@@ -67,6 +68,6 @@ def find_nodes(log_integrand: Callable[[Array], Array], lattice: Lattice) -> Nod
     return Nodes(
         points=lattice.low + jnp.where(kept, indices, indices[jnp.argmax(values)]) * lattice.step,
         log_weights=jnp.where(kept, jnp.log(lattice.step), -jnp.inf),
-        converged=~unfinished(state) & ~jnp.any(kept & (indices == last)),
+        converged=~unfinished(state, _TOLERATED) & ~jnp.any(kept & (indices == last)),
         values=jnp.where(kept, values, -jnp.inf),
     )

@@ -1,4 +1,10 @@
-"""AR(1) errors for `Normal`, `Trend` and `Regression`, with rho uniform and integrated out."""
+"""AR(1) errors for `Normal`, `Trend` and `Regression`, with rho uniform and integrated out.
+
+    y ~ Normal(design @ coefficients, variance x R),   R[i, j] = rho^|i - j|,
+    m(segmentation) = 1/2 integral over (-1, 1) of m(segmentation | rho) d rho.
+
+See Schoeman (2.7.31) to (2.7.40) for a mean, and (3.7.6) for a regression.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,9 @@
-"""A normal linear family given the correlation of its AR(1) errors."""
+"""A normal linear family given the correlation of its AR(1) errors.
+
+    m = |R|^(-1/2) x the m of `conjugate` for the rows R^(-1/2) [design, y],
+
+which is the integrand of Schoeman (3.7.6).
+"""
 
 from typing import Any, ClassVar, NamedTuple
 

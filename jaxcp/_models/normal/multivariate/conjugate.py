@@ -6,6 +6,9 @@ With q columns, F = power x rows and S the scatter about the integrated means,
             + df/2 log |scale| - (df + F)/2 log |scale + S|.
 
 Under the reference prior df = 0 and scale = 0, and each flat mean takes one from F.
+
+See Schoeman (2.2.3) for a known covariance, (2.2.18) and (2.6.4) for a shared one, and (2.2.36) for
+one in each segment.
 """
 
 import math

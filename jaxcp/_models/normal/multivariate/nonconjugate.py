@@ -1,4 +1,10 @@
-"""Multivariate segments that are related by their place, or by one more unknown number."""
+"""Multivariate segments that are related by their place, or by one more unknown number.
+
+    m(segmentation) = integral of prior(u) m(segmentation | u) du,
+
+where m given u is that of `conjugate`, and exp(u) is the ratio of two proportional covariances
+(Schoeman (2.2.43), (2.2.55)) or the precision of exchangeable means (Schoeman (2.2.20)).
+"""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar

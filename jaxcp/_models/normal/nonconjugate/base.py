@@ -4,6 +4,8 @@ Segment j has the variance exp(level + offsets[j]). Up to three scalars may be i
 quadrature, from the outermost: the log `spread` of an exchangeable prior, the log `ratio` of two
 variances, and the `level`, which has a closed form unless the prior is not scaled by it or
 restricts the direction. A subclass says how the segments' coefficients are tied together.
+
+    m(segmentation) = integral of prior(scalars) m(segmentation | scalars) d scalars
 """
 
 import dataclasses

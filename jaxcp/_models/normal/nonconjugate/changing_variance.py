@@ -1,4 +1,12 @@
-"""Families in which the variance changes around coefficients that all segments have in common."""
+"""Families in which the variance changes around coefficients that all segments have in common.
+
+Given a common mean, each variance integrates out of its InverseGamma(a, b) prior:
+
+    m(segmentation) ~ integral of prior(mean) prod (b + sum (y - mean)² / 2)^-(a + n/2) d mean.
+
+Given instead the ratio of two variances, the segments are one weighted regression, and the integral
+is over that ratio: Schoeman (2.7.7) for a mean, and (3.2.57) for a regression.
+"""
 
 import dataclasses
 from collections.abc import Sequence

@@ -2,6 +2,13 @@
 
 Data and prior are rows of one least-squares problem, with a block of columns for each segment
 and y last. It is solved by orthogonalising, which squares nothing, so offsets cost no accuracy.
+
+With W the rows' weights, P the prior's precision and Q that problem's residual sum of squares,
+
+    m(segmentation) ~ |P|^(1/2) |P + X'WX|^(-1/2) |W|^(1/2) (b + Q/2)^-(a + n/2).
+
+`TwoPhases` is the prior of Jadamus-Hacura, `Walk` that of Lee and Heghinian, and `Exchangeable`
+that of Schoeman (2.7.1) and (3.2.24).
 """
 
 import dataclasses

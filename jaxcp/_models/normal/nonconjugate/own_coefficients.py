@@ -1,4 +1,11 @@
-"""Coupled families in which each segment has its own coefficients, under its own prior."""
+"""Coupled families in which each segment has its own coefficients, under its own prior.
+
+    m(segmentation) = integral of prior(v) prod over segments of m(segment | v x its ratio) dv,
+
+where v is the first variance, and m given a variance is that of `conjugate.KnownVariance`. A known
+ratio is the model of Schoeman 2.7.2.2. `Directed` multiplies the integrand by the posterior
+probability of the known sign over its prior probability, as in Holbert, chapter II.
+"""
 
 from collections.abc import Callable
 from typing import Any
