@@ -79,6 +79,7 @@ def init(
     trials: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
     observed: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     time: ArrayLike | None = None,
 ) -> State:
     """The state of a stream before its first row. The settings are those of `jaxcp.Monitor`.
@@ -89,6 +90,7 @@ def init(
     """
     numbers = setup.checked_settings(model, changes, capacity, threshold, min_run)
     columns: dict[str, Any] = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
+    columns["weights"] = weights
     require_columns(model, columns)
     if setup.reads_data(model) and (y is None or jnp.size(jnp.asarray(y)) < 2):
         raise InputError(
@@ -123,6 +125,7 @@ def step(
     trials: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
     observed: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     time: ArrayLike | None = None,
 ) -> tuple[State, Output]:
     """Take in one row, with the columns that `init` was given. `time` is by default its index.
@@ -132,7 +135,7 @@ def step(
     inner, model = state._filter, state._model
     if model._timed and time is None:
         time = inner.seen
-    given, like = Row(y, x, trials, exposure, observed, time), inner.previous
+    given, like = Row(y, x, trials, exposure, observed, time, weights), inner.previous
     for name, value, old in zip(Row._fields, given, like, strict=True):
         sizes = [0 if part is None else jnp.asarray(part).size for part in (value, old)]
         if sizes[0] != sizes[1]:

@@ -29,6 +29,7 @@ def detect_batch(
     trials: Any = None,
     exposure: Any = None,
     observed: Any = None,
+    weights: Any = None,
     index: Any = None,
     bayes_factor: Any = None,
     method: Any = "auto",
@@ -43,7 +44,7 @@ def detect_batch(
         ys: (B, n), (B, n, p), or a list of series of any lengths. A memory map is read a chunk at
             a time, and each shard of a JAX array is solved on its own device.
         x: For each series, (B, n) or (B, n, k) or a list, or else the same for all; likewise
-            `trials`, `exposure`, `observed` and `index`.
+            `trials`, `exposure`, `observed`, `weights` and `index`.
         out: An array of shape (B, n), such as a memory map, to hold `change_probs`.
 
     The other arguments are those of `detect`.
@@ -55,6 +56,7 @@ def detect_batch(
     (3, 'ok', 'All 3 rows of y are missing')
     """
     columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
+    columns["weights"] = weights
     if model is not None:
         series.require_columns(series.require_model(model), columns)
     source = BatchSource(ys, columns | {"index": index})

@@ -42,6 +42,7 @@ def compare(
     trials: Any = None,
     exposure: Any = None,
     observed: Any = None,
+    row_weights: Any = None,
     index: Any = None,
     bayes_factor: Any = None,
     method: Any = "auto",
@@ -56,6 +57,7 @@ def compare(
         changes: The count of changes, or a prior on it. No change is counted once, as "none".
         null: The model without a change. It is needed if the models disagree on that.
         weights: Prior weights for "none" and each name. By default they are equal.
+        row_weights: The known precisions that `detect` calls `weights`.
         bayes_factor: By default `Fractional()` if any prior is improper. All models share b,
             which follows from the largest of their minimal training samples.
 
@@ -69,6 +71,7 @@ def compare(
     factor = bayes_factors.require_factor(bayes_factor, *models.values())
     seed = whole_number("seed", seed)
     columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
+    columns["weights"] = row_weights
     null = _usual_null(list(models.values())) if null is None else null
     read = _read(y, {**models} if null is None else {**models, NONE: null}, index, columns)
     requests = {

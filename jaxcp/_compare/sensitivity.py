@@ -42,6 +42,7 @@ def sensitivity(
     trials: Any = None,
     exposure: Any = None,
     observed: Any = None,
+    weights: Any = None,
     index: Any = None,
     bayes_factor: Any = None,
     seed: int = 0,
@@ -61,6 +62,7 @@ def sensitivity(
     array([0.99, 0.62])
     """
     columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
+    columns["weights"] = weights
     varies_b = isinstance(model, Model | type) or not callable(model)
     build: Any = (lambda _: model) if varies_b else model
     if varies_b and bayes_factor is not None:

@@ -28,7 +28,7 @@ def default_model(y: Any, columns: dict[str, Any]) -> Model:
         if columns.get(name) is not None:
             return reader()
     array = arrays.as_array("y", y)
-    if array.ndim == 0 or array.size != len(array):
+    if array.ndim == 0 or array.size != len(array) or columns.get("weights") is not None:
         return RobustTrend()
     if _holds_labels(array.ravel()):
         return Multinomial()

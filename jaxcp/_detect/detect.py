@@ -26,6 +26,7 @@ def detect(
     trials: Any = None,
     exposure: Any = None,
     observed: Any = None,
+    weights: Any = None,
     index: Any = None,
     bayes_factor: Any = None,
     method: Any = "auto",
@@ -43,6 +44,8 @@ def detect(
         candidates: The indices at which a segment may start, or a mapping from them to weights.
         min_size: The fewest observations in a segment.
         x: Regressors, for the models that take them; likewise `trials`, `exposure`, `observed`.
+        weights: Known precisions, for measurements: row i has its segment's variance over
+            `weights[i]`. Give the size of the sample behind a mean, or 1 / error².
         index: A label for each row, such as dates. By default a pandas index.
         bayes_factor: How to compare counts under an improper prior; by default `Fractional()`.
         method: How to infer. The result's `method` names what ran.
@@ -58,6 +61,7 @@ def detect(
     array([4])
     """
     columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
+    columns["weights"] = weights
     dtype, seed = precision(dtype), whole_number("seed", seed)
     found = checked(y, model, dtype, index, **columns)
     request = Request(found, change_prior(changes), candidates, min_size, bayes_factor, dtype, seed)

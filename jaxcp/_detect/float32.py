@@ -32,7 +32,7 @@ def centred(data: Data) -> Data:
         elif np.any((x.std(0) > 0) & (np.abs(x.mean(0)) > 1e4 * x.std(0))):
             raise InputError('x is too far from 0 for float32. Centre it, or use dtype="float64".')
     low, high = LIMITS["float32"]
-    for name in ("y", "x", "time", "exposure"):
+    for name in ("y", "x", "time", "exposure", "weights"):
         values = getattr(data.rows, name)
         size = np.zeros(1) if values is None else np.abs(values).max(0)
         if np.any((size > high) | ((size > 0) & (size < low) & (np.ptp(y, 0).max() > 0))):

@@ -68,6 +68,11 @@ def prepared(request: Request, method: Any) -> Request:
         sampled = sampled or not exact or _too_many_to_list(request, most)
     if not (sampled or isinstance(model, NumPyroModel)):
         return request
+    if request.data.rows.weights is not None:
+        raise InputError(
+            "With these settings the model is sampled, and its sampler cannot take weights. Use "
+            'vary="both", prior="auto" and method="auto", or ask for at most one change.'
+        )
     if request.bayes_factor is not None:
         raise InputError(
             f"bayes_factor={request.bayes_factor!r} needs marginal likelihoods, which this model "

@@ -176,7 +176,7 @@ def log_evidence(
 ) -> Array:
     """log p(y), with every segmentation and every segment's parameters summed out.
 
-    The arguments are those of `detect`: `columns` are `x`, `trials`, `exposure` and `observed`,
+    The arguments are those of `detect`: `columns` are `x`, `trials`, `exposure` and so on,
     and `method` is "exact", "pruned" or a `Pruned`. The result has the dtype of `y`, and is
     differentiable in the data, the prior and the rate. Rows with NaN are missing. Traced data
     cannot be refused: outside the model's support they give NaN.

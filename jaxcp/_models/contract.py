@@ -15,7 +15,7 @@ from jaxcp._numerics.quadrature.branch_and_bound import Lattice
 from jaxcp._numerics.trees import Frozen, add, repeat, select, take
 
 Statistics = Any  # a pytree of floating-point arrays, for one segment
-COLUMNS = ("x", "trials", "exposure", "observed")  # what a row may hold beside y
+COLUMNS = ("x", "trials", "exposure", "observed", "weights")  # what a row may hold beside y
 
 
 class Row(NamedTuple):
@@ -27,6 +27,7 @@ class Row(NamedTuple):
     exposure: Any = None
     observed: Any = None
     time: Any = None  # since the first row, for a model that is `_timed`
+    weights: Any = None
     previous: Any = None  # the Row before, for a model that is `_lagged`; at the start, this Row
     first: Any = None  # whether no row came before, for a model that is `_lagged`
     derived: Any = None  # what the model's `_annotated` worked out for this row
@@ -81,7 +82,7 @@ class Conditional(NamedTuple):
 class Model(Frozen):
     """What a user asks for. `_bind` turns it into a family whose prior has numbers."""
 
-    _takes: ClassVar[tuple[str, ...]] = ()  # which of x, trials, exposure, observed it reads
+    _takes: ClassVar[tuple[str, ...]] = ()  # which of `COLUMNS` it reads
     _needs: ClassVar[tuple[str, ...]] = ()  # which of them must be given
     _timed: ClassVar[bool] = False  # whether it reads `Row.time`
     _vector: ClassVar[bool] = False  # whether y may have several columns

@@ -290,16 +290,17 @@ class Posterior(Result):
         *,
         trials: Any = None,
         exposure: Any = None,
+        weights: Any = None,
         steps: Any = None,
         index: Any = None,
     ) -> Marginal:
         """The distribution of the next observation, if no further change comes before it.
 
-        It is averaged over the whole posterior. Give the new row's `x`, `trials` or `exposure`.
+        It is averaged over the whole posterior. Give the new row's columns, such as its `x`.
         It lies `steps` rows past the end (by default 1), or for a `Trend` at the label `index`.
         With several new rows, index the result by row.
         """
-        columns = {"x": x, "trials": trials, "exposure": exposure}
+        columns = {"x": x, "trials": trials, "exposure": exposure, "weights": weights}
         rows = prediction.new_rows(
             self._solution, self.model, self._timeline, steps, index, columns
         )

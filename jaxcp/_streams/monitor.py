@@ -150,6 +150,7 @@ class Monitor:
         trials: Any = None,
         exposure: Any = None,
         observed: Any = None,
+        weights: Any = None,
         index: Any = None,
     ) -> Report:
         """Take in one row or many. The columns and `index` are as for `detect`.
@@ -161,6 +162,7 @@ class Monitor:
         """
         past = self._past
         columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
+        columns["weights"] = weights
         chunk = updates.read(self._model, past.layout, past.seen, values, index, columns)
         state, waiting, waiting_at = past.state, past.waiting, past.waiting_at
         rows, indices = chunk.rows, past.seen + chunk.present

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp._models import weights
 from jaxcp._models.contract import Series
 from jaxcp._models.normal.coefficients import Coefficients, Conjugate, Local
 from jaxcp._models.scales import Scales, scales
@@ -19,20 +20,31 @@ def _table(flat: Coefficients, series: Series) -> Array:
     return jax.vmap(lambda row: jnp.stack([*flat.regressors(row), row.y]))(series.rows)
 
 
-def _moments(table: Array, kept: Array) -> tuple[Array, Array, Array]:
-    """The moments of the rows that are kept. A constant column has a scatter of exactly zero."""
-    weight = jnp.sum(kept, dtype=table.dtype)
-    moved = jnp.where(kept[:, None], table - table[:1], 0)
-    mean = jnp.sum(moved, 0) / jnp.maximum(weight, 1)
-    centred = jnp.where(kept[:, None], moved - mean[None], 0)
-    return weight, table[0] + mean, jnp.sum(centred[:, :, None] * centred[:, None, :], 0)
+def _counted(series: Series) -> Array:
+    """Each row's weight, which is 0 in the padding."""
+    return series.present.astype(series.rows.y.dtype) * weights.of(series.rows)
+
+
+def _moments(table: Array, counted: Array) -> tuple[Array, Array, Array]:
+    """The moments of rows with these weights. A constant column has a scatter of exactly zero."""
+    weight, column = jnp.sum(counted), counted[:, None]
+    moved = jnp.where(column > 0, table - table[:1], 0)
+    mean = jnp.sum(column * moved, 0) / jnp.where(weight > 0, weight, 1)
+    centred = moved - mean[None]
+    return weight, table[0] + mean, jnp.sum((column * centred)[:, :, None] * centred[:, None, :], 0)
+
+
+def block_sizes(series: Series, rows: int) -> Array:
+    """How many rows of data are in each consecutive block of `rows` rows."""
+    starts = jnp.arange(0, series.length, rows)
+    return jnp.clip(series.size - starts, 0, rows).astype(series.rows.y.dtype)
 
 
 def _blocks(flat: Coefficients, series: Series, rows: int) -> tuple[Any, ...]:
     """The moments of consecutive blocks of `rows` rows."""
     extra = -series.length % rows
     table = jnp.pad(_table(flat, series), ((0, extra), (0, 0)), mode="edge")
-    kept = jnp.pad(series.present, (0, extra)).reshape(-1, rows)
+    kept = jnp.pad(_counted(series), (0, extra)).reshape(-1, rows)
     return jax.vmap(_moments)(table.reshape(len(kept), rows, -1), kept)
 
 
@@ -45,7 +57,8 @@ def suspects(flat: Coefficients, series: Series) -> Array:
     """For each regressor, whether a few adjacent rows can leave its coefficient unidentified."""
     rows, table = flat.size, _table(flat, series)
     last = table[jnp.maximum(series.size - 1 - jnp.arange(rows), 0)]
-    parts = _blocks(flat, series, rows), _moments(last, jnp.ones(rows, bool))
+    unweighted = series._replace(rows=series.rows._replace(weights=None))
+    parts = _blocks(flat, unweighted, rows), _moments(last, jnp.ones(rows, last.dtype))
     blocks = [jnp.concatenate([a, b[None]]) for a, b in zip(*parts, strict=True)]
     lost = jax.vmap(lambda *data: least_squares.factor(*data, origin=not flat.intercept).lost)(
         *blocks
@@ -58,11 +71,11 @@ def _regression_noise(flat: Coefficients, series: Series) -> tuple[Array, Array]
 
     Few blocks hold a change or an outlier, and those far above the typical one are left out.
     """
-    blocks = _blocks(flat, series, flat.size + 3)
+    blocks, sizes = _blocks(flat, series, flat.size + 3), block_sizes(series, flat.size + 3)
     found = jax.vmap(
         lambda *data: least_squares.reduce(least_squares.pack(*data), origin=not flat.intercept)
     )(*blocks)
-    freedom = jnp.maximum(blocks[0] - flat.size + found.lost, 0) * (blocks[0] > 0)
+    freedom = jnp.maximum(sizes - flat.size + found.lost, 0) * (sizes > 0)
     resolution = blocks[0] * (4 * jnp.finfo(freedom.dtype).eps * blocks[1][:, -1]) ** 2
     noisy = (freedom > 0) & (found.residual > 1e3 * found.rounding + resolution)
     variance = jnp.where(noisy, found.residual / jnp.maximum(freedom, 1), 1)
@@ -83,11 +96,11 @@ def linear_scales(flat: Coefficients, series: Series) -> Scales:
     if series.rows.x is None:
         return scales(series, y, time if flat.slopes else None)
     centre, spread, plain = scales(series, y)
-    noise, measured = _regression_noise(flat, series)
+    (noise, measured), usual = _regression_noise(flat, series), weights.typical(series)
     noise = jnp.where(
-        noise > 0, noise, jnp.where(measured, jnp.minimum(1e-6 * spread, plain), plain)
+        noise > 0, noise, jnp.where(measured, jnp.minimum(1e-6 * spread * usual, plain), plain)
     )
-    spread = jnp.maximum(spread, noise)
+    spread = jnp.maximum(spread, noise / usual)
     if flat.intercept:
         return Scales(centre, spread, noise)
     return Scales(jnp.zeros_like(centre), spread + centre**2, noise)
@@ -110,7 +123,7 @@ def local_prior(flat: Coefficients, series: Series, found: Scales) -> Local:
 
 def whole_moments(flat: Coefficients, series: Series) -> Moments:
     """The moments of the whole series."""
-    return least_squares.pack(*_moments(_table(flat, series), series.present))
+    return least_squares.pack(*_moments(_table(flat, series), _counted(series)))
 
 
 def global_prior(flat: Coefficients, series: Series, found: Scales) -> Conjugate:

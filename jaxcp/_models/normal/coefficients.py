@@ -58,7 +58,8 @@ class Coefficients(Frozen):
 
     def statistics(self, row: Row) -> Any:
         """The statistics of one row."""
-        return least_squares.of_point([*self.regressors(row), row.y])
+        point = least_squares.of_point([*self.regressors(row), row.y])
+        return point if row.weights is None else point._replace(weight=row.weights)
 
     def merge(self, left: Any, right: Any) -> Any:
         """The statistics of two segments together."""

@@ -19,8 +19,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcp._models import weights
 from jaxcp._models.contract import Conditional, Row, SegmentModel
-from jaxcp._models.normal.coefficients import Anchored, Coefficients, Conjugate, Known
+from jaxcp._models.normal.coefficients import (
+    Anchored,
+    CoefficientFit,
+    Coefficients,
+    Conjugate,
+    Known,
+)
 from jaxcp._numerics import moments
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.least_squares import Solved
@@ -40,6 +47,7 @@ class Linear(SegmentModel):
     name: str = static()
     # For each column of x, whether a few adjacent rows can leave its coefficient unidentified.
     suspects: Array | None = dataclasses.field(default=None, kw_only=True)
+    weighted: bool = static(default=False, kw_only=True)  # whether the rows have weights
     _commutative: ClassVar[bool] = True
 
     @property
@@ -87,18 +95,32 @@ class Linear(SegmentModel):
         return [f"has a constant or collinear regressor{f' ({named})' if named else ''}"]
 
     def statistics(self, row: Row) -> Moments:
-        return self.coefficients.statistics(row)
+        return weights.counted(self.coefficients.statistics(row), row)
 
     def merge(self, left: Moments, right: Moments) -> Moments:
-        return self.coefficients.merge(left, right)
+        return weights.merge(self.coefficients.merge, left, right)
 
     def log_marginal(self, statistics: Moments, power: ArrayLike = 1.0) -> Array:
         return self._size_term(statistics.weight, power) + self._data_term(statistics, power)
 
+    def _size_volume(self, weight: Array) -> Array:
+        """The determinant term that the number of rows settles: none, if they have weights."""
+        if self.weighted:
+            return jnp.zeros_like(weight)
+        return self.coefficients.intercept_volume(weight)
+
+    def _fit(self, statistics: Any, power: ArrayLike) -> CoefficientFit:
+        """The coefficients integrated out, with all of the volume but `_size_volume`."""
+        data = weights.bare(statistics)
+        fit = self.coefficients.fit(data, power)
+        if not self.weighted:
+            return fit
+        level = self.coefficients.intercept_volume(data.weight * power)
+        return fit._replace(log_volume=fit.log_volume + level + power * statistics.log_root)
+
     def _pool(self, statistics: Moments, power: ArrayLike) -> "PooledSquares":
-        fit = self.coefficients.fit(statistics, power)
-        weight = statistics.weight * power
-        volume = fit.log_volume + self.coefficients.intercept_volume(weight)
+        fit, weight = self._fit(statistics, power), statistics.weight * power
+        volume = fit.log_volume + self._size_volume(weight)
         return PooledSquares(weight - self.spent * fit.free, volume, fit.residual, fit.rounding)
 
     def _named(self, coefficients: Any) -> Any:
@@ -110,7 +132,7 @@ class Linear(SegmentModel):
         return line if self.name == "mean" else line @ self.coefficients.design(row)
 
     def _observation(self, parameters: dict[str, Array], row: Row) -> Law:
-        width = jnp.sqrt(parameters["variance"])
+        width = jnp.sqrt(parameters["variance"] / weights.of(row))
         return law("norm", loc=self._signal(parameters, row), scale=width)
 
     # Parameters. `stacked` is the family with an entry for each slot, since priors may differ.
@@ -120,7 +142,8 @@ class Linear(SegmentModel):
         raise NotImplementedError
 
     def _posterior(self, stacked: Any, segments: Moments, used: Array) -> tuple[Solved, "Noise"]:
-        solved = jax.vmap(lambda family, data: family.coefficients.solve(data))(stacked, segments)
+        data = weights.bare(segments)
+        solved = jax.vmap(lambda family, own: family.coefficients.solve(own))(stacked, data)
         return solved, self._noise(stacked, segments, used)
 
     def _conditional_each(self, stacked: Any, segments: Moments, used: Array) -> Conditional:
@@ -145,7 +168,7 @@ class Linear(SegmentModel):
     def _predictive(self, segments: Moments, used: Array, row: Row) -> Conditional | None:
         (mean, root), noise = self._posterior(repeat(self, len(used)), segments, used)
         design = self.coefficients.design(row)
-        spread = 1 + jnp.sum(jnp.einsum("i,sij->sj", design, root) ** 2, -1)
+        spread = 1 / weights.of(row) + jnp.sum(jnp.einsum("i,sij->sj", design, root) ** 2, -1)
         return Conditional({"y": noise.around(mean @ design, spread)})
 
 
@@ -194,10 +217,10 @@ class KnownVariance(Linear):
     def _size_term(self, size: Array, power: ArrayLike) -> Array:
         weight = size * power
         constant = (weight - self.spent) / 2 * (LOG_2PI + log(self.variance))
-        return self.coefficients.intercept_volume(weight) - constant
+        return self._size_volume(weight) - constant
 
     def _data_term(self, statistics: Moments, power: ArrayLike) -> Array:
-        fit = self.coefficients.fit(statistics, power)
+        fit = self._fit(statistics, power)
         term = fit.log_volume - fit.residual * (0.5 / self.variance)
         if not self.coefficients.anchored:
             return term
@@ -255,12 +278,12 @@ class OwnVariance(Linear):
         if self.coefficients.anchored:
             return jnp.zeros_like(size)
         weight = size * power
-        return self.coefficients.intercept_volume(weight) + self._freedom_term(weight - self.spent)
+        return self._size_volume(weight) + self._freedom_term(weight - self.spent)
 
     def _data_term(self, statistics: Moments, power: ArrayLike) -> Array:
         if self.coefficients.anchored:
             return self._of_pool(self._pool(statistics, power))
-        fit = self.coefficients.fit(statistics, power)
+        fit = self._fit(statistics, power)
         freedom = statistics.weight * power - self.spent
         return fit.log_volume + self._residual_term(freedom, fit.residual, fit.rounding)
 
@@ -297,7 +320,7 @@ class SharedVariance(OwnVariance):
 
     def _level_shift(self) -> tuple[Array, Array, Array, Array] | None:
         prior = self.coefficients
-        if not isinstance(prior, Conjugate) or prior.slopes:
+        if not isinstance(prior, Conjugate) or prior.slopes or self.weighted:
             return None
         return prior.imaginary.mean[-1], prior.imaginary.weight, self.shape, self.scale
 
@@ -308,7 +331,7 @@ class SharedVariance(OwnVariance):
     def _lattice(self, whole: Moments, fraction: Array | None) -> Lattice:
         share = 1.0 if fraction is None else 1 - fraction
         shape = self.shape + share * whole.weight / 2
-        most = share * self.coefficients.most(whole)
+        most = share * self.coefficients.most(weights.bare(whole))
         least = self.scale if self._proper else moments.rounding(moments.rounding(most))
         tail = 2 + 2 * NEGLIGIBLE / jnp.maximum(shape - 1, 0.5)
         return Lattice(
@@ -321,7 +344,8 @@ class SharedVariance(OwnVariance):
 
     def _given(self, u: Array) -> tuple[Array, SegmentModel]:
         density = self._prior_constant() + self.shape * u - self.scale * jnp.exp(u)
-        return density, KnownVariance(self.coefficients, self.spent, self.name, jnp.exp(-u))
+        fields = self.coefficients, self.spent, self.name, jnp.exp(-u)
+        return density, KnownVariance(*fields, weighted=self.weighted)
 
     def _fraction_terms(self, whole: Moments, counts: Array, fraction: Array) -> Array:
         spent = self._free_segments(counts) * self.spent

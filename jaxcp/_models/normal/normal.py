@@ -55,10 +55,10 @@ class Normal(Gaussian):
 
     def _rules(self, rows: Row) -> list[Rule]:
         if rows.y.ndim == 1:
-            return []
+            return super()._rules(rows)
         from jaxcp._models.normal.multivariate import select as multivariate
 
-        return multivariate.rules(self, rows)
+        return super()._rules(rows) + multivariate.rules(self, rows)
 
     def _bind(self, series: Series) -> SegmentModel:
         if series.rows.y.ndim == 1:

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxcp import _checks
 from jaxcp._errors import InputError, require_choice
-from jaxcp._models.contract import Model, Row, SegmentModel, Series
+from jaxcp._models import weights
+from jaxcp._models.contract import Model, Row, Rule, SegmentModel, Series
 from jaxcp._models.normal import select
 from jaxcp._models.normal.coefficients import Coefficients
 from jaxcp._priors.conjugate import LevelAndShift, NormalInverseGamma
@@ -38,6 +39,7 @@ class Gaussian(Model):
     after: Any = _option()
     proportional: Any = _option(False)
     errors: str = _option("independent")
+    _takes: ClassVar[tuple[str, ...]] = ("weights",)
     _name: ClassVar[str] = "coefficients"  # what users call the coefficients
     _priors: ClassVar[tuple[type, ...]] = (NormalInverseGamma, LevelAndShift)
 
@@ -106,6 +108,14 @@ class Gaussian(Model):
                     f"The priors in the list differ on the variance, but vary={self.vary!r} has "
                     'only one. Give them all the same shape and scale, or use vary="both".'
                 )
+
+    def _rules(self, rows: Row) -> list[Rule]:
+        if rows.weights is not None and self.errors != "independent":
+            raise InputError(
+                f"errors={self.errors!r} cannot be combined with weights. Leave one of them out, "
+                "or use the default model, which takes both into account."
+            )
+        return weights.rules(rows)
 
     def _slopes(self, rows: Row) -> int:
         """How many regressors these rows have."""

@@ -36,7 +36,7 @@ class Regression(Gaussian):
     vary: str = BOTH
     intercept: bool = True
     prior: Any = "auto"
-    _takes: ClassVar[tuple[str, ...]] = ("x",)
+    _takes: ClassVar[tuple[str, ...]] = ("x", "weights")
     _needs: ClassVar[tuple[str, ...]] = ("x",)
 
     def __post_init__(self) -> None:
@@ -51,11 +51,11 @@ class Regression(Gaussian):
     def _rules(self, rows: Row) -> list[Rule]:
         flat = self.prior in ("reference", "limit") or getattr(self.prior, "_flat", False)
         if not flat or len(rows.x) < rows.x.shape[1] + self.intercept:
-            return []
+            return super()._rules(rows)
         rest = rows.x - rows.x[:1] * self.intercept
         rest = rest - rest.mean(0, keepdims=True) * self.intercept
         floor, column = _COLLINEAR**2 * (rest**2).sum(0), np.arange(rows.x.shape[1])
-        rules = []
+        rules = super()._rules(rows)
         for j in column:
             square = (rest[:, j] ** 2).sum()
             kept = square > floor[j]

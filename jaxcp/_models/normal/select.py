@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcp import _checks
 from jaxcp._errors import InputError
+from jaxcp._models import weights
 from jaxcp._models.contract import Series
 from jaxcp._models.normal import auto_prior
 from jaxcp._models.normal.coefficients import Anchored, Coefficients, Known, conjugate, normal_terms
@@ -44,6 +45,7 @@ def bind(model: Any, flat: Coefficients, series: Series) -> Linear:
         family = _stacked(model, flat, series)
     else:
         family = _separate(model, flat, series)
+    family = family._replace(weighted=series.rows.weights is not None)
     if (
         family.coefficients.proper
         or series.rows.x is None
@@ -94,7 +96,7 @@ def _prior(model: Any, flat: Coefficients, series: Series) -> _Prior:
     if prior == "auto":
         found = auto_prior.linear_scales(flat, series)
         if model.variance is not None:
-            spread = jnp.maximum(found.spread, model.variance)
+            spread = jnp.maximum(found.spread, model.variance / weights.typical(series))
             found = found._replace(noise=model.variance, spread=spread)
         if model.vary != "variance":
             return _Prior(auto_prior.local_prior(flat, series, found), zero + 1, found.noise)
@@ -152,10 +154,11 @@ def _common(model: Any, flat: Coefficients, series: Series) -> Linear:
         return OwnVariance(*fields)
     if not plain or flat.slopes or isinstance(model.prior, Hierarchical):
         return ChangingVariance(*fields, **settings)
-    family, y = CommonMean(*fields), series.rows.y
+    family = CommonMean(*fields)
     if not family._proper:
         return family
-    return family.located(auto_prior.block_moments(flat, series, 8), y, jnp.asarray(series.size))
+    blocks = auto_prior.block_moments(flat, series, 8), auto_prior.block_sizes(series, 8)
+    return family.located(*blocks, series)
 
 
 def _stacked(model: Any, flat: Coefficients, series: Series) -> Linear:

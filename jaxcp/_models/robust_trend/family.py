@@ -44,7 +44,7 @@ class TrendStatistics(NamedTuple):
     start: Array  # the time of the first row, which is half past if that row is stuck
 
 
-class _Fit(NamedTuple):
+class NoiseFit(NamedTuple):
     """A segment's posterior given rho. Precisions are in units of 1 / v."""
 
     level: Array
@@ -55,6 +55,7 @@ class _Fit(NamedTuple):
     sloped_scale: Array
     flat_weight: Array  # m is weight x scale^-shape, times what all components share
     slope_factor: Array  # the sloped weight over the flat one
+    pivot: Array  # the time of the level, from the segment's middle
 
 
 class _Components(NamedTuple):
@@ -68,6 +69,7 @@ class _Components(NamedTuple):
     slope_variance: Array
     shape: Array
     scale: Array
+    pivot: Array
 
 
 class RobustTrendFamily(SegmentModel):
@@ -118,24 +120,30 @@ class RobustTrendFamily(SegmentModel):
 
     def _fit(
         self, data: TrendStatistics, power: Any, rho: Array, scale: Array, weight: Array
-    ) -> _Fit:
+    ) -> NoiseFit:
         n = jnp.maximum(data.size, 1)
         inner, moving, ends = power * (1 - rho) ** 2, power * rho, power * rho * (1 - rho)
         first, last, half = data.first - data.mean, data.last - data.mean, (n - 1) / 2
         # Q at the segment's mean, and half its derivatives in the level and the slope.
         at_mean = inner * data.squares + moving * data.moves + ends * (first**2 + last**2)
-        lift = ends * (first + last) - self.precision * data.mean
         tilt = inner * data.tilt + (moving + ends * half) * (last - first)
-        level_precision = self.precision + inner * n + 2 * ends
-        slope_prior = self.precision * n * n / 12
-        slope_precision = slope_prior + 2 * half * (inner * n * (n + 1) / 12 + moving + ends * half)
+        on_slope = 2 * half * (inner * n * (n + 1) / 12 + moving + ends * half)
+        form = at_mean, ends * (first + last), tilt, inner * n + 2 * ends, on_slope
+        return self._solved(n, data.mean, form, jnp.zeros_like(n), (power, rho, scale, weight))
+
+    def _solved(self, n: Array, mean: Array, form: Any, pivot: Array, noise: Any) -> NoiseFit:
+        """The posterior, given the `form` of Q: its value, gradient and curvature at `mean`."""
+        (at_mean, lift, tilt, on_level, on_slope), (power, rho, scale, weight) = form, noise
+        lift = lift - self.precision * mean
+        level_precision = self.precision + on_level
+        slope_precision = self.precision * n * n / 12 + on_slope
         level_root, slope_root = lax.rsqrt(level_precision), lax.rsqrt(slope_precision)
         shift, slope = lift * level_root**2, tilt * slope_root**2
-        flat = jnp.maximum(at_mean + self.precision * data.mean**2 - lift * shift, 0)
+        flat = jnp.maximum(at_mean + self.precision * mean**2 - lift * shift, 0)
         sloped = jnp.maximum(flat - tilt * slope, 0)
         prior = weight * scale / self.scales[0] * jnp.exp(power / 2 * jnp.log(1 - rho * rho)) / 2
-        return _Fit(
-            level=data.mean + shift,
+        return NoiseFit(
+            level=mean + shift,
             level_precision=level_precision,
             slope=slope,
             slope_precision=slope_precision,
@@ -143,6 +151,7 @@ class RobustTrendFamily(SegmentModel):
             sloped_scale=scale + sloped / 2,
             flat_weight=prior * level_root,
             slope_factor=jnp.sqrt(self.precision / 12) * n * slope_root,
+            pivot=pivot,
         )
 
     @jax.jit
@@ -184,6 +193,7 @@ class RobustTrendFamily(SegmentModel):
                 zero,
                 shape,
                 fit.flat_scale,
+                fit.pivot,
             )
             sloped = flat._replace(
                 log_weights=(
@@ -227,7 +237,8 @@ class RobustTrendFamily(SegmentModel):
         return {
             "mean": mean,
             "slope": slope,
-            "intercept": mean - slope * (_first_time(segments) + (segments.size - 1) / 2),
+            "intercept": mean
+            - slope * (_first_time(segments) + (segments.size - 1) / 2 + found.pivot),
             "variance": variance * unit**2 / (1 - found.rho**2),
             "autocorrelation": found.rho,
         }
@@ -237,9 +248,8 @@ class RobustTrendFamily(SegmentModel):
 
     def _signal_means(self, segments: TrendStatistics) -> dict[str, Array]:
         found, unit = self._components(segments), self.unit[None]
-        level, slope = (
-            jnp.sum(jnp.exp(found.log_weights) * a, 0) for a in (found.level, found.slope)
-        )
+        central = found.level - found.slope * found.pivot
+        level, slope = (jnp.sum(jnp.exp(found.log_weights) * a, 0) for a in (central, found.slope))
         middle = _first_time(segments) + (segments.size - 1) / 2
         return {
             "intercept": self.centre[None] + unit * (level - slope * middle),
@@ -250,16 +260,22 @@ class RobustTrendFamily(SegmentModel):
         """The row that comes `steps` after this one."""
         return row._replace(derived=row.derived._replace(time=row.derived.time + steps))
 
+    def _roots(self, segments: Any, row: Row) -> tuple[Any, Any]:
+        """The square roots of the weights of each segment's last reading, and of a new row."""
+        return 1.0, 1.0
+
     def _predictive(self, segments: TrendStatistics, used: Array, row: Row) -> Conditional:
         found = self._components(segments)
         size, start, last = segments.size[None], _first_time(segments)[None], segments.last[None]
         half = jnp.maximum(size - 1, 0) / 2
         steps = jnp.where(size > 0, jnp.maximum(row.derived.time - (start + 2 * half), 1), 0)
         kept = jnp.where(size > 0, found.rho**steps, 0)  # the share of the last row's noise
-        reach = steps + (1 - kept) * half
+        old, new = self._roots(segments, row)
+        fresh, kept = (1 - kept**2) / (1 - found.rho**2) / new**2, kept * old / new
+        reach = steps + (1 - kept) * (half - found.pivot)
         mean = (1 - kept) * found.level + reach * found.slope + kept * last
         variance = (1 - kept) ** 2 * found.level_variance + reach**2 * found.slope_variance
-        variance += (1 - kept**2) / (1 - found.rho**2)
+        variance += fresh
         return Conditional(
             {"y": self._student(found, mean, variance)}, log_weights=found.log_weights
         )

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcp._models.contract import Model, SegmentModel, Series
+from jaxcp._models import weights
+from jaxcp._models.contract import Model, Row, Rule, SegmentModel, Series
 from jaxcp._models.robust_trend import outliers
 from jaxcp._models.robust_trend.family import RobustTrendFamily
+from jaxcp._models.robust_trend.weighted import WeightedFamily
 from jaxcp._models.scales import clipped_mean
 
 _LONGEST_LAG = 8
@@ -32,7 +34,11 @@ class RobustTrend(Model):
     array([8])
     """
 
+    _takes: ClassVar[tuple[str, ...]] = ("weights",)
     _vector: ClassVar[bool] = True
+
+    def _rules(self, rows: Row) -> list[Rule]:
+        return weights.rules(rows)
 
     def _annotated(self, series: Series) -> Series:
         return series._replace(rows=series.rows._replace(derived=outliers.screened(series)))
@@ -40,16 +46,17 @@ class RobustTrend(Model):
     def _bind(self, series: Series) -> SegmentModel:
         rows = series.rows.derived
         rows = outliers.screened(series) if rows is None else rows
-        centre = series.average(rows.value)
-        spread = series.average((rows.value - centre[None]) ** 2)
+        centre = weights.average(series, rows.value)
+        spread = weights.average(series, (rows.value - centre[None]) ** 2)
         constant = spread <= (4 * jnp.finfo(spread.dtype).eps * centre) ** 2
         unit = jnp.sqrt(jnp.where(constant, jnp.where(centre == 0, 1, centre**2), spread))
         resolution = 8 * jnp.finfo(spread.dtype).eps * (1 + jnp.abs(centre) / unit)
         calm = outliers.without_repeats(rows.calm / unit[None], rows.time, series.present)
         size = rows.time[-1].astype(jnp.int32) + 1
-        noise = jax.vmap(_noise, (1, 0, None)) if centre.ndim else _noise
-        scale, wandering, rho = noise(calm, resolution, size)
-        return RobustTrendFamily(
+        noise = jax.vmap(_noise, (1, 0, None, None)) if centre.ndim else _noise
+        scale, wandering, rho = noise(calm, resolution, size, outliers.variances(series, rows.time))
+        scale = scale * weights.typical(series)
+        return (RobustTrendFamily if series.rows.weights is None else WeightedFamily)(
             centre=centre,
             unit=unit,
             precision=scale / _LEVEL_RANGE,
@@ -62,7 +69,9 @@ class RobustTrend(Model):
         return self
 
 
-def _noise(calm: Array, resolution: Array, size: Array) -> tuple[Array, Array, Array]:
+def _noise(
+    calm: Array, resolution: Array, size: Array, variances: Any
+) -> tuple[Array, Array, Array]:
     """The variance's scale, how far the series wanders (0 to 1), and its autocorrelation.
 
     `calm` is in units of the series' standard deviation. If its variogram levels off, that level
@@ -72,7 +81,7 @@ def _noise(calm: Array, resolution: Array, size: Array) -> tuple[Array, Array, A
     far = jnp.clip(size // 10, 2, _LONGEST_LAG)
     near = jnp.maximum(far // 4, 1)
     lags = jnp.stack([jnp.ones_like(far), near, far])
-    variogram = jax.vmap(_variogram, (None, 0, None, None))(calm, lags, resolution, size)
+    variogram = jax.vmap(lambda lag: _variogram(calm, lag, resolution, size, variances))(lags)
     noisy = jnp.all(variogram > 0)
     noiseless = max(1e-6, 1000 * float(jnp.finfo(calm.dtype).eps))
     first, second, third = jnp.where(noisy, variogram, noiseless)
@@ -83,12 +92,15 @@ def _noise(calm: Array, resolution: Array, size: Array) -> tuple[Array, Array, A
     return level ** (1 - wandering), wandering, _autocorrelation(third / first, far)
 
 
-def _variogram(y: Array, lag: Array, resolution: Array, size: Array) -> Array:
+def _variogram(y: Array, lag: Array, resolution: Array, size: Array, variances: Any) -> Array:
     """The mean square of second differences at `lag`, scaled to the variance of white noise."""
     position = jnp.arange(len(y))
     squares = (y - 2 * y[position - lag] + y[position - 2 * lag]) ** 2 / 6
     used = (position >= 2 * lag) & (position < size)
-    return clipped_mean(squares, used, used & (squares > resolution**2))
+    resolved = used & (squares > resolution**2)
+    if variances is not None:
+        squares *= 6 / (variances + 4 * variances[position - lag] + variances[position - 2 * lag])
+    return clipped_mean(squares, used, resolved)
 
 
 def _autocorrelation(ratio: Array, lag: Array) -> Array:

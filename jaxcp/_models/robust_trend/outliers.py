@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxcp._models.contract import Series
 from jaxcp._numerics.trees import cast
@@ -38,8 +39,8 @@ def screened(series: Series) -> Screened:
         # Beside columns that vary, a constant one would only count against every change.
         varies = jnp.any((y != y[:1]) & present[:, None], 0)
         weight = weight[:, None] & (varies | ~jnp.any(varies))[None, :]
-        screen = jax.vmap(screen, (1, None), 1)
-    value, calm = screen(without_repeats(y, time, present), time[-1] + 1)
+        screen = jax.vmap(screen, (1, None, None), 1)
+    value, calm = screen(without_repeats(y, time, present), time[-1] + 1, variances(series, time))
     return cast(Screened(value[time], weight, calm[time], time, stuck), y.dtype)
 
 
@@ -56,6 +57,15 @@ def without_repeats(table: Array, time: Array, present: Array) -> Array:
     return jnp.zeros_like(table).at[slots].set(table, mode="drop")
 
 
+def variances(series: Series, time: Array) -> Array | None:
+    """Each reading's variance over that of a row with the mean weight, if there are weights."""
+    if (weights := series.rows.weights) is None:
+        return None
+    fresh = series.present & (jnp.diff(time, prepend=time[:1] - 1) > 0)
+    found = without_repeats(series.average(weights) / weights, time, fresh)
+    return jnp.where(found > 0, found, 1)
+
+
 def _stuck(table: Array, present: Array) -> Array:
     """The rows that repeat the last, if ties are far commoner next door than at a distance."""
 
@@ -68,15 +78,24 @@ def _stuck(table: Array, present: Array) -> Array:
     return repeats & sticky & (jnp.sum(present & ~repeats) >= _READINGS)
 
 
-def _screened_column(y: Array, size: Array) -> tuple[Array, Array]:
+def _screened_column(y: Array, size: Array, variances: Array | None) -> tuple[Array, Array]:
     position = jnp.arange(len(y))
     inner = (position > 0) & (position < size)
     drift, overall = _typical_difference(y - jnp.roll(y, 1), inner, size - 1)
+    # How much noisier than usual a difference is, and at worst a running median.
+    pair: ArrayLike = 1.0
+    widest: ArrayLike = 1.0
+    if variances is not None:
+        pair = jnp.sqrt((variances + jnp.roll(variances, 1)) / 2)
+        known = jnp.where(position < size, variances, 0)
+        widest = jnp.sqrt(lax.reduce_window(known, -jnp.inf, lax.max, (5,), (1,), "SAME"))
+        overall = _typical_difference((y - jnp.roll(y, 1) - drift) / pair, inner, size - 1)[1]
 
     def moves(values: Array) -> Array:
         return jnp.where(inner, values - jnp.roll(values, 1) - drift, 0)
 
-    bound = BOUND * jnp.maximum(overall, _local_noise(jnp.abs(moves(y)), size) / _LOUDER)
+    local = _local_noise(jnp.abs(moves(y)) / pair, size)
+    bound = BOUND * widest * jnp.maximum(overall, local / _LOUDER)
     middle = _running_median(y, drift, size)
     outlier = (jnp.abs(y - middle) > bound) & (size >= FEWEST)
     value = jnp.where(outlier, middle + jnp.sign(y - middle) * bound, y)

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcp._models import weights
 from jaxcp._models.contract import Conditional, Row, SegmentModel
 from jaxcp._models.normal.multivariate.whitening import Frame
 from jaxcp._numerics import layouts, moments
@@ -83,6 +84,7 @@ class Multivariate(SegmentModel):
     log_weight: Array
     covariance: str = static()  # "own", "shared" or "known"
     means: str = static()  # "proper", "flat", or "exchangeable" around a flat centre
+    weighted: bool = static(default=False, kw_only=True)  # whether the rows have weights
     _commutative: ClassVar[bool] = True
 
     @property
@@ -126,26 +128,29 @@ class Multivariate(SegmentModel):
         return f"a segment {short}has a constant or collinear column"
 
     def statistics(self, row: Row) -> Moments:
-        return layouts.of_point(self.frame.inward(row.y), self.covariance == "known")
+        point = layouts.of_point(self.frame.inward(row.y), self.covariance == "known")
+        return weights.counted(point._replace(weight=point.weight * weights.of(row)), row)
 
     def merge(self, left: Moments, right: Moments) -> Moments:
-        return moments.merge(left, right)
+        return weights.merge(moments.merge, left, right)
 
     # The marginal likelihood.
 
-    def _volume(self, size: Array, power: ArrayLike) -> Array:
-        """The determinant term of one segment's mean, and that of its weight."""
-        weight = power * size * jnp.exp(self.log_weight)
+    def _volume(self, size: Array, total: Array, power: ArrayLike) -> Array:
+        """The determinant terms of a segment of `size` rows, whose weights add up to `total`."""
+        weight = power * total * jnp.exp(self.log_weight)
         flat = (self.level.flat > 0) & (weight > 0)
         shrinkage = log(jnp.where(flat, weight, 1 + weight * self.level.slack))
         return self.frame.rank / 2 * (power * size * self.log_weight - shrinkage)
 
-    def _pool(self, data: Moments, power: ArrayLike) -> PooledScatter:
+    def _pool(self, statistics: Moments, power: ArrayLike) -> PooledScatter:
+        data, size = weights.bare(statistics), statistics.weight
         level, factor = self.level, power * jnp.exp(self.log_weight)
         weight = (1 - level.flat) * factor * data.weight / (1 + factor * level.slack * data.weight)
         gap = layouts.gap(data.mean, level.mean)
         total = moments.plus_outer(layouts.scaled(data.scatter, factor), weight, gap)
-        freedom, volume = power * data.weight - level.spent, self._volume(data.weight, power)
+        freedom, volume = power * size - level.spent, self._volume(size, data.weight, power)
+        volume += power * self.frame.rank * weights.log_root(statistics)
         return PooledScatter(freedom, volume, total, weight, layouts.scaled(gap, weight))
 
     def _without_centre(self, pool: PooledScatter) -> PooledScatter:
@@ -194,12 +199,14 @@ class Multivariate(SegmentModel):
 
     def _size_term(self, size: Array, power: ArrayLike) -> Array:
         def term(size: Array) -> Array:
-            return self._volume(size, power) + self._freedom_term(power * size - self.level.spent)
+            volume = 0.0 if self.weighted else self._volume(size, size, power)
+            return volume + self._freedom_term(power * size - self.level.spent)
 
         return jnp.vectorize(term)(size)
 
     def _data_term(self, statistics: Moments, power: ArrayLike) -> Array:
-        return self._scatter_term(self._pool(statistics, power))
+        pool = self._pool(statistics, power)
+        return self._scatter_term(pool) + (pool.log_volume if self.weighted else 0.0)
 
     def _contribution(self, statistics: Moments, power: ArrayLike) -> PooledScatter:
         if self._independent:
@@ -231,7 +238,7 @@ class Multivariate(SegmentModel):
             df = jnp.where(sound, df, self._columns + 1)
             return _Solved(mean, own, common, df, jnp.where(sound, scale, self._identity()))
 
-        return jax.vmap(one)(stacked, segments, pools, used)
+        return jax.vmap(one)(stacked, weights.bare(segments), pools, used)
 
     def _identity(self) -> Array:
         return jnp.diag(jnp.ones_like(self.frame.kept))
@@ -275,13 +282,13 @@ class Multivariate(SegmentModel):
         return Conditional(laws, {"mean": steps})
 
     def _predictive(self, segments: Moments, used: Array, row: Row) -> Conditional:
-        return self._predictive_each(repeat(self, len(used)), segments, used)
+        return self._predictive_each(repeat(self, len(used)), segments, used, row)
 
     def _predictive_each(
-        self, stacked: "Multivariate", segments: Moments, used: Array
+        self, stacked: "Multivariate", segments: Moments, used: Array, row: Row
     ) -> Conditional:
         solved = self._solve(stacked, segments, used)
-        spread = jnp.exp(-stacked.log_weight) + solved.own + solved.common**2
+        spread = jnp.exp(-stacked.log_weight) / weights.of(row) + solved.own + solved.common**2
         found = self._student(self._outward(solved.mean), spread, *self._margins(solved))
         return Conditional({"y": found})
 
@@ -317,7 +324,9 @@ class Multivariate(SegmentModel):
         return parameters["mean"]
 
     def _observation(self, parameters: dict[str, Array], row: Row) -> Law:
-        return law("norm", loc=parameters["mean"], scale=jnp.sqrt(parameters["variance"]))
+        return law(
+            "norm", loc=parameters["mean"], scale=jnp.sqrt(parameters["variance"] / weights.of(row))
+        )
 
 
 def _zero(pools: PooledScatter) -> PooledScatter:

@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcp._errors import InputError
+from jaxcp._models import weights
 from jaxcp._models.adapters.base import Derived
 from jaxcp._models.contract import Conditional, Row
 from jaxcp._models.normal.multivariate.conjugate import Level, Multivariate
@@ -142,7 +143,7 @@ class NonconjugateMultivariate(Derived):
         total = self._rule(segments, used, power, narrowing.COARSE + 32).log_total
         if not self._vague_ratio:
             return total
-        singular = jax.vmap(layouts.log_det)(segments.scatter)[1] | (
+        singular = jax.vmap(layouts.log_det)(weights.bare(segments).scatter)[1] | (
             segments.weight < self._min_size
         )
         return jnp.where(jnp.any(singular & used), -jnp.inf, total)
@@ -183,7 +184,7 @@ class NonconjugateMultivariate(Derived):
 
     def _predictive(self, segments: Moments, used: Array, row: Row) -> Conditional:
         def given(stacked: Multivariate, u: Array, spacing: Array) -> Conditional:
-            return self.base._predictive_each(stacked, segments, used)
+            return self.base._predictive_each(stacked, segments, used, row)
 
         return self._mixed(segments, used, given)
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcp import _checks
 from jaxcp._errors import InputError
+from jaxcp._models import weights
 from jaxcp._models.contract import Row, Rule, SegmentModel, Series
 from jaxcp._models.normal.multivariate import whitening
 from jaxcp._models.normal.multivariate.conjugate import Level, Multivariate, Wishart
@@ -158,7 +159,7 @@ def _frame(model: Any, series: Series) -> Frame:
     y, kind = series.rows.y, _kind(model.prior)
     origin = _vector("", 0, y)
     if model.variance is not None:
-        centre = origin if kind is NormalInverseWishart else series.average(y)
+        centre = origin if kind is NormalInverseWishart else weights.average(series, y)
         return whitening.frame(centre, _matrix("variance", model.variance, y))
     if kind is NormalInverseWishart:
         return whitening.frame(origin, _matrix("", 1, y))
@@ -191,7 +192,8 @@ def bind(model: Any, series: Series) -> SegmentModel:
     def spread() -> Array:
         """The variance of the series in units of the noise's, as `scales` has it."""
         white = frame if kind == "auto" or model.variance is not None else None
-        return jnp.maximum(whitening.spread_in(white or whitening.around_noise(series), series), 1)
+        found = whitening.spread_in(white or whitening.around_noise(series), series)
+        return jnp.maximum(found, 1 / weights.typical(series))
 
     level, centre, means, gamma = known("", frame.centre), None, "proper", None
     if _common_mean(model) is not None:
@@ -214,6 +216,7 @@ def bind(model: Any, series: Series) -> SegmentModel:
         level, means = level._replace(flat=zero + 1, spent=zero + (kind == "reference")), "flat"
     wishart = _wishart(model, frame, y)
     family = Multivariate(frame, level, wishart, centre, zero, _covariance(model), means)
+    family = family._replace(weighted=series.rows.weights is not None)
     ends = [
         None if value is None or model.vary == "variance" else known(name, value)
         for name, value in (("before", model.before), ("after", model.after))

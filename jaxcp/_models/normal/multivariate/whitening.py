@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._models import weights
 from jaxcp._models.contract import Series
 from jaxcp._models.scales import scales
 from jaxcp._numerics.triangular import cholesky, invert_lower
@@ -50,8 +51,8 @@ def standardised(series: Series) -> Frame:
 def spread_in(found: Frame, series: Series) -> Array:
     """The variance of the whole series in a frame, changes included, averaged over the columns."""
     z = jax.vmap(found.inward)(series.rows.y)
-    z = z - series.average(z)[None]
-    return series.average(jnp.sum(z**2, 1)) / found.rank
+    z = z - weights.average(series, z)[None]
+    return weights.average(series, jnp.sum(z**2, 1)) / found.rank
 
 
 def around_noise(series: Series) -> Frame:
@@ -87,6 +88,8 @@ def _correlation(series: Series, unit: Array) -> tuple[Array, Array]:
     y = series.rows.y
     steps = jnp.diff(y, axis=0)
     real = jnp.abs(steps) > 2 * jnp.finfo(y.dtype).eps * jnp.abs(y[1:])
+    if (given := series.rows.weights) is not None:
+        steps = steps * jnp.sqrt(2 / (1 / given[1:] + 1 / given[:-1]))[:, None]
     steps = jnp.where(real & series.present[1:, None], steps / unit[None], 0)
     most = 4.0 * len(unit) + 16
     steps = steps * jnp.sqrt(most / jnp.maximum(jnp.sum(steps**2, 1), most))[:, None]

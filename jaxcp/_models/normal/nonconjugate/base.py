@@ -21,6 +21,7 @@ from jax.typing import ArrayLike
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Conditional, Row
 from jaxcp._models.normal.conjugate import NO_FREEDOM, Linear, Noise, PooledSquares
+from jaxcp._models.weights import of as weight_of
 from jaxcp._numerics.least_squares import Solved
 from jaxcp._numerics.quadrature import several_peaks
 from jaxcp._numerics.special import LOG_2PI, finite_or, lgamma, log, logsumexp
@@ -287,7 +288,11 @@ class Nonconjugate(Linear):
             spread = jnp.sum(jnp.einsum("i,sij->sj", design, root) ** 2, -1)
             noise = self._level_at(case, point)
             return Conditional(
-                {"y": noise.around(mean @ design, spread + jnp.exp(offsets)[source])}
+                {
+                    "y": noise.around(
+                        mean @ design, spread + jnp.exp(offsets)[source] / weight_of(row)
+                    )
+                }
             )
 
         return self._mixed(case, laws_at) if len(self._scalars(len(case.least))) < 2 else None

@@ -17,10 +17,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcp._models.contract import Conditional, Row, SegmentModel
+from jaxcp._models.contract import Conditional, Row, SegmentModel, Series
 from jaxcp._models.normal.coefficients import Coefficients, Conjugate, Known
 from jaxcp._models.normal.conjugate import NO_FREEDOM, Linear, OwnVariance, PooledSquares
 from jaxcp._models.normal.nonconjugate.base import Case, Nonconjugate, Point, weights_of
+from jaxcp._models.weights import bare, log_root
+from jaxcp._models.weights import of as weight_of
+from jaxcp._models.weights import typical as typical_weight
 from jaxcp._numerics import least_squares, moments
 from jaxcp._numerics.laws import law
 from jaxcp._numerics.least_squares import Solved
@@ -54,7 +57,7 @@ class ChangingVariance(Nonconjugate):
 
     def _case(self, families: Any, segments: Moments, power: ArrayLike) -> Case:
         flat = Coefficients(self.coefficients.slopes, intercept=self.coefficients.intercept)
-        whole = self._merged(segments, jnp.ones_like(segments.weight))
+        whole, held = self._merged(segments, jnp.ones_like(segments.weight)), bare(segments)
 
         def bounds(data: Moments, other: Moments) -> tuple[Array, ...]:
             if isinstance(self.coefficients, Known):
@@ -67,7 +70,7 @@ class ChangingVariance(Nonconjugate):
             most += self.coefficients.most(data) if self.coefficients.proper else 0
             return own.residual, most, own.residual <= own.rounding, own.lost
 
-        least, most, exact, lost = jax.vmap(bounds)(segments, take(segments, slice(None, None, -1)))
+        least, most, exact, lost = jax.vmap(bounds)(held, take(held, slice(None, None, -1)))
         freedom = segments.weight * power - (0 if self.coefficients.proper else lost[::-1])
         return Case(families, segments, power, least, most, exact, freedom, flat.fit(whole, 1.0))
 
@@ -77,7 +80,8 @@ class ChangingVariance(Nonconjugate):
         return case.prepared.residual <= case.prepared.rounding
 
     def _merged(self, segments: Moments, weights: Array) -> Moments:
-        parts = [least_squares.weighted(take(segments, j), weights[j]) for j in range(len(weights))]
+        held = bare(segments)
+        parts = [least_squares.weighted(take(held, j), weights[j]) for j in range(len(weights))]
         return parts[0] if len(parts) == 1 else moments.merge(*parts)
 
     def _prior_at(self, point: Point) -> Coefficients:
@@ -86,9 +90,11 @@ class ChangingVariance(Nonconjugate):
 
     def _pool_at(self, case: Case, point: Point, offsets: Array) -> PooledSquares:
         merged = self._merged(case.segments, weights_of(offsets))
-        pool = self._replace(coefficients=self._prior_at(point))._pool(merged, case.power)
+        plain = self._replace(coefficients=self._prior_at(point), weighted=False)
+        pool = plain._pool(merged, case.power)
         weights = case.power * case.segments.weight
         volume = pool.log_volume - jnp.sum(weights * offsets) / 2
+        volume += case.power * jnp.sum(log_root(case.segments))
         return pool._replace(freedom=jnp.sum(weights) - self.spent, log_volume=volume)
 
     def _solve_at(self, case: Case, point: Point, offsets: Array) -> Solved:
@@ -172,9 +178,10 @@ class CommonMean(Linear):
 
     def _kernels(self, stacked: Any, segments: Moments, power: ArrayLike) -> _Kernels:
         """With levels counted from the first segment's, so that an offset costs no accuracy."""
-        weight, level = segments.weight * power, segments.mean[-1]
-        scale = stacked.scale + power * segments.scatter[-1][-1] / 2
-        shape = jnp.where(weight > 0, stacked.shape + weight / 2, 0)
+        data = bare(segments)
+        weight, level = data.weight * power, data.mean[-1]
+        scale = stacked.scale + power * data.scatter[-1][-1] / 2
+        shape = jnp.where(weight > 0, stacked.shape + power * segments.weight / 2, 0)
         return _Kernels(shape, jnp.where(scale > 0, scale, 1), weight, level - level[0])
 
     def _nodes(self, kernels: _Kernels, origin: Array) -> tuple[Array, Array]:
@@ -199,8 +206,9 @@ class CommonMean(Linear):
     def _joint_each(self, families: Any, segments: Sequence[Moments], power: ArrayLike) -> Array:
         priors, data = (jax.tree.map(lambda *a: jnp.stack(a), *t) for t in (families, segments))
         kernels = self._kernels(priors, data, power)
-        present = kernels.weight > 0
-        constants = lgamma(jnp.where(present, kernels.shape, 1)) - kernels.weight / 2 * LOG_2PI
+        present, rows = kernels.weight > 0, power * data.weight
+        constants = lgamma(jnp.where(present, kernels.shape, 1)) - rows / 2 * LOG_2PI
+        constants, data = constants + power * log_root(data), bare(data)
         if self._proper:
             constants += priors.shape * log(priors.scale) - lgamma(priors.shape)
         value = logsumexp(self._nodes(kernels, data.mean[-1][0])[1])
@@ -208,7 +216,7 @@ class CommonMean(Linear):
         if self._proper:
             return value
         exact = data.scatter[-1][-1] <= 0
-        valid = (jnp.sum(kernels.weight) > 1 + NO_FREEDOM) & ~jnp.any(exact & present)
+        valid = (jnp.sum(rows) > 1 + NO_FREEDOM) & ~jnp.any(exact & present)
         return jnp.where(jnp.all(exact), jnp.inf, jnp.where(valid, value, -jnp.inf))
 
     # The lattice's u is the t of a `Warp`: the mean near the peaks, and far off its logarithm.
@@ -237,26 +245,29 @@ class CommonMean(Linear):
     def _given(self, u: Array) -> tuple[Array, SegmentModel]:
         mean, log_slope = self._warp().at(u)
         family = OwnVariance(Known(0, mean[None], False), 0, self.name, self.shape, self.scale)
-        return log_slope + self._log_prior(mean - self._normal[0]), family
+        density = log_slope + self._log_prior(mean - self._normal[0])
+        return density, family._replace(weighted=self.weighted)
 
-    def located(self, blocks: Moments, y: Array, size: Array) -> "CommonMean":
-        """The family with its `peaks`, from the moments of short blocks and the first `size` of y.
+    def located(self, blocks: Moments, sizes: Array, series: Series) -> "CommonMean":
+        """The family with its `peaks`, from the moments of short blocks that have these `sizes`.
 
         They are sought as if each of a few rows had its own variance, and then each block.
         """
         (centre, precision), used = self._normal, blocks.weight > 0
+        y, size, usual = series.rows.y, jnp.asarray(series.size), typical_weight(series)
         count, scatter = jnp.sum(used, dtype=y.dtype), blocks.scatter[-1][-1]
-        shape = jnp.where(used, self.shape + blocks.weight / 2, 0)
+        shape = jnp.where(used, self.shape + sizes / 2, 0)
         fine = _Kernels(shape, self.scale / count + scatter / 2, blocks.weight, blocks.mean[-1])
-        typical = log(self.scale + scatter / jnp.maximum(blocks.weight, 1))
+        typical = log(self.scale + scatter / jnp.maximum(sizes, 1))
         typical = jnp.exp(jnp.sum(jnp.where(used, typical, 0)) / count)
         share = (size / _SAMPLE).astype(y.dtype)
-        rows = y[((jnp.arange(_SAMPLE, dtype=y.dtype) + 0.5) * share).astype(size.dtype)]
-        rough = _Kernels(jnp.full_like(rows, share / 2), typical, jnp.ones_like(rows), rows)
+        chosen = ((jnp.arange(_SAMPLE, dtype=y.dtype) + 0.5) * share).astype(size.dtype)
+        rows, precisions = y[chosen], (jnp.ones_like(y) * weight_of(series.rows))[chosen]
+        rough = _Kernels(jnp.full_like(rows, share / 2), typical, precisions, rows)
         starts = jnp.append(rows[:: _SAMPLE // 16], centre)
         peaks = jax.vmap(lambda start: rough.climb(start, centre, precision)[0])(starts)
         heights = jax.vmap(rough.log_height)(peaks) + self._log_prior(peaks - centre)
-        first, near = peaks[jnp.argmax(heights)], 2 * jnp.sqrt(typical)
+        first, near = peaks[jnp.argmax(heights)], 2 * jnp.sqrt(typical / usual)
         others = jnp.where(jnp.abs(peaks - first) > near, heights, -jnp.inf)
         peaks = jnp.stack(
             [first, jnp.where(others.max() > -jnp.inf, peaks[others.argmax()], first)]
@@ -275,24 +286,26 @@ class CommonMean(Linear):
 
     def _conditional_each(self, stacked: Any, segments: Moments, used: Array) -> Conditional:
         kernels = self._kernels(stacked, segments, 1.0)
-        points, terms = self._nodes(kernels, segments.mean[-1][0])
+        points, terms = self._nodes(kernels, bare(segments).mean[-1][0])
         shape, scales = jnp.where(used, kernels.shape, 1), jax.vmap(kernels.scale_at)(points)
         variance = law("invgamma", a=jnp.broadcast_to(shape, scales.shape), scale=scales)
         return Conditional({"variance": variance}, log_weights=terms - logsumexp(terms))
 
     def _predictive(self, segments: Moments, used: Array, row: Row) -> Conditional | None:
         kernels = self._kernels(repeat(self, len(used)), segments, 1.0)
-        points, terms = self._nodes(kernels, segments.mean[-1][0])
+        points, terms = self._nodes(kernels, bare(segments).mean[-1][0])
         shape = jnp.where(used, kernels.shape, 1)[None]
-        width = jnp.sqrt(jax.vmap(kernels.scale_at)(points) / shape)
-        student = law("t", df=2 * shape, loc=segments.mean[-1][0] + points[:, None], scale=width)
+        width = jnp.sqrt(jax.vmap(kernels.scale_at)(points) / (shape * weight_of(row)))
+        student = law(
+            "t", df=2 * shape, loc=bare(segments).mean[-1][0] + points[:, None], scale=width
+        )
         return Conditional({"y": student}, log_weights=terms - logsumexp(terms))
 
     def _draw_each(
         self, key: Array, stacked: Any, segments: Moments, used: Array
     ) -> dict[str, Array]:
         # A node serves only to draw the variances. The mean is then drawn given them.
-        keys, origin = jax.random.split(key, 3), segments.mean[-1][0]
+        keys, origin = jax.random.split(key, 3), bare(segments).mean[-1][0]
         kernels = self._kernels(stacked, segments, 1.0)
         points, terms = self._nodes(kernels, origin)
         scale = kernels.scale_at(points[jax.random.categorical(keys[0], terms)])

@@ -23,6 +23,7 @@ from jax.typing import ArrayLike
 from jaxcp._models.contract import Conditional
 from jaxcp._models.normal.conjugate import PooledSquares
 from jaxcp._models.normal.nonconjugate.base import Case, Nonconjugate, Point, weights_of
+from jaxcp._models.weights import bare, log_root
 from jaxcp._numerics import least_squares, moments
 from jaxcp._numerics.least_squares import Factor, Solved
 from jaxcp._numerics.moments import Moments
@@ -109,16 +110,16 @@ class JointPrior(Nonconjugate):
         return max(self.spent + 1, count + 1)
 
     def _case(self, families: Any, segments: Moments, power: ArrayLike) -> Case:
-        flat, slots = self.coefficients, len(segments.weight)
-        own = jax.vmap(lambda data: flat.fit(data, 1.0))(segments)
-        parts = (take(segments, j) for j in range(slots))
+        flat, slots, held = self.coefficients, len(segments.weight), bare(segments)
+        own = jax.vmap(lambda data: flat.fit(data, 1.0))(held)
+        parts = (take(held, j) for j in range(slots))
         whole = flat.fit(functools.reduce(moments.merge, parts), 1.0)
         most, lines = jnp.broadcast_to(whole.residual, slots), self._lines(slots)
         if lines is not None:
             lines = lines if flat.intercept else jnp.pad(lines, ((0, 0), (1, 0)))
-            most = jax.vmap(least_squares.about)(segments, lines)
-        rows = jax.vmap(lambda data: rows_of(data, flat.intercept))(segments)
-        centred = jax.vmap(lambda data: least_squares.reduce(data).residual)(segments)
+            most = jax.vmap(least_squares.about)(held, lines)
+        rows = jax.vmap(lambda data: rows_of(data, flat.intercept))(held)
+        centred = jax.vmap(lambda data: least_squares.reduce(data).residual)(held)
         exact, freedom = own.residual <= own.rounding, segments.weight * power
         prepared = rows, centred, whole.residual <= whole.rounding
         return Case(families, segments, power, own.residual, most, exact, freedom, prepared)
@@ -143,6 +144,7 @@ class JointPrior(Nonconjugate):
         weights, sizes = weights_of(offsets), case.power * case.segments.weight
         found, volume = self._factor(case, point, weights)
         volume -= (jnp.sum(log(found.pivots)) + jnp.sum(sizes * offsets)) / 2
+        volume += case.power * jnp.sum(log_root(case.segments))
         residual = found.residual + case.power * jnp.sum(weights * case.prepared[1])
         return PooledSquares(
             jnp.sum(sizes) - self.spent, volume, residual, jnp.zeros_like(residual)

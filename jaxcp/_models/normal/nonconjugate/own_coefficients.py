@@ -27,6 +27,7 @@ from jaxcp._models.normal.conjugate import (
     SharedVariance,
 )
 from jaxcp._models.normal.nonconjugate.base import Case, Nonconjugate, Point
+from jaxcp._models.weights import bare
 from jaxcp._numerics import least_squares
 from jaxcp._numerics.laws import law
 from jaxcp._numerics.least_squares import Solved
@@ -52,10 +53,11 @@ class OwnCoefficients(Nonconjugate):
     @property
     def _plain(self) -> Linear:
         """The conjugate family that needs as many rows."""
+        fields = self.coefficients, self.spent, self.name
         if self.variance is not None:
-            return KnownVariance(self.coefficients, self.spent, self.name, self.variance)
+            return KnownVariance(*fields, self.variance, weighted=self.weighted)
         family = OwnVariance if self.variances == "free" else SharedVariance
-        return family(self.coefficients, self.spent, self.name, self.shape, self.scale)
+        return family(*fields, self.shape, self.scale, weighted=self.weighted)
 
     @property
     def _min_size(self) -> int:
@@ -69,11 +71,11 @@ class OwnCoefficients(Nonconjugate):
 
         def bounds(family: OwnCoefficients, data: Any) -> tuple[Array, ...]:
             pool, prior = family._pool(data, 1.0), family.coefficients
-            least = pool.residual
+            least, own = pool.residual, bare(data)
             if prior.proper:
-                moments = data.moments if isinstance(data, Marked) else data
+                moments = own.moments if isinstance(own, Marked) else own
                 least = least_squares.reduce(moments, origin=not prior.intercept).residual
-            most = prior.most(whole if self.variances == "free" else data)
+            most = prior.most(bare(whole) if self.variances == "free" else own)
             return least, most, least <= pool.rounding, pool.freedom + (power - 1) * data.weight
 
         return Case(families, segments, power, *jax.vmap(bounds)(families, segments))
@@ -95,7 +97,7 @@ class OwnCoefficients(Nonconjugate):
         return PooledSquares(*(jnp.sum(jnp.where(case.present, part, 0)) for part in pools))
 
     def _each(self, case: Case, point: Point, offsets: Array, power: ArrayLike) -> Solved:
-        priors, segments = self._priors(case, point, offsets), _weighted(case.segments, power)
+        priors, segments = self._priors(case, point, offsets), _weighted(bare(case.segments), power)
         mean, root = jax.vmap(lambda prior, data: prior.solve(data))(priors, segments)
         return Solved(mean, root * jnp.exp(offsets / 2)[:, None, None])
 
