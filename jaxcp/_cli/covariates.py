@@ -15,7 +15,18 @@ from jaxcp._threshold.api import threshold
 MODELS = {"switchpoint": ("prior", "seed"), "threshold": ("prior", "vary", "min_size")}
 _FLAGS = (
     *models.OPTIONS,
-    *("time", "by", "trials", "exposure", "observed", "changes", "min_size", "method", "seed"),
+    *(
+        "time",
+        "by",
+        "each",
+        "trials",
+        "exposure",
+        "observed",
+        "changes",
+        "min_size",
+        "method",
+        "seed",
+    ),
 )
 
 
@@ -35,8 +46,8 @@ def check(arguments: argparse.Namespace) -> None:
     if (model == "switchpoint" or arguments.intersection) and len(x) != 1:
         flag = "--intersection" if arguments.intersection else "--model switchpoint"
         raise InputError(f"{flag} needs one regressor, not {len(x)}. Give --x one column.")
-    if arguments.intersection and arguments.by is not None:
-        raise InputError("--intersection takes one series. Leave out --by.")
+    if arguments.intersection and (arguments.by not in (None, "none") or arguments.each):
+        raise InputError("--intersection takes one series. Leave out --by and --each.")
 
 
 def solve(arguments: argparse.Namespace, y: Any, columns: Mapping[str, Any]) -> Result:

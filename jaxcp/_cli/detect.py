@@ -1,99 +1,159 @@
 """`jaxcp detect`."""
 
 import argparse
-import collections
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 import jaxcp
 from jaxcp._cli import common, covariates, models
 from jaxcp._cli.groups import Groups
+from jaxcp._cli.wording import in_flags
 from jaxcp._errors import InputError
 from jaxcp._files import roles
 from jaxcp._files.table import Table
 from jaxcp._numerics.host import Indices
 from jaxcp._numerics.launch import in_threads
+from jaxcp._posterior.posterior import Posterior
 from jaxcp._progress import progress_bar
 
+EXAMPLES = """\
+jaxcp detect sales.csv
+jaxcp detect sales.xlsx --column units --time year+month --plot changes.png
+jaxcp detect orders.csv --by shop --model poisson --output changes.csv
+jaxcp detect sensors.parquet --each --json
+jaxcp detect signups.csv --column signups --trials visitors --changes 0..2
+jaxcp detect doses.csv --model regression --column response --x dose age
+"""
 _BESIDE = ("x", "z", "trials", "exposure", "observed")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of the command."""
+    # fmt: off
     add = parser.add_argument_group("columns, by name or by number from 1").add_argument
-    add("--column", action="append", metavar="C", help="the signal; repeat it for several")
-    add("--time", metavar="T", help="the labels and order of the rows; none to use neither")
-    add("--by", metavar="GROUP", help="analyse the rows of each group apart")
-    add("--x", action="extend", nargs="+", metavar="C", help="regressors")
-    add("--z", action="extend", nargs="+", metavar="C", help="what sets a threshold's regime")
-    for name in _BESIDE[2:]:
-        add(f"--{name}", nargs=1, metavar="C", help=f"as {name}= in jaxcp.detect")
+    add("--column", action="append", metavar="C",
+        help="the values to analyse; repeat it for several (default: all that hold measurements)")
+    add("--time", metavar="T",
+        help="the column that labels and orders the rows, or several as in date+hour; none keeps "
+        "the file's order (default: the evident one)")
+    add("--by", metavar="GROUP",
+        help="analyse the rows of each group apart, as in --by shop or --by shop+product; none "
+        "takes all rows as one series")
+    add("--each", action="store_true", default=None,
+        help="analyse each column apart, and not all together for the changes that they share")
+    add("--x", action="extend", nargs="+", metavar="C",
+        help="the regressors, as in --x price temperature")
+    add("--z", action="extend", nargs="+", metavar="C",
+        help="for --model threshold: the one or two columns that decide a row's regime")
+    add("--trials", nargs=1, metavar="C",
+        help="how many trials each count of successes is out of, as in --trials visitors")
+    add("--exposure", nargs=1, metavar="C",
+        help="the time or size over which each count was made, as in --exposure hours")
+    add("--observed", nargs=1, metavar="C",
+        help="for waiting times: 1 where the wait ended, and 0 where it was cut short")
     add = parser.add_argument_group("model").add_argument
     add("--model", type=str.lower, default="auto", metavar="M",
-        choices=("auto", *models.MODELS, *covariates.MODELS), help="%(choices)s")  # fmt: skip
-    add("--changes", help="a count (1), a range (0..4), a rate (0.01) or epidemic; by default any")
-    add("--vary", help="what changes, such as both, mean, coefficients or variance")
-    add("--prior", choices=("auto", "reference"))
-    add("--errors", choices=("independent", "ar1", "ar1-restart"))
-    add("--degree", type=int, help="of a trend")
+        choices=("auto", *models.MODELS, *covariates.MODELS),
+        help="what the values are like between changes: %(choices)s (default: auto, which "
+        "chooses from the values)")
+    add("--changes",
+        help="how many changes there may be: a count (1), a range (0..4), a probability for each "
+        "row (0.01), epidemic (a change and its return) or any (the default)")
+    add("--vary", metavar="WHAT",
+        help="what changes: both, mean or variance for normal; both, coefficients or variance for "
+        "trend and regression; rate or both for gamma")
+    add("--prior", choices=("auto", "reference"),
+        help="auto (the default) is scaled from the data; reference is the papers' improper prior")
+    add("--errors", choices=("independent", "ar1", "ar1-restart"),
+        help="for the normal models: independent noise (the default), or noise that is correlated "
+        "from row to row, across changes (ar1) or within segments (ar1-restart)")
+    add("--degree", type=int, metavar="N",
+        help="for --model trend: 1 for lines (the default), 2 for parabolas, and so on")
     add("--intersection", nargs="?", const="range", choices=("range", "gap", "line"),
-        help="also where a regression's lines cross; by default within range")  # fmt: skip
-    add("--min-size", type=int, metavar="N", help="the fewest observations in a segment")
-    add("--method", choices=("auto", "exact", "pruned", "rjmcmc", "gibbs"))
-    add("--seed", type=int)
+        help="for --model regression: also say where the lines cross, within the range of --x "
+        "(the default), in the gap at the change, or anywhere on the line")
+    add("--min-size", type=int, metavar="N",
+        help="the fewest observations between two changes, as in --min-size 7")
+    add("--method", choices=("auto", "exact", "pruned", "rjmcmc", "gibbs"),
+        help="how to compute: exact; pruned, for long series; or by one of two samplers "
+        "(default: auto, which is exact where that is affordable)")
+    add("--seed", type=int, metavar="N", help="the seed of any random draws (default: 0)")
+    # fmt: on
     common.add_file_arguments(parser)
 
 
-def _columns(table: Table, arguments: argparse.Namespace) -> dict[str, list[int]]:
-    """The table's columns for each argument of `detect`. The user is told of those chosen here."""
-    found = {name: [table.find(c) for c in getattr(arguments, name) or ()] for name in _BESIDE}
-    found["by"] = [] if arguments.by is None else [table.find(arguments.by)]
-    untimed = arguments.time == "none" and "none" not in table.names
-    found["index"] = [] if arguments.time is None or untimed else [table.find(arguments.time)]
-    named = [table.find(name) for name in arguments.column or ()]
-    time, found["y"] = roles.choose(table, [j for js in found.values() for j in js], named)
-    said = [] if named else [f"values: {', '.join(table.names[j] for j in found['y'])} (--column)"]
-    if arguments.time is None and time is not None and arguments.model not in covariates.MODELS:
-        found["index"] = [time]
-        said.append(f"time: {table.names[time]} (--time)")
-    if said:
-        common.tell(f"Using {'; '.join(said)}.")
-    return found
+class _Series(NamedTuple):
+    """One analysis: its columns, its rows in the order of time, and their labels."""
+
+    columns: tuple[int, ...]
+    rows: Indices
+    labels: NDArray[Any] | None
 
 
-def _values(table: Table, columns: list[int], labels: bool = False) -> Any:
-    if labels and len(columns) == 1 and table.kinds[columns[0]] == "text":
-        return table.labels(columns[0])
-    stacked = np.column_stack([table.numbers(j) for j in columns])
-    return stacked[:, 0] if len(columns) == 1 else stacked
+def _roles(table: Table, arguments: argparse.Namespace, taken: list[int]) -> roles.Roles:
+    def named(name: str | None) -> list[int] | None:
+        if name == "none" and "none" not in table.names:
+            return []
+        return None if name is None else table.find_several(name)
+
+    time, by = named(arguments.time), named(arguments.by)
+    if arguments.model in covariates.MODELS:
+        time = []
+    if arguments.x and by is None:  # a regression may well pool several rows for each time
+        by = []
+    values = [table.find(name) for name in arguments.column or ()]
+    return roles.choose(table, values, time, by, taken)
 
 
-def _groups(table: Table, by: int) -> dict[str, Indices]:
-    rows = collections.defaultdict(list)
-    for row, label in enumerate(table.labels(by)):
-        if label is None:
-            raise InputError(
-                f"Line {table.lines[row]} has nothing in column {table.names[by]!r}. Give each row "
-                "its group."
-            )
-        rows[label].append(row)
-    return {label: np.array(members) for label, members in rows.items()}
+def _values(table: Table, columns: list[int] | tuple[int, ...], model: Any = False) -> Any:
+    """Columns as numbers, or one as labels if `model` reads those. None may read either."""
+    j, labelled = columns[0], model is None or getattr(model, "_labelled", False)
+    if labelled and len(columns) == 1 and not table.holds_numbers(j, plain=model is not None):
+        return table.labels(j)
+    return (
+        table.numbers(j)
+        if len(columns) == 1
+        else np.column_stack(list(map(table.numbers, columns)))
+    )
 
 
-def _each(solve: Callable[[Indices], Any], groups: dict[str, Indices]) -> Groups:
-    def attempt(rows: Indices) -> Any:
+def _series(table: Table, found: roles.Roles, each: bool) -> dict[str, _Series]:
+    """The analyses that are asked for, by name."""
+    groups = roles.groups(table, found.by) if found.by else {"": np.arange(len(table.lines))}
+    arranged = {name: roles.arrange(found.clock, rows) for name, rows in groups.items()}
+    if any(np.any(arranged[name][0] != rows) for name, rows in groups.items()):
+        common.tell("Sorted the rows by time, the oldest first. Indices count the sorted rows.")
+    if not each:
+        return {name: _Series(tuple(found.values), *rows) for name, rows in arranged.items()}
+    series: dict[str, _Series] = {}
+    for group, rows in arranged.items():
+        for j in found.values:
+            name = f"{group} / {table.names[j]}" if found.by else table.names[j]
+            series[f"{name} ({j + 1})" if name in series else name] = _Series((j,), *rows)
+    return series
+
+
+def _all(
+    solve: Callable[[_Series], Posterior],
+    series: Mapping[str, _Series],
+    arguments: argparse.Namespace,
+) -> dict[str, Posterior | str]:
+    """The posterior of each series, or the reason why it has none."""
+
+    def attempt(one: _Series) -> Posterior | str:
         try:
-            post = solve(rows)
-            post.summary()  # its lazy parts too are computed on all cores
+            post = solve(one)
+            post.to_dict()  # its lazy parts too are computed on all cores
         except InputError as error:
-            return str(error)
+            return in_flags(str(error), arguments)
         return post
 
     results = {}
-    with progress_bar(len(groups), "groups", None) as advance:
-        for name, result in zip(groups, in_threads(attempt, groups.values()), strict=True):
+    with progress_bar(len(series), "series", None) as advance:
+        for name, result in zip(series, in_threads(attempt, series.values()), strict=True):
             results[name] = result
             advance(1)
     failed = [(name, result) for name, result in results.items() if isinstance(result, str)]
@@ -101,7 +161,7 @@ def _each(solve: Callable[[Indices], Any], groups: dict[str, Indices]) -> Groups
         raise InputError("No group has an answer. For {!r}: {}".format(*failed[0]))
     if failed:
         common.tell(f"{len(failed)} of {len(results)} groups have no answer; the result says why.")
-    return Groups(results)
+    return results
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -111,32 +171,48 @@ def run(arguments: argparse.Namespace) -> None:
     model = None if along else models.model_of(arguments)
     changes = models.changes_of(arguments.changes)
     table = common.read_table(arguments)
-    columns = _columns(table, arguments)
-    data = {name: _values(table, columns[name]) for name in _BESIDE if columns[name]}
+    columns = {name: [table.find(c) for c in getattr(arguments, name) or ()] for name in _BESIDE}
+    found = _roles(table, arguments, [j for js in columns.values() for j in js])
+    data = {name: _values(table, js) for name, js in columns.items() if js}
     if along:
-        with table.locating(columns):
-            result = covariates.solve(arguments, _values(table, columns["y"]), data)
+        with table.locating(columns | {"y": found.values}):
+            result = covariates.solve(arguments, _values(table, found.values), data)
         return common.emit(result, arguments)
-    data["y"] = _values(table, columns["y"], labels=model is None or model._labelled)
-    if columns["index"]:
-        data["index"] = table.times(columns["index"][0])
+    several = len(found.values) > 1 and not arguments.column and not arguments.intersection
+    each = bool(arguments.each or (several and table.turned and not data))
+    if several and not arguments.each:
+        common.tell(
+            "Each series is analysed apart. For changes that some share, give --column for each."
+            if each
+            else f"The {len(found.values):,} columns are analysed together, for changes that they "
+            "share. To analyse each apart, give --each."
+        )
+    series = _series(table, found, each)
+    signals = {
+        js: _values(table, js, model) for js in dict.fromkeys(s.columns for s in series.values())
+    }
     settings = models.given(arguments, ("min_size", "method", "seed"))
+    many = each or bool(found.by)
 
-    def solve(rows: Indices) -> Any:
-        with table.locating(columns, rows):
-            chosen = {name: values[rows] for name, values in data.items()}
-            progress = False if columns["by"] else None
-            return jaxcp.detect(
-                model=model, changes=changes, progress=progress, **chosen, **settings
+    def solve(one: _Series) -> Posterior:
+        with table.locating(columns | {"y": list(one.columns), "index": found.time}, one.rows):
+            post = jaxcp.detect(
+                signals[one.columns][one.rows],
+                model,
+                changes=changes,
+                index=one.labels,
+                progress=False if many else None,
+                **{name: values[one.rows] for name, values in data.items()},
+                **settings,
             )
+        names = tuple(table.names[j] for j in one.columns)
+        post._timeline = post._timeline._replace(columns=names)
+        return post
 
-    groups = (
-        _groups(table, columns["by"][0]) if columns["by"] else {"": np.arange(len(table.lines))}
+    if many:
+        return common.emit(Groups(_all(solve, series, arguments)), arguments)
+    post = solve(series[""])
+    return common.emit(
+        covariates.Crossed(post, arguments.intersection) if arguments.intersection else post,
+        arguments,
     )
-    ordered = {name: roles.in_order(data.get("index"), rows) for name, rows in groups.items()}
-    if any(np.any(ordered[name] != rows) for name, rows in groups.items()):
-        common.tell("Sorted the rows by time, the oldest first. Indices count the sorted rows.")
-    found: Any = _each(solve, ordered) if columns["by"] else solve(ordered[""])
-    if arguments.intersection:
-        found = covariates.Crossed(found, arguments.intersection)
-    return common.emit(found, arguments)

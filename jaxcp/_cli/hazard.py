@@ -3,6 +3,8 @@
 import argparse
 from typing import Any
 
+import numpy as np
+
 from jaxcp import hazard
 from jaxcp._cli import common
 from jaxcp._cli.models import changes_of
@@ -16,6 +18,11 @@ SHAPES: dict[str, Any] = {
     "constant": hazard.Constant,
     "weibull": hazard.Weibull,
 }
+EXAMPLES = """\
+jaxcp hazard churn.csv --time months --observed left
+jaxcp hazard failures.xlsx --time hours --observed failed --shape bathtub --plot hazard.png
+jaxcp hazard failures.csv --time hours --compare --json
+"""
 _TAKEN_BY = {"changes": ("step",), "direction": ("step", "weibull")}
 
 
@@ -26,13 +33,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--observed", metavar="D", help="1 for an event, 0 where censored; by default all events")
     add("--entry", metavar="E", help="the age at which each unit came under observation")
     add = parser.add_argument_group("model").add_argument
-    add("--shape", type=str.lower, choices=tuple(SHAPES), help="by default step")
+    add(
+        "--shape",
+        type=str.lower,
+        choices=tuple(SHAPES),
+        help="how the hazard moves with age; by default step",
+    )
     add("--changes", help="the number of steps (2), or a range (0..3); by default 1")
     add("--direction", choices=("up", "down"), help="of a step or a Weibull hazard")
     add("--compare", action="store_true", help="weigh the shapes against each other; fit none")
-    add("--prior", choices=("auto", "reference"), default="auto")
-    add("--method", choices=("auto", "grid", "gibbs"), default="auto")
-    add("--seed", type=int, default=0)
+    add("--prior", choices=("auto", "reference"), default="auto",
+        help="auto (the default) is scaled from the data; reference is improper")  # fmt: skip
+    add("--method", choices=("auto", "grid", "gibbs"), default="auto",
+        help="integrate on a grid, or sample; by default the grid where it serves")  # fmt: skip
+    add("--seed", type=int, default=0, help="the seed of any random draws; by default 0")
     common.add_file_arguments(parser)
 
 
@@ -60,7 +74,11 @@ def run(arguments: argparse.Namespace) -> None:
     named = {"times": arguments.time, "observed": arguments.observed, "entry": arguments.entry}
     columns = {key: [table.find(name)] for key, name in named.items() if name is not None}
     values: dict[str, Any] = {key: table.numbers(column) for key, (column,) in columns.items()}
-    if arguments.observed is None and len(table.names) > len(columns):
+    if censored := list(table.lower_bounds(columns["times"][0])):
+        values["observed"] = np.array(values.get("observed", np.ones(len(table.lines))))
+        values["observed"][censored] = 0
+        common.tell(f"Taking the {len(censored):,} time(s) that are lower bounds as censored.")
+    elif arguments.observed is None and len(table.names) > len(columns):
         common.tell(
             "Taking every row as an event. If some are censored, name the flag: --observed."
         )

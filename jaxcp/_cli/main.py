@@ -7,6 +7,7 @@ import importlib
 import io
 import os
 import sys
+import textwrap
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +16,7 @@ import jax
 
 import jaxcp
 from jaxcp._cli.common import tell
+from jaxcp._cli.wording import in_flags
 from jaxcp._errors import InputError
 from jaxcp._numerics import backend
 
@@ -26,14 +28,26 @@ COMMANDS = {
 
 
 def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="jaxcp", description=jaxcp.__doc__, allow_abbrev=False)
+    parser = argparse.ArgumentParser(
+        prog="jaxcp",
+        description=jaxcp.__doc__,
+        epilog="Start with: jaxcp detect sales.csv. Each command has a --help with examples.",
+        allow_abbrev=False,
+    )
     parser.add_argument("--version", action="version", version=f"jaxcp {jaxcp.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, purpose in COMMANDS.items():
-        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            allow_abbrev=False,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
         if name in argv[:1]:  # the others would only slow the start
             module = importlib.import_module(f"jaxcp._cli.{name}")
             module.add_arguments(command)
+            command.epilog = f"examples:\n{textwrap.indent(module.EXAMPLES, '  ')}"
             command.set_defaults(run=module.run)
     return parser
 
@@ -53,11 +67,18 @@ def execute(argv: Sequence[str]) -> int:
     """Run one command, and return its exit status."""
     arguments = _parser(argv).parse_args(argv)
     with warnings.catch_warnings(action="default", category=jaxcp.ReliabilityWarning):
-        warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: tell(
+            f"warning: {in_flags(str(message), arguments)}"
+        )
         try:
             arguments.run(arguments)
         except InputError as error:
-            tell(f"jaxcp: error: {error}")
+            tell(f"jaxcp: error: {in_flags(str(error), arguments)}")
+            return 2
+        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+            if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            tell("jaxcp: error: There is not enough memory for this input. Give fewer rows.")
             return 2
     return 0
 

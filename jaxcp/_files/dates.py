@@ -1,88 +1,281 @@
-"""Dates, as people spell them."""
+"""Dates and times of day, as people spell them.
 
+A cell is cut into its day and its time of day. A day may have several readings, and the column
+gets one that fits all of its cells.
+"""
+
+import contextlib
 import datetime
+import functools
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from jaxcp._errors import InputError
+from jaxcp._files.numbers import LONGEST
 
-_TIME = r"(?:[T ,]+(?P<time>\d{1,2}:\d\d.*))?"
-_NUMERIC = re.compile(r"(\d{1,4})(?P<mark>[-/.]) ?(\d{1,2})(?P=mark) ?(\d{1,4})\.?" + _TIME)
-_MONTH = re.compile(r"(\d{4})[-/M](\d\d?)|(\d\d?)[-/](\d{4})")
-_QUARTER = re.compile(r"(\d{4})[- ]?Q([1-4])|Q([1-4])[- /]?(\d{4})", re.IGNORECASE)
-_NAMED = re.compile(
-    r"(?i)(?=.*\d\d).*(?<![a-z])(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?"
-    r"|sep(t|tember)?|oct(ober)?|nov(ember)?|dec(ember)?)(?![a-z]).*"
+ORDERS = ("dmy", "mdy", "ymd")
+# The other readings. Only a month is a date: the rest label the rows as they are written.
+MONTH_AND_YEAR, PERIOD, FISCAL, YEARLESS = "month and year", "period", "fiscal", "yearless"
+
+# In English, German, French, Spanish, Italian, Portuguese and Dutch.
+_MONTH_NAMES = (
+    "january januar jänner janvier enero gennaio janeiro januari",
+    "february februar février febrero febbraio fevereiro februari",
+    "march märz mrz mars marzo março maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august août agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre diciembre dicembre dezembro",
 )
+MONTHS = {
+    name[:length]: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in (3, 4, 5, None)
+    if name[:length] != "jui"
+}
+# Those of RFC 5322, and the other pairs of winter and summer time that have one meaning.
+_ZONE_HOURS = {
+    **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+    **{"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2},
+    **{"EEST": 3, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "AKST": -9, "AKDT": -8},
+}
+
+_CLOCK = re.compile(
+    r"(?:(?<![\d:+])|(?<=\d{4}:))(\d\d?(?::\d\d(?::\d\d(?:[.,:]\d+)?)?|(?= ?[AaPp]\.?[Mm]\b)))"
+    r"(?![\d:])\s?(?:([AaPp])\.? ?[Mm]\b\.?)?"
+)
+_COMPACT = re.compile(r"^(\d{4})-?(\d\d)-?(\d\d)[T_ ](\d\d)[-.]?(\d\d)?[-.]?(\d\d)?(?![\d:])")
+_ZONE = re.compile(
+    r"\s*(?:(?:GMT|UTC?)?\s?(?P<sign>[-+−])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?(?!\d))?"
+    r"\s*(?P<name>[A-Z][a-z]+/[\w/]+|[A-Z]{1,5}\b|z$|utc$)?\s*(?:Uhr|\(.*\)|\[.*\])?(?P<rest>.*)"
+)
+_FILLER = re.compile(
+    r"\b(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b|\b(at|of|de|um)\b"
+    r"|(?<=\d)(st|nd|rd|th|t$)|[,日일]"
+)
+_NUMERIC = re.compile(r"(\d{1,4})([-/. _]) ?(\d\d?)\2 ?(\d{1,4})\.?")
+_PAIR = re.compile(r"(\d{1,4})([-/m–]|\.(?=\d\d?\.))(\d{1,4})\.?")
+_WORDS = re.compile(r"'?\d+|[^\W\d_]+")
+_YEAR = r"(?P<fiscal>fy ?)?'?(?P<year>\d{4}|\d\d)(?:[-/]\d\d(?:\d\d)?(?= ))?"
+_PART = r"(?P<part>[qh]|w|wk|week|kw|cw)[- ]?(?P<number>\d\d?)"
+_PERIODS = (
+    re.compile(rf"{_YEAR}[-/ ]*{_PART}(?:-(?P<weekday>[1-7]))?"),
+    re.compile(rf"{_PART}(?!\d)[-/ ]*{_YEAR}"),
+    re.compile(rf"(?P<number>[1-4])(?P<part>[qh])[- ]?{_YEAR}"),
+)
+_FISCAL = re.compile(r"fy[- ]?'?(\d{4}|\d\d)(?:[-/–]\d\d(?:\d\d)?)?")
 
 
-def parse_date(text: str, order: str) -> datetime.datetime | None:
-    """The date in `text`, or None. `order` settles all-number dates without a leading year."""
+class Stamp(NamedTuple):
+    """The parts of a cell."""
+
+    day: str
+    clock: datetime.timedelta | None = None
+    zone: int | str | None = None  # minutes east of Greenwich, or a name
+
+
+def split(text: str) -> Stamp | None:
+    """A cell's day, time of day and zone, or None if its time of day is impossible."""
+    if len(text) > LONGEST:
+        return None
+    text = text[1:-1] if text[:1] + text[-1:] == "[]" else text
+    if found := _COMPACT.match(text):
+        text = "{}-{}-{} {}:{}:{}".format(*found.groups("00")) + text[found.end() :]
+    found = _CLOCK.search(text)
+    if found is None:
+        return Stamp(text)
+    clock, after = _clock(found[1], found[2]), _zone(text[found.end() :])
+    if clock is None or after is None:
+        return None
+    return Stamp(f"{text[: found.start()].rstrip(' :-_@')} {after[1]}".strip(), clock, after[0])
+
+
+@functools.lru_cache(1 << 17)
+def _clock(digits: str, half: str | None) -> datetime.timedelta | None:
+    hour, minute, second, fraction = [*re.split(r"[:.,]", digits), "0", "0", "0"][:4]
+    hours = int(hour) % 12 + 12 * (half in "Pp") if half and int(hour) <= 12 else int(hour)
+    clock = datetime.timedelta(0, 3600 * hours + 60 * int(minute) + float(f"{second}.{fraction}"))
+    return (
+        clock if int(minute) < 60 and int(second) <= 60 and clock <= datetime.timedelta(1) else None
+    )
+
+
+@functools.lru_cache(1 << 10)
+def _zone(text: str) -> tuple[int | str | None, str] | None:
+    """The zone that follows a time of day, and what follows the zone."""
+    found = _ZONE.fullmatch(text)
+    if found is None or int(found["hours"] or 0) > 14:
+        return None
+    if found["sign"]:  # GMT+2 is east of Greenwich, as everywhere but in POSIX's TZ
+        minutes = 60 * int(found["hours"]) + int(found["minutes"] or 0)
+        return (minutes if found["sign"] == "+" else -minutes), found["rest"]
+    name = found["name"]
+    if name and name.lower() in MONTHS:
+        return None, text
+    return (0 if name and name.upper() in ("Z", "UT", "UTC", "GMT") else name), found["rest"]
+
+
+def zone_named(name: str) -> datetime.timezone | None:
+    """The zone of an abbreviation such as CEST, if it is known."""
+    hours = _ZONE_HOURS.get(name)
+    return None if hours is None else datetime.timezone(datetime.timedelta(hours=hours))
+
+
+def _year(digits: str) -> int:
+    """Two digits mean 1969 to 2068, as in POSIX."""
+    if len(digits) not in (2, 4):
+        return 0
+    return int(digits) + (0 if len(digits) == 4 else 1900 if int(digits) >= 69 else 2000)
+
+
+def _day(year: int, month: int | str, day: int | str = 1) -> int | None:
     try:
-        if found := _NUMERIC.fullmatch(text):
-            return _numeric(found, order)
-        if found := _MONTH.fullmatch(text):
-            return datetime.datetime(int(found[1] or found[4]), int(found[2] or found[3]), 1)
-        if found := _QUARTER.fullmatch(text):
-            return datetime.datetime(
-                int(found[1] or found[4]), 3 * int(found[2] or found[3]) - 2, 1
-            )
-        return _named(text) if _NAMED.fullmatch(text) else None
+        return datetime.date(year, int(month), int(day)).toordinal()
     except (ValueError, OverflowError):
         return None
 
 
-def _full_year(digits: str) -> int:
-    """Two digits mean 1969 to 2068, as in POSIX."""
-    year = int(digits)
-    return year if len(digits) > 2 else year + (1900 if year >= 69 else 2000)
+@functools.lru_cache(1 << 16)
+def readings(day: str) -> Mapping[str, int]:
+    """Each way to read a day, with a number that puts it in order: for a date, its ordinal."""
+    text = re.split(r" (?:-|–|to) (?=.{8})", day.lower())[0]  # a span counts as its start
+    text = re.sub(r"[年년] ?|[月월] ?(?=\d)", "-", text).rstrip("月월")
+    text = " ".join(_FILLER.sub(" ", text).split())
+    found = _numeric(text) or _period(text) or _named(text)
+    return {name: key for name, key in found.items() if key is not None}
 
 
-def _numeric(found: re.Match[str], order: str) -> datetime.datetime:
-    parts = dict(zip("ymd" if len(found[1]) > 2 else order, found.group(1, 3, 4), strict=True))
-    if len(parts["y"]) not in (2, 4):
-        raise ValueError(parts["y"])
-    day = datetime.date(_full_year(parts["y"]), int(parts["m"]), int(parts["d"]))
-    try:
-        time = datetime.time.fromisoformat(found["time"] or "00:00")
-    except ValueError:
-        from dateutil import parser
+def _numeric(text: str) -> Mapping[str, int | None]:
+    if found := _NUMERIC.fullmatch(text):
+        a, b, c = found.group(1, 3, 4)
+        if len(a) == 4:
+            return dict.fromkeys(ORDERS, _day(int(a), b, c))
+        if found[2] in " _":
+            return {}
+        return {
+            "dmy": _day(_year(c), b, a),
+            "mdy": _day(_year(c), a, b),
+            "ymd": _day(_year(a), b, c),
+        }
+    if not (found := _PAIR.fullmatch(text)):
+        return {}
+    a, b = found.group(1, 3)
+    if len(a) == 4:
+        follows = len(b) in (2, 4) and (int(a) + 1) % 10 ** len(b) == int(b)
+        week = len(b) <= 2 and int(b) <= 53 and 1800 < int(a) < 2200
+        return dict.fromkeys(ORDERS, _day(int(a), b) if len(b) <= 2 else None) | {
+            FISCAL: int(a) if follows else None,
+            PERIOD: 100 * int(a) + int(b) if week else None,
+        }
+    if len(b) == 4:
+        return dict.fromkeys(ORDERS, _day(int(b), a))
+    if found[2] not in "/." and len(a + b) < 4:  # more likely a score or a range
+        return {}
+    return {MONTH_AND_YEAR: _day(_year(b), a), YEARLESS: _day(2000, a, b) or _day(2000, b, a)}
 
-        time = parser.parse(found["time"]).timetz()
-    return datetime.datetime.combine(day, time)
+
+def _period(text: str) -> Mapping[str, int | None]:
+    if found := _FISCAL.fullmatch(text):
+        return {FISCAL: _year(found[1])}
+    if (found := re.fullmatch(_PART, text)) and found["part"] not in "qh":
+        return {YEARLESS: int(found["number"])}
+    if not (found := next(filter(None, (form.fullmatch(text) for form in _PERIODS)), None)):
+        return {}
+    year, number = _year(found["year"]), int(found["number"])
+    if number > {"q": 4, "h": 2}.get(found["part"], 53):
+        return {}
+    if weekday := found.groupdict().get("weekday"):
+        with contextlib.suppress(ValueError):
+            day = datetime.date.fromisocalendar(year, number, int(weekday))
+            return dict.fromkeys(ORDERS, day.toordinal())
+    if found["part"] == "q" and not found["fiscal"] and len(text) <= 7:
+        return dict.fromkeys(ORDERS, _day(year, 3 * number - 2))
+    return {PERIOD: 100 * year + number}
 
 
-def _named(text: str) -> datetime.datetime:
-    from dateutil import parser
+def _named(text: str) -> Mapping[str, int | None]:
+    words = _WORDS.findall(text)
+    months = [MONTHS[word] for word in words if word in MONTHS]
+    numbers = [word.lstrip("'") for word in words if word.lstrip("'").isdecimal()]
+    if len(months) != 1 or len(numbers) not in (1, 2) or len(words) != len(numbers) + 1:
+        return {}
+    (month,), first, last = months, numbers[0], numbers[-1]
+    if len(numbers) == 1:
+        if len(first) == 4 or "'" in text:
+            return dict.fromkeys(ORDERS, _day(_year(first), month))
+        return {MONTH_AND_YEAR: _day(_year(first), month), YEARLESS: _day(2000, month, first)}
+    year_first, year_last = _day(_year(first), month, last), _day(_year(last), month, first)
+    if len(first) == 4 or len(last) == 4:
+        return dict.fromkeys(ORDERS, year_first if len(first) == 4 else year_last)
+    return {"dmy": year_last, "mdy": year_last, "ymd": year_first}
 
-    # Spreadsheets write a month as Jan-67, and dateutil's century depends on today's date.
-    if not re.search(r"\d{4}", text):
-        text = re.sub(
-            r"(?<![:\d])\d\d(?=$|[ T,]+\d+:)", lambda m: str(_full_year(m[0])), text, count=1
-        )
-    return parser.parse(text, default=datetime.datetime(2000, 1, 1))
+
+def kind(text: str) -> str | None:
+    """A day or a period is a "date", and a time of day alone is a "clock"."""
+    stamp = split(text) if re.search(r"\d", text) else None
+    if stamp is None or not stamp.day:
+        return stamp and "clock"
+    return "date" if readings(stamp.day) else None
 
 
-def is_date(text: str) -> bool:
-    """Whether `text` is a date in some order."""
-    return any(parse_date(text, order) for order in ("dmy", "mdy"))
+def fitting(days: Sequence[str]) -> tuple[set[str], str | None]:
+    """The readings that fit all of the days, and if there is none, the day that is to blame."""
+    fits = [readings(day) for day in days]
+    names = (*ORDERS, MONTH_AND_YEAR, PERIOD, FISCAL, YEARLESS)
+    counts = {name: sum(name in fit for fit in fits) for name in names}
+    best = max(counts, key=lambda name: counts[name])
+    odd = next((day for day, fit in zip(days, fits, strict=True) if best not in fit), None)
+    return {name for name, count in counts.items() if count == len(days)}, odd
 
 
-def date_order(name: str, cells: Sequence[str]) -> str:
-    """The order that the dates of a column leave. It is an error if they leave two."""
-    doubtful = None
-    for text in cells:
-        found = _NUMERIC.fullmatch(text)
-        if found is None or len(found[1]) > 2:
-            continue
-        first, second = parse_date(text, "dmy"), parse_date(text, "mdy")
-        if (first is None) != (second is None):
-            return "mdy" if first is None else "dmy"
-        if first != second and found["mark"] != ".":  # with dots, the day is always first
-            doubtful = doubtful or text
-    if doubtful:
-        raise InputError(
-            f"The dates in column {name!r} are ambiguous: {doubtful!r} may have the day or the "
-            "month first, and no other date settles it. Give --date-order dmy or --date-order mdy."
-        )
-    return "dmy"
+def choose(name: str, days: Sequence[str], fits: set[str], order: str | None) -> str:
+    """The reading of column `name`, among those that fit. `days` are distinct, in file order."""
+    keys = {fit: [readings(day)[fit] for day in days] for fit in fits}
+    if FISCAL in fits and (len(days) > 1 or len(fits) == 1):
+        return FISCAL
+    if {MONTH_AND_YEAR, YEARLESS} <= fits:
+        return MONTH_AND_YEAR if _has_years(days, keys[MONTH_AND_YEAR], order) else YEARLESS
+    orders = [fit for fit in ORDERS if fit in fits]
+    if not orders:
+        return max(fits)
+    if order is not None:
+        return order
+    if "ymd" in orders[1:]:
+        # 21/03/04, 21/03/05 may be days with the year first. They are if that brings them closer,
+        # and the usual order would shuffle them.
+        usual, other = keys[orders[0]], keys["ymd"]
+        closer = max(other) - min(other) < max(usual) - min(usual)
+        if not closer or usual in (sorted(usual), sorted(usual, reverse=True)):
+            orders.remove("ymd")
+    if orders == ["dmy", "mdy"] and "." in days[0]:  # with dots, the day is always first
+        return "dmy"
+    for rival in orders[1:]:
+        for day, one, another in zip(days, keys[orders[0]], keys[rival], strict=True):
+            if one != another:
+                raise InputError(
+                    f"The dates in column {name!r} are ambiguous: {day!r} may be "
+                    f"{datetime.date.fromordinal(one)} or {datetime.date.fromordinal(another)}, "
+                    f"and no other date settles it. Give --date-order {orders[0]} or "
+                    f"--date-order {rival}."
+                )
+    return orders[0]
+
+
+def _has_years(days: Sequence[str], ordinals: Sequence[int], order: str | None) -> bool:
+    """Whether the number in `21-Jan` or `Jan-21` is a year, which turns slower than the month."""
+    month_first = not days[0][0].isdecimal()
+    if order is not None and any(map(str.isalpha, days[0])):
+        return order == ("dmy" if month_first else "ymd")
+    pairs = list(itertools.pairwise(map(datetime.date.fromordinal, ordinals)))
+    years = [abs(a.year - b.year) for a, b in pairs if a.year != b.year]
+    if not years:  # as a spreadsheet writes the months of one year
+        return month_first and "-" in days[0]
+    return 2 * len(years) <= len(pairs) and 2 * years.count(1) > len(years)

@@ -1,116 +1,121 @@
-"""From the bytes of a text file to rows of cells."""
+"""From delimited text to rows of cells."""
 
-import codecs
 import collections
 import csv
-import io
+import itertools
 import re
-from typing import NamedTuple
 
 from jaxcp._errors import InputError
+from jaxcp._files import dates, source
+from jaxcp._files.cells import Grid, Row
 from jaxcp._files.hints import Hints
-from jaxcp._files.numbers import MISSING, is_number
+from jaxcp._files.numbers import MISSING, is_number, parse_number
+from jaxcp._files.units import is_quantity
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_NONE = "\x1f"  # the delimiter of a file with one column
-_COMMENT = re.compile(r"```|\s*#(?!N/?A|DIV/|VALUE!|NUM!|NULL!|\s*[,;\t])", re.IGNORECASE)
+NONE = "\x1f"  # the delimiter of a file with one column
+COMMENT = re.compile(r"```|#(?!\s?\d+($|[,;\t|])|\s*[,;\t|]| of )(\W|$)")  # unlike #general or #101
+_SAMPLE = 400  # lines
 
 
-class TextGrid(NamedTuple):
-    """Rows of text without surrounding spaces, each with its line number in the file."""
-
-    rows: list[tuple[str, ...]]
-    lines: list[int]
-    delimiter: str | None = None  # None if the file's own format gives the numbers
-    named: bool = False  # whether the format says that the first row holds the names
-
-
-def marked_encoding(raw: bytes) -> str | None:
-    """The encoding that a byte-order mark states, unless that is UTF-8."""
-    return next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-
-
-def decode(raw: bytes, hints: Hints) -> str:
-    """The text, by the user's encoding, a byte-order mark, UTF-8, or else Windows-1252."""
-    encoding = hints.encoding or marked_encoding(raw)
-    head = raw[:4096]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"--encoding {encoding} is not known. Give one such as cp1252.") from None
-    except UnicodeError as error:
-        if encoding is not None:
-            raise InputError(f"The file is not {encoding} ({error}). Give --encoding.") from None
-        text = raw.decode("cp1252", errors="replace")
-        hints.tell(
-            "The file is not UTF-8: read as Windows-1252. If names look wrong, give --encoding."
-        )
-    if "\0" in text.rstrip("\0"):
-        raise InputError(
-            "The file is not a table. Give CSV, TSV, Excel, Parquet, JSON Lines or .npy."
-        )
-    return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\0\x1a")
-
-
-def _delimiter(lines: list[str]) -> str:
+def _delimiter(lines: list[str], hints: Hints) -> str:
     """The first of the usual delimiters that cuts most lines into the same several cells."""
     for delimiter in "\t;|, ":
         cut = [line.strip() if delimiter == " " else line for line in lines]
-        rows = list(csv.reader(cut, delimiter=delimiter, skipinitialspace=True))
+        rows = [_cut(line, delimiter) for line in cut]
         widths = collections.Counter(len(row) for row in rows)
         if len(rows) - widths[1] <= len(rows) / 2 and (delimiter in ", " or len(rows[0]) == 1):
             continue
-        if delimiter in ", " and _is_one_column(lines, rows):
-            return _NONE
-        if delimiter != " " or all(
-            is_number(row[-1]) or row[-1].lower() in MISSING for row in rows[-2:]
-        ):
+        if delimiter in ", " and _is_one_column(lines, rows, delimiter, hints):
+            return NONE
+        if delimiter != " " or any(_is_value(row[-1]) for row in rows[-3:]):
             return delimiter
-    return _NONE
+    return NONE
 
 
-def _is_one_column(lines: list[str], rows: list[list[str]]) -> bool:
+def _cut(line: str, delimiter: str) -> list[str]:
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) or [""]
+
+
+def _is_value(text: str) -> bool:
+    return text.lower() in MISSING or (is_quantity(text) and not dates.kind(text))
+
+
+def _is_one_column(lines: list[str], rows: list[list[str]], delimiter: str, hints: Hints) -> bool:
     """Whether the commas or spaces lie within numbers, under a header that has none."""
-    words = [i for i, line in enumerate(lines[:10]) if re.search(r"[^\W\d_]{2}|^[^\W\d_]$", line)]
-    words = [i for i in words if lines[i].strip().lower() not in MISSING]
-    body = [line.strip() for line in lines[words[-1] + 1 if words else 0 :]]
-    if not all(is_number(line) or line.lower() in MISSING for line in body):
+    values = [_is_value(line.strip()) for line in lines]
+    words = [
+        i for i, line in enumerate(lines[:10]) if not values[i] and re.search(r"[^\W\d_]", line)
+    ]
+    first = words[-1] + 1 if words else 0
+    body = [row for row, value in zip(rows[first:], values[first:], strict=True) if value]
+    if not body or len(body) < 0.9 * (len(rows) - first):
         return False
-    return len(rows[words[-1]]) == 1 if words else len({len(row) for row in rows}) > 1
+    if delimiter == " " and not all(is_number(row[-1]) for row in body if len(row) > 1):
+        return True  # a unit follows the space
+    if words:
+        return len(rows[words[-1]]) == 1
+    body = [row for row in body if row[0].lower() not in MISSING]
+    if len({len(row) for row in body}) > 1:
+        return True
+    return delimiter == "," and bool(body) and len(body[0]) == 2 and _is_mark(body, hints)
 
 
-def split(text: str, hints: Hints) -> TextGrid:
-    """The cells of delimited text, without comment lines."""
-    lines = io.StringIO(text, newline=None).readlines()
-    delimiter = {"tab": "\t", "\\t": "\t", "none": _NONE}.get(
-        hints.delimiter or "", hints.delimiter
-    )
-    if lines and (stated := re.fullmatch(r'"?sep=(.)"?\n', lines[0])):
-        delimiter, lines[0] = delimiter or stated[1], "\n"
-    if "#" in text or "```" in text:
-        lines = ["\n" if _COMMENT.match(line) else line for line in lines]
-    if delimiter is not None and len(delimiter) != 1:
-        raise InputError(f"--delimiter {delimiter!r} is not one character. Give one, tab or none.")
-    rows, numbers = [], [0]
+def _is_mark(rows: list[list[str]], hints: Hints) -> bool:
+    """Whether the comma in lines such as `1,201`, under no header, lies within one number."""
+    firsts = [parse_number(row[0], ".") or 0 for row in rows]
+    if len(rows) > 2 and all(a < b for a, b in itertools.pairwise(firsts)):
+        return False  # the first column counts the rows, or is their time
+    if hints.decimal is not None:
+        return all(parse_number(",".join(row), hints.decimal) is not None for row in rows)
+    if all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", ",".join(row)) for row in rows):
+        raise InputError(
+            f"{','.join(rows[0])!r} may be two columns, or one number. Give --delimiter , for two "
+            "columns, --decimal . if the comma separates thousands, or else --decimal ,"
+        )
+    return any(re.fullmatch(r"0\d+", row[1]) for row in rows)
+
+
+def split(text: str, hints: Hints) -> Grid:
+    """The cells of delimited text that begins at the top of a file."""
+    lines = text.split("\n")
+    delimiter = {"tab": "\t", "\\t": "\t", "none": NONE}.get(hints.delimiter or "", hints.delimiter)
+    if stated := re.fullmatch(r'"?sep=(.)"?', lines[0]):
+        delimiter, lines[0] = delimiter or stated[1], ""
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise InputError(
+            f"--delimiter {delimiter!r} cannot be used. Give one character, tab or none."
+        )
+    if delimiter is None:
+        content = (line for line in lines if line.strip() and not COMMENT.match(line.lstrip()))
+        sample = list(itertools.islice(content, _SAMPLE))
+        try:
+            delimiter = _delimiter(sample, hints) if sample else NONE
+        except csv.Error as error:
+            raise InputError(f"The file is not a table: {error}. Check what it holds.") from None
+    return rows_of(lines, delimiter)
+
+
+def rows_of(lines: list[str], delimiter: str, first: int = 1) -> Grid:
+    """The cells of some lines, of which the first has the number `first`."""
+    rows: list[Row] = []
+    ends = [0]
+    reader = csv.reader(map(_prepared, lines), delimiter=delimiter, skipinitialspace=True)
     try:
-        sample = [line.rstrip("\n") for line in lines[:400] if line.strip()]
-        delimiter = delimiter or (_delimiter(sample) if sample else _NONE)
-        lines = [line.strip() for line in lines] if delimiter == " " else lines
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         for row in reader:
-            if reader.line_num - numbers[-1] > 20:
+            if reader.line_num - ends[-1] > 20:
                 raise csv.Error("a quotation mark is not closed")
-            rows.append(
-                tuple(map(str.strip, row)) if row != [""] or '"' in lines[numbers[-1]] else ()
-            )
-            numbers.append(reader.line_num)
+            source.limit(len(row), source.MAX_COLUMNS, "columns")
+            cells = tuple(map(str.strip, row))
+            if delimiter == " " and cells[-1:] == ("",):
+                cells = cells[:-1]
+            rows.append(cells if cells != ("",) or '"' in lines[ends[-1]] else ())
+            ends.append(reader.line_num)
     except csv.Error as error:
-        raise InputError(f"Line {numbers[-1] + 1} cannot be read: {error}. Correct it.") from None
-    return TextGrid(rows, [number + 1 for number in numbers[:-1]], delimiter)
+        raise InputError(f"Line {first + ends[-1]} cannot be read: {error}. Correct it.") from None
+    return Grid(rows, [first + end for end in ends[:-1]], delimiter)
+
+
+def _prepared(line: str) -> str:
+    """A line with its end. A stray quotation mark in a comment must not swallow the next lines."""
+    stray = line.startswith("#") and line.count('"') % 2
+    return (line.replace('"', "") if stray else line) + "\n"

@@ -1,162 +1,105 @@
-"""Opening a file, and telling its format from its content."""
+"""Telling a file's format from its content, and reading the formats that hold whole columns."""
 
 import datetime
-import gzip
 import io
-import json
-import sys
-import warnings
-import zipfile
-import zlib
-from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxcp._errors import InputError
-from jaxcp._files import delimited
-from jaxcp._files.delimited import TextGrid
-from jaxcp._files.hints import Hints
+from jaxcp._files import delimited, layout, nested, source, workbook
+from jaxcp._files.cells import Cells, Frame, as_cell
+from jaxcp._files.hints import Hints, listed
 
-MAX_BYTES = 256 << 20
-MAX_CELLS = 30_000_000
-
-
-def _limit(size: float, most: int, unit: str) -> None:
-    if size > most:
-        raise InputError(
-            f"The file holds more than the limit of {most:,} {unit}. Keep only the columns that "
-            "you need, or load it in Python and call jaxcp.detect."
-        )
+LARGE = 1 << 20  # bytes of text, from which Arrow's parser repays the time to import it
 
 
-def _contents(path: str) -> bytes:
-    try:
-        if path == "-":
-            raw = sys.stdin.buffer.read(MAX_BYTES + 1)
-        else:
-            _limit(Path(path).stat().st_size, MAX_BYTES, "bytes")
-            with Path(path).open("rb") as file:
-                raw = file.read(MAX_BYTES + 1)
-        if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MAX_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"Cannot read {path}: {cause}. Check the path and the file.") from None
-    _limit(len(raw), MAX_BYTES, "bytes")
-    return raw
-
-
-def read_grid(path: str, hints: Hints) -> TextGrid:
-    """The cells of the file at `path`, or of standard input if it is "-"."""
-    raw = _contents(path)
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    for start, kind, reader in _BINARY:
-        if raw.startswith(start):
-            try:
-                return reader(io.BytesIO(raw), hints)
-            except InputError:
-                raise
-            except Exception as error:  # each library has its own errors for a damaged file
-                raise InputError(
-                    f"{path} cannot be read as {kind} ({error}). Save it again."
-                ) from None
-    text = delimited.decode(raw, hints)
-    if text.lstrip().startswith(("{", "[")) and not path.lower().endswith((".csv", ".tsv")):
-        return _json(text)
-    return delimited.split(text, hints)
-
-
-def _text(value: Any) -> str:
-    if value is None:
-        return ""
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value).strip()
-
-
-def _grid(rows: Iterable[Sequence[Any]], names: Sequence[Any] | None, first: int = 1) -> TextGrid:
-    cells = [tuple(map(_text, row)) for row in rows]
-    if names is None:
-        return TextGrid(cells, list(range(first, first + len(cells))))
-    lines = list(range(first - 1, first + len(cells)))
-    return TextGrid([tuple(map(_text, names)), *cells], lines, named=True)
-
-
-def _excel(file: io.BytesIO, hints: Hints) -> TextGrid:
-    import openpyxl
-
-    _limit(sum(part.file_size for part in zipfile.ZipFile(file).infolist()), 4 * MAX_BYTES, "bytes")
-    with warnings.catch_warnings(action="ignore"):  # about styles and extensions
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
-        if hints.sheet is not None and hints.sheet not in sheets:
-            raise InputError(
-                f"There is no sheet {hints.sheet!r}. Give --sheet one of {list(sheets)}."
-            )
-        grid = TextGrid([], [])
-        for title in sheets if hints.sheet is None else [hints.sheet]:
-            sheets[title].reset_dimensions()  # some programs state them wrongly
-            grid = _grid(sheets[title].iter_rows(values_only=True), None)
-            if sum(map(any, grid.rows)) > 1:
-                break
-    if len(sheets) > 1 and hints.sheet is None:
-        hints.tell(f"Read sheet {title!r} of {list(sheets)}. For another, give --sheet.")
-    return grid
-
-
-def _parquet(file: io.BytesIO, _: Hints) -> TextGrid:
-    try:
-        from pyarrow import parquet
-    except ImportError:
-        raise InputError("Parquet needs pyarrow. Install it with: pip install pyarrow") from None
-    opened = parquet.ParquetFile(file)
-    _limit(opened.metadata.num_rows * opened.metadata.num_columns, MAX_CELLS, "cells")
-    table = opened.read()
-    return _grid(zip(*(c.to_pylist() for c in table.columns), strict=True), table.column_names)
-
-
-def _numpy(file: io.BytesIO, _: Hints) -> TextGrid:
-    array = np.load(file, allow_pickle=False)
-    _limit(array.size, MAX_CELLS, "cells")
-    if array.ndim not in (1, 2):
-        raise InputError(f"The array has shape {array.shape}. Save one of shape (n,) or (n, p).")
-    names = array.dtype.names
-    columns = [array[name] for name in names] if names else list(array.reshape(len(array), -1).T)
-    cells = [(c.astype(str) if c.dtype.kind == "M" else c).tolist() for c in columns]
-    return _grid(zip(*cells, strict=True), names or [""] * len(columns))
-
-
-def _json(text: str) -> TextGrid:
-    """JSON Lines, or one JSON array of records or object of columns."""
-    try:
-        records = json.loads(text)
-    except ValueError:
-        records = []
-        for number, line in enumerate(
-            text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1
+def read(path: str, hints: Hints) -> Frame:
+    """The table in the file at `path`, or on standard input if it is "-"."""
+    with source.opened(path) as file:
+        start = file.read(8)
+        if start.startswith(b"\xd0\xcf\x11\xe0"):
+            raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+        for mark, kind, reader in _BINARY:
+            if start.startswith(mark):
+                file.seek(0)
+                raw = io.BytesIO(source.whole(file))
+                try:
+                    return reader(raw, hints)
+                except InputError:
+                    raise
+                except Exception as error:  # each library has its own errors for a damaged file
+                    raise InputError(
+                        f"{path} cannot be read as {kind} ({error}). Save it again."
+                    ) from None
+        text = source.survey(file, hints)
+        if nested.START.match(next(text.pieces(4096))) and not path.lower().endswith(
+            (".csv", ".tsv")
         ):
-            try:
-                records += [json.loads(line)] if line.strip() else []
-            except ValueError as error:
-                raise InputError(f"Line {number} is not JSON ({error}). Correct it.") from None
-    if isinstance(records, dict) and all(isinstance(c, list) for c in records.values()):
-        if len({len(column) for column in records.values()}) != 1:
-            raise InputError("The JSON columns differ in length. Give each one value for each row.")
-        return _grid(zip(*records.values(), strict=True), list(records))
-    records = [records] if isinstance(records, dict) else records
-    if not all(isinstance(record, dict) for record in records):
-        return _grid((row if isinstance(row, list) else [row] for row in records), None)
-    # Records may spell one name with other spaces or letter case.
-    names = {key.strip().casefold(): key for record in reversed(records) for key in record}
-    folded = ({key.strip().casefold(): value for key, value in r.items()} for r in records)
-    return _grid(([record.get(key) for key in names] for record in folded), list(names.values()))
+            return nested.read("".join(text.pieces()), hints)
+        if text.size > LARGE:
+            from jaxcp._files import bulk
+
+            return bulk.read(text, hints)
+        return layout.lay_out(delimited.split("".join(text.pieces()), hints), hints)
+
+
+def _parquet(file: io.BytesIO, hints: Hints) -> Frame:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    about = parquet.read_metadata(file)
+    source.limit_shape(about.num_rows, about.num_columns)
+    groups = [about.row_group(i) for i in range(about.num_row_groups)]
+    source.limit(sum(group.total_byte_size for group in groups), 2 * source.MAX_BYTES, "bytes")
+    leaves = [about.schema.column(j) for j in range(about.num_columns)]
+    if lists := [leaf.path.split(".list.")[0] for leaf in leaves if leaf.max_repetition_level]:
+        hints.tell(f"Left out {listed(list(dict.fromkeys(lists)))}: each cell is a list.")
+    paths = [leaf.path for leaf in leaves if not leaf.max_repetition_level]
+    # As a dictionary, a text that repeats is held once.
+    table = parquet.ParquetFile(file, read_dictionary=paths).read(paths)
+    while any(pa.types.is_struct(field.type) for field in table.schema):
+        table = table.flatten()
+    columns = [_from_arrow(column.combine_chunks()) for column in table.columns]
+    return Frame([name.strip() for name in table.column_names], columns, range(1, len(table) + 1))
+
+
+def _from_arrow(column: Any) -> Cells:
+    import pyarrow as pa
+
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        values = np.array([*map(as_cell, column.dictionary.to_pylist()), ""], object)
+        return values[column.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
+    if pa.types.is_timestamp(kind) and kind.tz not in (None, "UTC"):
+        stamps = column.cast(pa.timestamp("us", kind.tz), safe=False).to_pylist()
+        # Times that share a zone compare by the wall clock, which goes back in autumn.
+        return [s.astimezone(datetime.timezone(s.utcoffset())) if s else "" for s in stamps]
+    whole = pa.types.is_integer(kind) and not column.null_count
+    if (
+        whole
+        or pa.types.is_floating(kind)
+        or (pa.types.is_temporal(kind) and not pa.types.is_time(kind))
+    ):
+        return column.to_numpy(zero_copy_only=False)
+    return list(map(as_cell, column.to_pylist()))
+
+
+def _numpy(file: io.BytesIO, _: Hints) -> Frame:
+    array = np.load(file, allow_pickle=False)
+    names = array.dtype.names
+    if array.ndim not in (1, 2) or (names and any(array[name].ndim > 1 for name in names)):
+        raise InputError(f"The array has shape {array.shape}. Save one of shape (n,) or (n, p).")
+    source.limit_shape(len(array), len(names) if names else array[:1].size)
+    columns = [array[name] for name in names] if names else list(array.reshape(len(array), -1).T)
+    if any(column.dtype.kind in "cV" for column in columns):
+        raise InputError(f"The array holds {array.dtype}. Save real numbers, dates or text.")
+    cells = [list(map(as_cell, c.tolist())) if c.dtype.kind in "SU" else c for c in columns]
+    return Frame(list(names or [""] * len(columns)), cells, range(1, len(array) + 1))
 
 
 _BINARY = (
-    (b"PK\x03\x04", "an Excel workbook", _excel),
+    (b"PK\x03\x04", "an Excel workbook", workbook.read),
     (b"PAR1", "Parquet", _parquet),
     (b"\x93NUMPY", "a NumPy array", _numpy),
 )

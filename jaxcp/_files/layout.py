@@ -1,152 +1,203 @@
-"""Finding the table among a file's rows: its title, header, body and footer."""
+"""Finding the table among a file's rows. Whatever is left out is told to the user."""
 
 import collections
-import itertools
+import math
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+
+import numpy as np
 
 from jaxcp._errors import InputError
-from jaxcp._files.dates import is_date
-from jaxcp._files.delimited import TextGrid
-from jaxcp._files.hints import Hints
-from jaxcp._files.numbers import MISSING, is_number
+from jaxcp._files import cells, header, source, units
+from jaxcp._files.cells import TYPED, Cells, Frame, Grid, Row, filled, kind_of
+from jaxcp._files.hints import Hints, listed
 
-_TOTAL = re.compile(r"(?i)((grand|sub) ?)?(totals?|sum|mean|average)\b.*")
-_UNIT = re.compile(r"[(\[].*[)\]]|-*")
-_TOP = 100  # rows within which the body must begin
-
-
-class TableLayout(NamedTuple):
-    """A table by columns."""
-
-    names: list[str]
-    kinds: list[str]  # "number", "date", "text", or "missing" if there is nothing else
-    columns: list[tuple[str, ...]]
-    lines: list[int]
+_SUMS = (
+    r"(grand |sub[- ]?)?(totals?|sum|summe|(ins)?gesamt|mean|average|avg|median|overall|合[計计])"
+)
+_TOTAL = re.compile(rf"(?i)\b{_SUMS}\b")
+_ONLY_TOTAL = re.compile(rf"(?i){_SUMS}:?")
+_FOOT = 10  # rows of totals and notes below a table
 
 
-def _kind(text: str, hints: Hints) -> str:
-    if text.lower() in MISSING or text in hints.missing:
-        return "missing"
-    return "number" if is_number(text) else "date" if is_date(text) else "text"
+class Layout:
+    """The header of a table, and a sieve for the rows below it, which may come in pieces."""
 
+    def __init__(self, top: Grid, hints: Hints) -> None:
+        self.hints, self.delimiter = hints, top.delimiter
+        self.unit = "row" if top.delimiter is None else "line"
+        self.left_out: dict[str, list[int]] = collections.defaultdict(list)
+        self._too_long: list[int] = []
+        self._told_of_blanks = False
+        kept = [i for i, row in enumerate(top.rows) if filled(row)]
+        if not kept:
+            raise no_rows()
+        rows, lines = [top.rows[i] for i in kept], [top.lines[i] for i in kept]
+        source.limit_shape(len(rows), max(map(len, rows)))
+        found = header.find(Grid(rows, lines, top.delimiter), hints)
+        self.names, self.aliases, self.kinds = found.names, found.aliases, found.kinds
+        self._headers = {rows[i] for i in found.rows}
+        above = [lines[i] for i in range(found.first) if i not in found.rows]
+        if above:
+            self.left_out["above the data"] = above
+        if len(found.rows) > 1:
+            hints.tell(f"The names are from {self.unit}s {listed([lines[i] for i in found.rows])}.")
+        start = kept[found.first - 1] + 1 if found.first else 0
+        while start < len(top.rows) and not top.rows[start]:
+            start += 1
+        self.top = Grid(top.rows[start:], top.lines[start:], top.delimiter)
+        body = rows[found.first :][:400]
+        if self.names and _has_row_names(body, len(self.names)):
+            self.names = ["", *self.names]
+            self.aliases = {j + 1: names for j, names in self.aliases.items()}
+        self.width = max(len(self.names) or len(self.kinds), 1)
+        self.kinds = (self.kinds + ["missing"] * self.width)[: self.width]
+        typed = [j for j, kind in enumerate(self.kinds) if kind in TYPED]
+        # The column in which a row that is not data shows: the dates, if there are any.
+        self.anchor = min(typed, key=lambda j: self.kinds[j] != "date", default=0)
 
-def _column_kind(cells: Sequence[str], hints: Hints) -> str:
-    """The commonest kind in a spread of the cells. A tie goes to the later ones, not the header."""
-    filled = [text for text in cells if text]
-    spread = filled[:: -max(1, len(filled) // 60)]
-    kinds = collections.Counter(_kind(text, hints) for text in spread)
-    del kinds["missing"]
-    return kinds.most_common(1)[0][0] if kinds else "missing"
+    def aside(self, row: Row) -> str | None:
+        """Why a row within the body is not data, or None if it is."""
+        if not any(row) and not filled(row):
+            # In a file of one column, a cell that is there but empty is a missing value.
+            return None if row and self.width == 1 else "blank"
+        first, mark = row[0], row[self.anchor] if self.anchor < len(row) else ""
+        hashed = isinstance(first, str) and first.startswith(("#", "`"))
+        if hashed and header.is_comment(row, self.kinds, self.hints):
+            return "a comment"
+        if row in self._headers and (self.width > 1 or self.kinds[0] in TYPED):
+            return "the header again"
+        if (
+            not isinstance(mark, str)
+            or mark[-1:].isdecimal()
+            or self.kinds[self.anchor] not in TYPED
+        ):
+            return None
+        if _TOTAL.search(mark):
+            return "a total"
+        if self.kinds[self.anchor] == "date" and self.width > 1:
+            if mark == "" and any(isinstance(cell, str) and _TOTAL.search(cell) for cell in row):
+                return "a total"
+            if filled(row) == 1 and kind_of(first, self.hints) == "text":
+                return "a note"
+        return None
 
+    def sift(self, grid: Grid) -> tuple[list[Row], list[int]]:
+        """The rows that are data, and their lines."""
+        rows, lines = [], []
+        for row, line in zip(grid.rows, grid.lines, strict=True):
+            if reason := self.aside(row):
+                self.leave_out(reason, line)
+                continue
+            if len(row) > self.width and filled(row[self.width :]):
+                self._too_long.append(line)
+                if len(self._too_long) > _FOOT:
+                    raise self._overfull()
+            rows.append(row)
+            lines.append(line)
+        return rows, lines
 
-def _by_column(rows: Sequence[tuple[str, ...]]) -> list[tuple[str, ...]]:
-    width = max(map(len, rows), default=0)
-    return [tuple([row[j] if j < len(row) else "" for row in rows]) for j in range(width)]
+    def leave_out(self, reason: str, line: int) -> None:
+        """Note a line that is not data. A blank one matters only where it could be a value."""
+        if reason != "blank" or (self.width == 1 and len(self.left_out[reason]) < 1000):
+            self.left_out[reason].append(line)
 
-
-def _filled(row: Sequence[str]) -> int:
-    return sum(map(bool, row))
-
-
-def _first_of_body(rows: list[tuple[str, ...]], hints: Hints) -> int:
-    """The first row that holds a number or a date where the columns below it do."""
-    kinds = [_column_kind(cells, hints) for cells in _by_column(rows[: 4 * _TOP])]
-    typed = [j for j, kind in enumerate(kinds) if kind in ("number", "date")]
-    if not typed:  # labels only: the body begins with the first that comes again
-        counts = collections.Counter(rows)
-        return next((i for i, row in enumerate(rows[:10]) if counts[row] > 1), 1)
-    seen_header = False
-    for i, row in enumerate(rows[:_TOP]):
-        found = [_kind(row[j], hints) if j < len(row) else "missing" for j in typed]
-        fitting = sum(kind == kinds[j] for kind, j in zip(found, typed, strict=True))
-        foreign = len(typed) - fitting - found.count("missing")
-        counted = row[:1] == ("",) and row[1:] == tuple(map(str, range(len(row) - 1)))  # by pandas
-        if fitting and not counted and (seen_header or not foreign):
-            return i
-        if seen_header and not foreign and _filled(row) and not all(map(_UNIT.fullmatch, row)):
-            return i
-        seen_header |= not fitting and foreign == len(typed) and _filled(row) >= len(kinds) - 1
-    return 1
-
-
-def _split_off_header(
-    rows: list[tuple[str, ...]], grid: TextGrid, hints: Hints
-) -> tuple[int | None, int]:
-    """The position of the header, if there is one, and of the first row of the body."""
-    if grid.named or hints.header == "yes":
-        return 0, 1
-    if hints.header == "no":
-        return None, 0
-    first = _first_of_body(rows, hints)
-    width = max(map(_filled, rows[first : first + 20]), default=1)
-    above = [i for i in range(first) if _filled(rows[i]) >= max(width - 1, min(width, 2))]
-    above = above or [i for i in range(first) if len(rows[i]) == width and not rows[i][0]]
-    named = [i for i in above if not all(map(_UNIT.fullmatch, rows[i]))]
-    if width == 1 and len(named) > 1 and any(map(is_number, rows[named[-1]][0].split())):
-        return named[-2], named[-1]  # a flawed first value, and not a header under a title
-    return (named[-1] if named else None), first
-
-
-def _footer(rows: list[tuple[str, ...]], kinds: list[str], hints: Hints) -> int:
-    """How many of the last rows are totals or notes."""
-
-    def is_footer(row: tuple[str, ...]) -> bool:
-        j, text = next(((j, text) for j, text in enumerate(row) if text), (0, ""))
-        if _kind(text, hints) != "text":
-            return False
-        alone = _filled(row) == 1 and (len(kinds) > 1 or " " in text) and kinds != ["text"]
-        return alone or (
-            bool(_TOTAL.fullmatch(text)) and (kinds[j] != "text" or row not in rows[:-1])
+    def _overfull(self) -> InputError:
+        return InputError(
+            f"{self.unit.title()} {self._too_long[0]} has more cells than the header has names "
+            f"({self.width}). Put quotation marks around cells that hold the delimiter, or give "
+            "--delimiter or --header."
         )
 
-    return sum(1 for _ in itertools.takewhile(is_footer, reversed(rows[1:][-10:])))
+    def frame(self, columns: list[Cells], lines: Sequence[int]) -> Frame:
+        """The table of all the rows that passed the sieve, without its footer."""
+        first, stop = 0, len(lines)
+        while stop > max(1, len(lines) - _FOOT) and self._is_footer(columns, stop - 1):
+            stop -= 1
+            self.left_out["below the data"].insert(0, lines[stop])
+        if stop > 2 and self._is_total([column[:stop] for column in columns], 0):
+            self.left_out["a total"].insert(0, lines[0])
+            first = 1
+        if stop == 0:
+            raise no_rows()
+        if self._too_long and self._too_long[0] <= lines[stop - 1]:
+            raise self._overfull()
+        if not any(lines[0] < line < lines[stop - 1] for line in self.left_out["blank"]):
+            del self.left_out["blank"]
+        self.tell()
+        names = self.names + [""] * (self.width - len(self.names))
+        columns = [column[first:stop] for column in columns]
+        return Frame(names, columns, lines[first:stop], self.delimiter, self.aliases)
+
+    def tell(self) -> None:
+        """Say which lines have been left out since this was last called."""
+        if self.left_out.pop("blank", None) and not self._told_of_blanks:
+            self._told_of_blanks = True
+            self.hints.tell("Left out blank lines. To keep the place of a missing value, write NA.")
+        for reason, lines in self.left_out.items():
+            why = f" {reason}" if reason.endswith("the data") else f": {reason}"
+            self.hints.tell(f"Left out {self.unit}(s) {listed(lines)}{why}.")
+        self.left_out.clear()
+
+    def _is_footer(self, columns: list[Cells], at: int) -> bool:
+        """Whether the last row so far is a note or a total."""
+        row = tuple(column[at] for column in columns)
+        j, first = next(((j, cell) for j, cell in enumerate(row) if cell != ""), (0, ""))
+        if (
+            kind_of(first, self.hints) == "text"
+            and not header.misfits(row, self.kinds, self.hints)[0]
+        ):
+            alone = filled(row) == 1 and (self.width > 1 or " " in first) and self.kinds != ["text"]
+            prose = self.width > 1 and self.kinds[j] in TYPED and j == 0
+            if (alone or prose) and first not in columns[j][:at]:
+                return True
+        return self._is_total([column[: at + 1] for column in columns], at)
+
+    def _is_total(self, columns: list[Cells], at: int) -> bool:
+        """Whether the first or the last row sums up the others."""
+        row = tuple(column[at] for column in columns)
+        if self.kinds[self.anchor] == "date":
+            undated = row[self.anchor] == ""
+            return undated and (at > 0 or self._sums(columns, at))
+        j, label = next(((j, c) for j, c in enumerate(row) if self.kinds[j] == "text"), (0, ""))
+        if isinstance(label, str) and _TOTAL.search(label):
+            once = sum(cell == label for cell in columns[j]) == 1
+            exact = bool(_ONLY_TOTAL.fullmatch(label)) and self.kinds != ["text"]
+            return once and (exact or self._sums(columns, at))
+        return row[0] == "" and self.width > 1 and self._sums(columns, at, means=False)
+
+    def _sums(self, columns: list[Cells], at: int, means: bool = True) -> bool:
+        """Whether a row holds the sum, or the mean, of the other rows in some column."""
+        for column, kind in zip(columns, self.kinds, strict=True):
+            if kind != "number" or len(column) < 4 or column[at] == "":
+                continue
+            mark = self.hints.decimal or units.decimal_mark(cells.sample(column, self.hints)) or "."
+            found = (units.parse_quantity(cells.as_text(cell), mark) for cell in column)
+            values = np.array([quantity.value if quantity else np.nan for quantity in found])
+            others = np.delete(values, at)
+            others = others[np.abs(others) < 1e100]
+            if np.count_nonzero(others) > 2 and (
+                math.isclose(values[at], others.sum(), rel_tol=2e-3)
+                or (means and math.isclose(values[at], others.mean(), rel_tol=1e-4))
+            ):
+                return True
+        return False
 
 
-def lay_out(grid: TextGrid, hints: Hints) -> TableLayout:
-    """The table in `grid`. What is left out is told to the user."""
-    # In a file of one column, a cell that is there but empty is a missing value.
-    one_column = max(map(len, grid.rows), default=0) == 1
-    kept = [i for i, row in enumerate(grid.rows) if any(row) or grid.named or (row and one_column)]
-    rows, lines = [grid.rows[i] for i in kept], [grid.lines[i] for i in kept]
-    header, first = _split_off_header(rows, grid, hints) if rows else (None, 0)
-    if first >= len(rows):
-        raise InputError("The file has no rows of data. Give a table with one row for each value.")
-    if skipped := [lines[i] for i in range(first) if i != header]:
-        hints.tell(f"Left out line(s) {', '.join(map(str, skipped))} above the data.")
-    names = () if header is None else rows[header]
-    body = [i for i in range(first, len(rows)) if grid.named or rows[i] != names]
-    rows, lines = [rows[i] for i in body], [lines[i] for i in body]
-    if one_column and kept[-1] - kept[first] >= len(kept) - first:
-        hints.tell("Left out blank lines. To keep the place of a missing value, write NA.")
-    columns = _by_column(rows)
-    kinds = [_column_kind(cells, hints) for cells in columns]
-    if count := 0 if grid.named else _footer(rows, kinds, hints):
-        hints.tell(f"Left out line(s) {', '.join(map(str, lines[-count:]))} below the data.")
-        columns, lines = [cells[:-count] for cells in columns], lines[:-count]
-    if names and len(names) == len(columns) - 1 and all(columns[-1]) and _counts_rows(columns[0]):
-        names = ("", *names)  # R writes no name above its row names
-    for cells in columns[len(names) if names else len(columns) :]:
-        if any(cells):
-            line = next(line for line, text in zip(lines, cells, strict=True) if text)
-            raise InputError(
-                f"Line {line} has more cells than the header has names ({len(names)}). Put "
-                "quotation marks around cells that hold the delimiter, or give --delimiter."
-            )
-    if header is None:
-        hints.tell(
-            "The file has no header: its columns are called 1, 2, ... (--header yes if it has)."
-        )
-    names += ("",) * (len(columns) - len(names))
-    used = [j for j, cells in enumerate(columns) if names[j] or any(cells)]
-    return TableLayout(
-        [names[j] or str(place) for place, j in enumerate(used, 1)],
-        [kinds[j] for j in used],
-        [columns[j] for j in used],
-        lines,
-    )
+def no_rows() -> InputError:
+    """The error for a file without data."""
+    return InputError("The file has no rows of data. Give a table with one row for each value.")
 
 
-def _counts_rows(cells: Sequence[str]) -> bool:
-    return all(text == str(i) for i, text in enumerate(cells, 1))
+def _has_row_names(body: list[Row], names: int) -> bool:
+    """Whether each row starts with a name of its own, above which R writes nothing."""
+    longer = bool(body) and all(len(row) == names + 1 and row[-1] != "" for row in body)
+    firsts = [cells.as_text(row[0]) for row in body]
+    return longer and firsts == [str(i) for i in range(1, len(body) + 1)]
+
+
+def lay_out(grid: Grid, hints: Hints) -> Frame:
+    """The table in a grid that holds the whole file."""
+    layout = Layout(grid, hints)
+    rows, lines = layout.sift(layout.top)
+    return layout.frame(list(cells.by_column(rows, layout.width)), lines)

@@ -1,5 +1,6 @@
-"""`Table`: a file's columns by name, as numbers, dates or labels."""
+"""`Table`: a file's columns by name, as numbers or labels."""
 
+import collections
 import contextlib
 import datetime
 import difflib
@@ -7,139 +8,297 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcp._errors import InputError
-from jaxcp._files import dates, formats, layout, numbers
-from jaxcp._files.hints import Hints
+from jaxcp._files import cells, clocks, formats, layout, numbers, turning, units
+from jaxcp._files.cells import Frame, as_text, folded
+from jaxcp._files.hints import Hints, listed
 from jaxcp._numerics.host import Floats, Indices
 
-_CALENDAR = re.compile(r"\b(date|datum|week|month)\b")
+_MOST_NOTES = 3  # of one kind: a wide table would have one for each column
 
 
-def folded(name: str) -> str:
-    """A name without its letter case, and with one space for any run of spaces and underscores."""
-    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
+class _Parsed(NamedTuple):
+    values: Floats
+    notes: dict[str, str]  # by kind
+    above: Sequence[int] = ()  # the rows that hold a lower bound
 
 
 class Table:
     """The table in a file. Columns are converted when they are asked for, by position."""
 
-    def __init__(self, path: str, hints: Hints) -> None:
-        grid = formats.read_grid(path, hints)
-        self.names, self.kinds, self._cells, self.lines = layout.lay_out(grid, hints)
-        self.hints, self._delimiter = hints, grid.delimiter
-        self._unit = "row" if grid.delimiter is None else "line"
-        self._numbers: dict[int, Floats] = {}
+    def __init__(self, file: str | Frame, hints: Hints) -> None:
+        frame = formats.read(file, hints) if isinstance(file, str) else file
+        if not len(frame.lines) or not frame.columns:
+            raise layout.no_rows()
+        kinds = [cells.column_kind(column, hints) for column in frame.columns]
+        if (upright := turning.upright(frame, kinds, hints)) is not frame:
+            frame, kinds = upright, [cells.column_kind(column, hints) for column in upright.columns]
+        elif frame.delimiter is not None and not any(frame.names):
+            hints.tell(
+                "The file has no header: its columns are called 1, 2, ... (--header yes if it has)."
+            )
+        # Where in the frame each column is: one with neither a name nor a cell does not count.
+        self.places = [
+            j
+            for j, column in enumerate(frame.columns)
+            if frame.names[j] or kinds[j] != "missing" or any(map(as_text, column))
+        ]
+        if not self.places:
+            raise layout.no_rows()
+        self.names = [frame.names[j] or str(place) for place, j in enumerate(self.places, 1)]
+        self.kinds = [kinds[j] for j in self.places]
+        self.cells = [frame.columns[j] for j in self.places]
+        self.lines, self.epoch, self.turned = frame.lines, frame.epoch, frame.turned
+        self.hints, self._delimiter = hints, frame.delimiter
+        self._aliases = [frame.aliases.get(j, ()) for j in self.places]
+        self._parsed: dict[int, _Parsed] = {}
+        self._told: collections.Counter[str] = collections.Counter()
+        self._marks: list[str | None] = []
 
     def find(self, name: str) -> int:
         """The position of the column with this name, or with this number, counted from 1."""
-        matches = [j for j, known in enumerate(self.names) if known == name]
-        matches = matches or [
-            j for j, known in enumerate(self.names) if folded(known) == folded(name)
-        ]
+        wanted, columns = folded(name), range(len(self.names))
+        matches = [j for j in columns if self.names[j] == name]
+        matches = matches or [j for j in columns if folded(self.names[j]) == wanted]
+        if not matches and name.isdecimal() and 1 <= int(name) <= len(self.names):
+            return int(name) - 1
+        matches = matches or [j for j in columns if wanted in self._other_names(j)]
         if len(matches) > 1:
             places = [j + 1 for j in matches]
             raise InputError(f"Columns {places} are all called {name!r}. Give the number of one.")
-        if matches or (name.isdecimal() and 1 <= int(name) <= len(self.names)):
-            return matches[0] if matches else int(name) - 1
+        if matches:
+            return matches[0]
         by_fold = {folded(known): known for known in self.names}
-        nearest = by_fold[difflib.get_close_matches(folded(name), by_fold, 1, 0)[0]]
+        nearest = by_fold[difflib.get_close_matches(wanted, by_fold, 1, 0)[0]]
         raise InputError(
             f"There is no column {name!r}. Did you mean {nearest!r}? "
-            f"The columns are {self.names[:20]}."
+            f"The columns are {listed(self.names, 20)}."
         )
 
-    def _is_missing(self, text: str) -> bool:
-        return text.lower() in numbers.MISSING or text in self.hints.missing
+    def _other_names(self, j: int) -> list[str]:
+        """Those in other rows of the header, the end of a dotted name, and one without its unit."""
+        name = self.names[j]
+        bare = re.sub(r"\s*[(\[].*[)\]]$", "", name)
+        return list(map(folded, [*self._aliases[j], name.rpartition(".")[2], bare]))
 
-    def _refuse(self, j: int, row: int, problem: str) -> NoReturn:
-        place = f"Column {self.names[j]!r}, {self._unit} {self.lines[row]},"
-        raise InputError(f"{place} holds {self._cells[j][row]!r}, {problem}")
+    def find_several(self, names: str) -> list[int]:
+        """The column with this name, or else those that it joins with + or a comma."""
+        try:
+            return [self.find(names)]
+        except InputError:
+            if not re.search(r"[+,]", names):
+                raise
+        return [self.find(name.strip()) for name in re.split(r"[+,]", names)]
 
-    def _decimal_mark(self, j: int) -> str:
-        """By the flag, the column, the other columns of numbers, and last the delimiter."""
-        cells = self._cells[j]
-        others = (c for c, kind in zip(self._cells, self.kinds, strict=True) if kind == "number")
-        mark = self.hints.decimal or numbers.decimal_mark(itertools.chain(cells, *others))
-        commas = next((text for text in cells if "," in text and numbers.is_number(text)), None)
-        points = next((text for text in cells if "." in text and numbers.is_number(text)), None)
-        if mark or not (commas or (points and self._delimiter == ";")):
-            return mark or "."
-        if self._delimiter == "," or (self._delimiter == ";" and not points):
-            mark = "." if self._delimiter == "," else ","
-            self.hints.tell(
-                f"Read {commas!r} in column {self.names[j]!r} as "
-                f"{numbers.parse_number(commas or '', mark):g}. If that is wrong, give --decimal."
+    def place(self, j: int, row: int) -> str:
+        """A cell, as a message names it."""
+        if self.turned:
+            return f"Row {self.names[j]!r}, column {self.lines[row]},"
+        unit = "row" if self._delimiter is None else "line"
+        return f"Column {self.names[j]!r}, {unit} {self.lines[row]},"
+
+    def refuse(self, j: int, row: int, problem: str) -> NoReturn:
+        """Raise the error for one cell."""
+        text = as_text(self.cells[j][row])
+        if text == cells.UNCOMPUTED:
+            raise InputError(
+                f"{self.place(j, row)} holds a formula with no stored value. Open the workbook in "
+                "a spreadsheet program, let it calculate, and save it."
             )
-            return mark
-        problem = "whose mark may be decimal or separate thousands. Give --decimal . or --decimal ,"
-        self._refuse(j, cells.index(commas or points), problem)
+        raise InputError(f"{self.place(j, row)} holds {text[:80]!r}, {problem}")
+
+    def note(self, kind: str, message: str) -> None:
+        """Tell the user, unless enough of this kind has been said."""
+        self._told[kind] += 1
+        if self._told[kind] <= _MOST_NOTES:
+            self.hints.tell(message)
+        elif self._told[kind] == _MOST_NOTES + 1:
+            self.hints.tell(f"More columns have {kind}, and are read likewise.")
 
     def numbers(self, j: int) -> Floats:
-        """A column as floats, with NaN for what is missing."""
-        if j not in self._numbers:
-            self._numbers[j] = self._parsed(j)
-        return self._numbers[j]
-
-    def _parsed(self, j: int) -> Floats:
-        cells, mark = self._cells[j], self._decimal_mark(j)
-        if mark == "." and not self.hints.missing and "_" not in "".join(cells):
-            with contextlib.suppress(ValueError):
-                return np.array(cells, np.float64)
-        values = np.full(len(cells), np.nan)
-        for row, text in enumerate(cells):
-            if not self._is_missing(text):
-                value = numbers.parse_number(text, mark)
-                if value is None:
-                    remedy = "Correct it, or give --missing with that text, or --decimal."
-                    self._refuse(j, row, f"which is not a number. {remedy}")
-                values[row] = value
+        """A column as floats, with NaN for what is missing. The user is told how it was read."""
+        values, notes = self.peek(j), self._parsed[j].notes
+        while notes:
+            self.note(*notes.popitem())
         return values
+
+    def peek(self, j: int) -> Floats:
+        """The same, without a word, for a column that may yet be left out."""
+        if j not in self._parsed:
+            self._parsed[j] = self._parse(j)
+        return self._parsed[j].values
+
+    def holds_numbers(self, j: int, plain: bool = False) -> bool:
+        """Whether a column is not one of labels. If `plain`, `3G` and `4G` count as labels."""
+        texts = (cell for cell in cells.sample(self.cells[j], self.hints) if isinstance(cell, str))
+        return all(map(numbers.is_number, texts)) if plain else self.kinds[j] != "text"
+
+    def lower_bounds(self, j: int) -> Sequence[int]:
+        """The rows in which a number is written as `>12` or `12+`."""
+        self.peek(j)
+        return self._parsed[j].above
+
+    def _mark_elsewhere(self) -> str | None:
+        """The decimal mark that a spread of all the columns of numbers shows."""
+        if not self._marks:
+            columns = (
+                c for c, kind in zip(self.cells, self.kinds, strict=True) if kind == "number"
+            )
+            spreads = (cells.sample(column, self.hints) for column in columns)
+            self._marks.append(units.decimal_mark(itertools.chain.from_iterable(spreads)))
+        return self._marks[0]
+
+    def _decimal_mark(self, j: int, notes: dict[str, str]) -> str:
+        """By the flag, the column, the other columns of numbers, and last the delimiter."""
+        column = self.cells[j]
+        if mark := self.hints.decimal or units.decimal_mark(column) or self._mark_elsewhere():
+            return mark
+
+        for sign in ".,":
+            for row, cell in enumerate(column):
+                if isinstance(cell, str) and sign in cell and units.is_quantity(cell):
+                    if (mark := units.assumed_mark(cell, self._delimiter)) is None:
+                        problem = "whose mark may be decimal or separate thousands."
+                        self.refuse(j, row, f"{problem} Give --decimal . or --decimal ,")
+                    if sign == "," and (found := units.parse_quantity(cell, mark)):
+                        notes["commas"] = (
+                            f"Read {cell!r} in column {self.names[j]!r} as {found.value:g}. If "
+                            "that is wrong, give --decimal."
+                        )
+                    break
+        return mark or "."
+
+    def _parse(self, j: int) -> _Parsed:
+        column, hints = self.cells[j], self.hints
+        if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
+            parsed = _Parsed(column.astype(np.float64), {})
+        elif (plain := self._plain(j)) is not None:
+            parsed = _Parsed(plain, {})
+        else:
+            parsed = self._cell_by_cell(j)
+        for text in hints.missing:  # so that --missing -999 also finds -999.0, and typed cells
+            if (value := numbers.parse_number(text, hints.decimal or ".")) is not None:
+                parsed.values[parsed.values == value] = np.nan
+        return parsed
+
+    def _plain(self, j: int) -> Floats | None:
+        """A column of plain numbers in one pass, if the decimal mark is not in doubt."""
+        column = self.cells[j]
+        spread = cells.sample(column, self.hints)
+        mark = self.hints.decimal or units.decimal_mark(spread) or self._mark_elsewhere()
+        if mark is None and self._delimiter == ";":
+            return None
+        if hasattr(column, "floats"):
+            return column.floats(mark or ".")
+        if mark != "," and all(
+            type(c) is float or (type(c) is str and "_" not in c) for c in column
+        ):
+            with contextlib.suppress(ValueError):
+                return np.array([c if c != "" else np.nan for c in column], np.float64)
+        return None
+
+    def _cell_by_cell(self, j: int) -> _Parsed:
+        column, name = self.cells[j], self.names[j]
+        notes: dict[str, str] = {}
+        mark = self._decimal_mark(j, notes)
+        values, codes = np.full(len(column), np.nan), np.zeros(len(column), np.int32)
+        firsts: dict[str, tuple[int, int]] = {}  # each unit's code, and its first row
+        bounded: dict[int, list[int]] = {-1: [], 1: []}
+        signs: dict[str, int] = {}  # the first row with each currency, or with a percentage
+        for row, cell in enumerate(column):
+            if cells.is_missing(cell, self.hints):
+                continue
+            found = units.parse_quantity(cell, mark) if isinstance(cell, str) else _typed(cell)
+            if found is None:
+                remedy = "Correct it, or give --missing with that text, or --decimal."
+                self.refuse(j, row, f"which is not a number. {remedy}")
+            values[row] = found.value
+            if found.value and (found.unit or abs(found.value) < np.inf):  # 0 needs no unit
+                codes[row] = firsts.setdefault(found.unit, (len(firsts) + 1, row))[0]
+            if found.bound:
+                bounded[found.bound].append(row)
+            if isinstance(cell, str) and (sign := _SIGN.search(cell)):
+                signs.setdefault(sign[0], row)
+        if (row := signs.pop("%", -1)) >= 0:
+            notes["percentages"] = f"Read {column[row]!r} in column {name!r} as {values[row]:g}."
+        if len(signs) > 1:
+            self.refuse(j, max(signs.values()), "but others are in another currency. Convert them.")
+        if any(firsts):
+            notes["units"] = self._to_one_unit(j, values, codes, firsts)
+        if rows := bounded[-1] + bounded[1]:
+            examples = [f"{column[r[0]]!r} as {values[r[0]]:g}" for r in bounded.values() if r]
+            notes["bounds"] = (
+                f"Column {name!r} has {len(rows):,} bound(s): read {' and '.join(examples)}. To "
+                "leave them out, give --missing with that text."
+            )
+        return _Parsed(values, notes, bounded[1])
+
+    def _to_one_unit(
+        self, j: int, values: Floats, codes: NDArray[Any], firsts: dict[str, tuple[int, int]]
+    ) -> str:
+        """Convert `values` to their commonest unit, and return what to tell the user."""
+        counts = np.bincount(codes)
+        ranked = sorted(firsts, key=lambda unit: -counts[firsts[unit][0]])
+        base = units.common_base(ranked)
+        if base is None:
+            odd = next(
+                u for i, u in enumerate(ranked) if units.common_base(ranked[: i + 1]) is None
+            )
+            usual = as_text(self.cells[j][firsts[ranked[0]][1]])
+            self.refuse(
+                j,
+                firsts[odd][1],
+                f"which is not in the unit of {usual!r}. Correct it, or give "
+                "--missing with that text.",
+            )
+        target = "" if base == "" and len(ranked) > 1 else ranked[0]
+        factors = [
+            (units.size_in(u, base) or 1) / (units.size_in(target, base) or 1) for u in firsts
+        ]
+        with np.errstate(over="ignore"):
+            values *= np.array([1.0, *factors])[codes]
+        row = firsts[next(unit for unit in reversed(ranked) if unit)][1]
+        return (
+            f"Read column {self.names[j]!r} as numbers{f' in {target}' if target else ''}: "
+            f"{as_text(self.cells[j][row])!r} is {values[row]:g}."
+        )
 
     def labels(self, j: int) -> NDArray[Any]:
         """A column as text, with None for an empty cell. "NA" may be a country, so it stays."""
-        same = {text: unicodedata.normalize("NFKC", text) for text in set(self._cells[j])}
+        texts = [cell if isinstance(cell, str) else as_text(cell) for cell in self.cells[j]]
+        same: dict[str, Any] = {text: unicodedata.normalize("NFKC", text) for text in set(texts)}
+        if cells.UNCOMPUTED in same:
+            self.refuse(j, texts.index(cells.UNCOMPUTED), "")
         spellings: dict[str, str] = {}
         for text in sorted(set(same.values())):
             if (other := spellings.setdefault(folded(text).rstrip("."), text)) != text:
-                self.hints.tell(
+                self.note(
+                    "labels that are nearly alike",
                     f"Column {self.names[j]!r} has both {other!r} and {text!r}, which are kept "
-                    "apart. If they are the same, spell them alike."
+                    "apart. If they are the same, spell them alike.",
                 )
-        absent = {"", *self.hints.missing}
-        return np.array([None if text in absent else same[text] for text in self._cells[j]], object)
+        same |= dict.fromkeys(["", *self.hints.missing])
+        return np.array([same[text] for text in texts], object)
 
-    def times(self, j: int) -> NDArray[Any]:
-        """A column as dates, numbers or else text. Every row must have one."""
-        cells = self._cells[j]
-        for row in (row for row, text in enumerate(cells) if self._is_missing(text)):
-            self._refuse(j, row, "but each row needs a time. Give it one, or delete the row.")
-        if self.kinds[j] == "number":
-            values = self.numbers(j)
-            if _CALENDAR.search(folded(self.names[j])) and np.all((values > 1e4) & (values < 8e4)):
-                self.hints.tell(f"Read column {self.names[j]!r} as a spreadsheet's serial dates.")
-                return np.datetime64("1899-12-30") + np.round(values * 86400).astype("m8[s]")
-            if not all(
-                len(text) == 8 and text.isdecimal() and "18" < text < "22" for text in cells
-            ):
-                whole = np.all(np.abs(values) < 2**62) and np.all(values % 1 == 0)
-                return values.astype(np.int64) if whole else values
-            cells = tuple(f"{text[:4]}-{text[4:6]}-{text[6:]}" for text in cells)
-            if not all(map(dates.is_date, cells)):
-                return values.astype(np.int64)
-        elif self.kinds[j] != "date":
-            return self.labels(j)
-        order = self.hints.date_order or dates.date_order(self.names[j], cells)
-        stamps = [dates.parse_date(text, order) for text in cells]
-        if None in stamps:
-            self._refuse(
-                j, stamps.index(None), "which is not a date. Correct it, or give --date-order."
-            )
-        return _date_array([stamp for stamp in stamps if stamp])
+    def fill_down(self, j: int) -> None:
+        """Fill a column that is written only where it changes, as merged cells are exported."""
+        column = self.cells[j]
+        if isinstance(column, np.ndarray) or column[0] == "" or "" not in column[:100]:
+            return
+        written = [cell for cell in column if cell != ""]
+        if 2 * len(written) <= len(column) and all(a != b for a, b in itertools.pairwise(written)):
+            self.cells[j] = cells.carried_on(column)
+            self._parsed.pop(j, None)
+            self.hints.tell(f"An empty cell in column {self.names[j]!r} repeats the one above it.")
+
+    def times(self, *columns: int) -> NDArray[Any]:
+        """The labels that one column, or several together, give the rows."""
+        return clocks.read(self, columns).labels
 
     @contextlib.contextmanager
     def locating(
@@ -151,8 +310,7 @@ class Table:
             if not columns.get(found[1]):
                 return found[0]
             row = int(found[2]) if rows is None else rows[int(found[2])]
-            name = self.names[columns[found[1]][int(found[3] or 0)]]
-            return f"Column {name!r}, {self._unit} {self.lines[row]},"
+            return self.place(columns[found[1]][int(found[3] or 0)], row)
 
         try:
             yield
@@ -160,8 +318,18 @@ class Table:
             raise InputError(re.sub(r"\b(\w+)\[(\d+)(?:, (\d+))?\]", place, str(error))) from None
 
 
-def _date_array(stamps: list[datetime.datetime]) -> NDArray[Any]:
-    """Dates with a time zone keep it, unless all are in UTC."""
-    if any(stamp.utcoffset() for stamp in stamps):
-        return np.array([s if s.tzinfo else s.replace(tzinfo=datetime.UTC) for s in stamps], object)
-    return np.array([s.replace(tzinfo=None) if s.tzinfo else s for s in stamps], "datetime64[us]")
+_SIGN = re.compile(f"[%{numbers.CURRENCY}]")
+
+
+def _typed(cell: Any) -> units.Quantity | None:
+    """The quantity in a cell that is not text."""
+    if isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(datetime.date.min, cell, None) - datetime.datetime.min
+    if isinstance(cell, datetime.timedelta):
+        return units.Quantity(cell.total_seconds(), "s")
+    try:
+        if isinstance(cell, np.timedelta64):
+            return units.Quantity(float(cell / np.timedelta64(1, "s")), "s")
+        return None if isinstance(cell, np.datetime64) else units.Quantity(float(cell))
+    except (TypeError, OverflowError):
+        return None

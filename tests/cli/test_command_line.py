@@ -108,7 +108,7 @@ def test_the_input_is_never_overwritten(detect, tmp_path):
         ([COAL, "--column", "disaster"], "Did you mean 'disasters'"),
         ([COAL, "--changes", "some"], "0..4"),
         ([COAL, "--model", "poisson", "--vary", "mean"], "does not apply"),
-        ([COAL, "--model", "regression"], "needs x"),
+        ([COAL, "--model", "regression"], "needs --x"),
         ([COAL, "--output", "absent/out.json"], "folder"),
         ([COAL, "--plot", "out.doc"], ".png"),
     ],

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from jaxcp import InputError
-from jaxcp._files import formats, roles
+from jaxcp._files import roles, source
 from jaxcp._files.hints import Hints
 from jaxcp._files.table import Table
 
@@ -92,10 +92,10 @@ def read(tmp_path):
         path = tmp_path / "data"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         table = Table(str(path), Hints(lambda _: None, **hints))
-        time, (column,) = roles.choose(table, [], [])
-        times = None if time is None else table.times(time)
-        rows = roles.in_order(times, np.arange(len(table.lines)))
-        return (None if time is None else times[rows]), table.numbers(column)[rows]
+        found = roles.choose(table)
+        (column,) = found.values
+        rows, times = roles.arrange(found.clock, np.arange(len(table.lines)))
+        return times, table.numbers(column)[rows]
 
     return read
 
@@ -158,7 +158,7 @@ def test_what_cannot_be_read_says_why(content, message, read):
 
 
 def test_a_file_past_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(formats, "MAX_BYTES", 200)
+    monkeypatch.setattr(source, "MAX_BYTES", 200)
     for content in (b"1\n" * 101, gzip.compress(b"1\n" * 101)):
         with pytest.raises(InputError, match="limit of 200 bytes"):
             read(content)

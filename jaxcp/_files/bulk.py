@@ -1,0 +1,214 @@
+"""Large delimited files. Once the layout is known, Arrow's parser cuts the rest into cells.
+
+A block that Arrow would cut otherwise than `delimited` does goes to `delimited`. The cells stay
+text in either case, so that a large file is read by the same rules as a small one.
+"""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+from pyarrow import compute, csv
+
+from jaxcp._files import cells, delimited, source
+from jaxcp._files.cells import Frame, Grid
+from jaxcp._files.hints import Hints
+from jaxcp._files.layout import Layout
+from jaxcp._files.numbers import MISSING
+from jaxcp._numerics.host import Floats
+
+_TOP = 1 << 15  # characters, at the least, from which the layout is found
+_BLOCK = 1 << 20
+_POOL = pa.system_memory_pool()  # Arrow's own would hold on to twice as much
+_STARTS_A_VALUE = np.isin(np.arange(256), list(b"0123456789+-."))
+
+
+def _strings(texts: Iterable[str]) -> Any:
+    """An Arrow array. `pyarrow.array` would import pandas, which takes longer than the reading."""
+    encoded = [text.encode(errors="replace") for text in texts]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    return pa.StringArray.from_buffers(
+        len(encoded), pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))
+    )
+
+
+def _view(array: Any, dtype: Any) -> NDArray[Any]:
+    """The values of an Arrow array without nulls, or for text its offsets."""
+    return np.frombuffer(array.buffers()[1], dtype)[array.offset :][
+        : len(array) + (array.type == pa.string())
+    ]
+
+
+class TextColumn:
+    """A column of text in Arrow's compact form. It reads as a tuple of cells does."""
+
+    def __init__(self, chunks: Any) -> None:
+        self._chunks = chunks
+
+    def __len__(self) -> int:
+        return len(self._chunks)
+
+    def __iter__(self) -> Iterator[str]:
+        for chunk in self._chunks.chunks:
+            yield from chunk.to_pylist()
+
+    def __getitem__(self, at: Any) -> Any:
+        if not isinstance(at, slice):
+            return self._chunks[int(at)].as_py()
+        rows = range(len(self))[at]
+        if rows.step == 1:
+            return TextColumn(self._chunks.slice(rows.start, len(rows)))
+        return [self[row] for row in rows]
+
+    def _cast(self, convert: Any, dtype: Any) -> NDArray[Any] | None:
+        values, at = np.empty(len(self), dtype), 0
+        try:
+            for chunk in filter(len, self._chunks.chunks):
+                values[at : at + len(chunk)] = _view(convert(chunk), dtype)
+                at += len(chunk)
+        except pa.ArrowInvalid:
+            return None
+        return values
+
+    def floats(self, mark: str) -> Floats | None:
+        """The numbers, if each cell is a plain one with this decimal mark, or is missing."""
+        absent, nan = _strings(MISSING), _strings(["nan"])[0]
+
+        def convert(chunk: Any) -> Any:
+            if mark == ",":  # a point becomes something that is no number
+                chunk = compute.replace_substring(
+                    compute.replace_substring(chunk, ".", "?"), ",", "."
+                )
+            with contextlib.suppress(pa.ArrowInvalid):
+                return compute.cast(chunk, pa.float64(), memory_pool=_POOL)
+            gaps = compute.is_in(compute.utf8_lower(chunk), absent)
+            return compute.cast(compute.if_else(gaps, nan, chunk), pa.float64(), memory_pool=_POOL)
+
+        return self._cast(convert, np.float64)
+
+    def dates(self) -> NDArray[Any] | None:
+        """The dates, if all are in ISO 8601, and all without a zone or all in UTC."""
+        utc = next((end for end in ("Z", "+00:00") if self[0].endswith(end)), None)
+
+        def convert(chunk: Any) -> Any:
+            if utc and not compute.all(compute.ends_with(chunk, utc)).as_py():
+                raise pa.ArrowInvalid("another zone")
+            return compute.cast(chunk, pa.timestamp("us", utc and "UTC"), memory_pool=_POOL)
+
+        return self._cast(convert, "datetime64[us]")
+
+
+def _blocks(text: source.TextFile) -> Iterator[str]:
+    """The text in blocks of whole rows, each without its last newline. The first is short."""
+    held, least, top = "", _TOP, True
+    for piece in text.pieces(_TOP if text.lines > 1000 else _BLOCK):
+        held += piece
+        if len(held) < least or (top and _content_lines(held) < 50 and len(held) < source.MAX_LINE):
+            continue
+        end = held.rfind("\n")
+        source.limit(len(held) - end, source.MAX_LINE, "characters in a line")
+        if end >= 0 and '"' in held:
+            end = _outside_quotes(held, end)
+        if end >= 0:
+            yield held[:end]
+            held, least, top = held[end + 1 :], _BLOCK, False
+    if held:
+        yield held.removesuffix("\n")
+
+
+def _content_lines(text: str) -> int:
+    return text.count("\n") - text.count("\n#")
+
+
+def _outside_quotes(text: str, end: int) -> int:
+    """The last line end up to `end` that is not within a cell, if one is near."""
+    at, quotes = end, text.count('"', 0, end)
+    for _ in range(20):
+        if quotes % 2 == 0 or at < 0:
+            break
+        earlier = text.rfind("\n", 0, at)
+        at, quotes = earlier, quotes - text.count('"', earlier + 1, at)
+    return at if quotes % 2 == 0 and at >= 0 else end
+
+
+def _first_bytes(column: Any) -> NDArray[np.uint8]:
+    """The first byte of each cell, or 0 if it is empty."""
+    offsets, data = _view(column, np.int32), np.frombuffer(column.buffers()[2] or b"\0", np.uint8)
+    return np.where(np.diff(offsets) > 0, data.take(offsets[:-1], mode="clip"), 0)
+
+
+def _by_arrow(block: str, first: int, count: int, layout: Layout) -> tuple[list[Any], Any] | None:
+    """The columns and lines of a block in which each line is a row of the table's width."""
+    delimiter = layout.delimiter or ""
+    spaced = delimiter == " " or ('"' in block and ' "' in block)
+    if not delimiter.isascii() or (
+        spaced and any(odd in block for odd in ("  ", ' "', "\n ", " \n"))
+    ):
+        return None
+    raw, names = block.encode(errors="replace") + b"\n", list(map(str, range(layout.width)))
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(raw),
+            csv.ReadOptions(use_threads=False, block_size=len(raw) + 1, column_names=names),
+            csv.ParseOptions(delimiter=delimiter),
+            csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+            memory_pool=_POOL,
+        )
+    except pa.ArrowInvalid:
+        return None
+    if table.num_rows != count or table.column(0).num_chunks != 1:
+        return None
+    trim = compute.ascii_trim_whitespace if block.isascii() else compute.utf8_trim_whitespace
+    columns = [trim(column.chunk(0), memory_pool=_POOL) for column in table.columns]
+    lines = np.arange(first, first + count, dtype=np.int32)
+    odd = ~_STARTS_A_VALUE[_first_bytes(columns[layout.anchor])] | (
+        _first_bytes(columns[0]) == ord("#")
+    )
+    if odd.any():
+        at = np.flatnonzero(odd)
+        chosen = pa.Array.from_buffers(
+            pa.int64(), len(at), [None, pa.py_buffer(at.astype(np.int64))]
+        )
+        rows = zip(*(column.take(chosen).to_pylist() for column in columns), strict=True)
+        if any(layout.aside(row) or row == ("",) for row in rows):
+            return None
+    return columns, lines
+
+
+def read(text: source.TextFile, hints: Hints) -> Frame:
+    """The table in a large file."""
+    blocks = _blocks(text)
+    top = next(blocks, "")
+    layout = Layout(delimited.split(top, hints), hints)
+    source.limit_shape(max(text.lines - source.ABOVE_AND_BELOW, 0), layout.width)
+
+    def by_python(grid: Grid) -> tuple[list[Any], Any]:
+        rows, lines = layout.sift(grid)
+        return list(map(_strings, cells.by_column(rows, layout.width))), np.array(lines, np.int32)
+
+    def parts_of(block: str, first: int, count: int) -> Iterator[tuple[list[Any], Any]]:
+        """A block is halved until the rows that need the slow parser are among few others."""
+        if found := _by_arrow(block, first, count, layout):
+            yield found
+            return
+        middle = block.find("\n", len(block) // 2)
+        if len(block) > _BLOCK // 8 and middle > 0 and block.count('"', 0, middle) % 2 == 0:
+            above = block.count("\n", 0, middle) + 1
+            yield from parts_of(block[:middle], first, above)
+            yield from parts_of(block[middle + 1 :], first + above, count - above)
+        else:
+            yield by_python(delimited.rows_of(block.split("\n"), str(layout.delimiter), first))
+
+    parts, line = [by_python(layout.top)], top.count("\n") + 2
+    for block in blocks:
+        count = block.count("\n") + 1
+        parts += parts_of(block, line, count)
+        line += count
+    columns = [
+        TextColumn(pa.chunked_array([part[j] for part, _ in parts], pa.string()))
+        for j in range(layout.width)
+    ]
+    return layout.frame(list(columns), np.concatenate([lines for _, lines in parts]))  # type: ignore[arg-type]

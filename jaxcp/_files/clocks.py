@@ -1,0 +1,351 @@
+"""The time of each row, from one column or from several: its label, and its place in order."""
+
+import contextlib
+import copy
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcp._errors import InputError
+from jaxcp._files import cells, dates
+from jaxcp._files.cells import as_text
+from jaxcp._numerics.host import Floats
+
+Table = Any  # `table.Table`, which calls this module
+
+# Each part of a date: its names, the abbreviations that could also name a measurement, its range.
+_PARTS = {
+    "year": ("year|yr|yyyy|jahr|année|annee|año|ano|anno|jaar|fy", "yy|y", 1000, 2999),
+    "quarter": ("quarter|qtr|quartal|trimestre", "q", 1, 4),
+    "month": ("month|monat|mois|mes|mês|mese|maand", "mon|mo|mm|mth|mnth|m|period", 1, 12),
+    "week": ("week|woche|semaine|semana|weekno|weeknum", "wk|kw|cw", 0, 54),
+    "weekday": ("weekday|day of week|dayofweek|dow", "wday", 0, 7),
+    "day of year": ("day of year|dayofyear|doy|yday|julian day", "jday", 1, 366),
+    "day": ("day|day of month|dayofmonth|jour|día|dia|giorno", "dd|dy|da|tag|dag|d", 1, 31),
+    "hour": ("hour|stunde|heure|hora|hour of day", "hr|hh|h", 0, 24),
+    "minute": ("minute", "min|mi|mn|mm", 0, 59),
+    "second": ("second", "sec|ss", 0, 60),
+}
+_WRITTEN = {
+    "quarter": r"q0?([1-4])",
+    "month": r"m(0?[1-9]|1[0-2])",
+    "week": r"(?:w|wk|kw|week) ?(\d\d?)",
+}
+_SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+_SERIAL = re.compile(r"\b(date|datum|datetime|week|month)\b")
+_EPOCH_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
+_ISO = re.compile(r"\d{4}-\d\d-\d\d($|[T ]\d)")
+
+
+class Clock(NamedTuple):
+    """The rows' times."""
+
+    labels: NDArray[Any]
+    keys: NDArray[Any] | None  # what to sort by; None keeps the file's order
+    cyclic: bool = False  # whether the keys start again, as the weeks of a year do
+
+
+def words(name: str) -> str:
+    """A column's name as plain words, without its unit: `elapsedTime [s]` is "elapsed time"."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"(?<=.)[(\[].*[)\]]", "", name))
+    return cells.folded(re.sub(r"[-./@:]", " ", name))
+
+
+def part_of(table: Table, j: int) -> tuple[str, Floats] | None:
+    """Which part of a date a column holds, such as "month", and its values as numbers."""
+    if table.kinds[j] in ("text", "date"):
+        return _written_part(table, j)
+    name = re.sub(
+        r" (no|nr|num|number)$|(?<!day) of year$|^(calendar|fiscal|iso) ", "", words(table.names[j])
+    )
+    for part, (names, short, low, high) in _PARTS.items() if table.kinds[j] == "number" else ():
+        if re.fullmatch(rf"(\w+ )?({names})|{short}", name):
+            values = table.peek(j)
+            known = values[~np.isnan(values)]
+            if not len(known) or known.min() < low or known.max() > high or np.any(known % 1):
+                continue
+            steps = np.diff(known)
+            steps = steps[steps != 0]
+            usual = np.unique(steps, return_counts=True)[1].max(initial=0)
+            if re.fullmatch(names, name) or usual >= max(0.7 * len(steps), 1):
+                return part, values
+    return None
+
+
+def _written_part(table: Table, j: int) -> tuple[str, Floats] | None:
+    """Months by name, or `Q1`, `M01` and `W01`."""
+
+    def number(part: str, cell: Any) -> float:
+        text = as_text(cell).lower().rstrip(".")
+        if found := re.fullmatch(_WRITTEN[part], text):
+            return int(found[1])
+        return dates.MONTHS.get(text, np.nan) if part == "month" else np.nan
+
+    spread = cells.sample(table.cells[j], table.hints)
+    for part in _WRITTEN:
+        if all(number(part, cell) > 0 for cell in spread):
+            known = {cell: number(part, cell) for cell in set(table.cells[j])}
+            return part, np.array([known[cell] for cell in table.cells[j]], np.float64)
+    return None
+
+
+def epoch_unit(values: Floats, earliest: float = 3e8, latest: float = 4.2e9) -> str | None:
+    """The unit in which numbers are times since 1970: by default, between 1979 and 2103."""
+    known = values[~np.isnan(values)]
+    for unit, size in _EPOCH_UNITS.items() if len(known) else ():
+        if earliest * size <= known.min() and known.max() <= latest * size:
+            return unit
+    return None
+
+
+def from_epoch(values: Floats, unit: str) -> NDArray[Any]:
+    """Times since 1970 as dates in UTC."""
+    micros = values / 1e3 if unit == "nanoseconds" else values * (1e6 / _EPOCH_UNITS[unit])
+    return np.round(micros).astype(np.int64).astype("datetime64[us]")
+
+
+def read(table: Table, columns: Sequence[int]) -> Clock:
+    """The time that these columns give together. Every row must have one."""
+    if len(columns) > 1:
+        return _joined(table, columns)
+    (j,) = columns
+    if table.kinds[j] == "number":
+        return _from_numbers(table, j)
+    if table.kinds[j] == "date":
+        return _from_dates(table, j, table.cells[j])
+    _require_all(table, j)
+    return Clock(table.labels(j), None)
+
+
+def leniently(table: Table, columns: Sequence[int]) -> Clock:
+    """The same without a word, and as text if it is ambiguous or flawed."""
+    quiet = copy.copy(table)
+    quiet.hints = table.hints._replace(tell=lambda _: None)
+    try:
+        return read(quiet, columns)
+    except InputError:
+        return Clock(_as_written(table, columns), None)
+
+
+def _as_written(table: Table, columns: Sequence[int]) -> NDArray[Any]:
+    texts = zip(*(map(as_text, table.cells[j]) for j in columns), strict=True)
+    return np.array(list(map(" ".join, texts)), object)
+
+
+def _require_all(table: Table, j: int, gaps: Any = None) -> None:
+    if gaps is None:
+        gaps = [cells.is_missing(cell, table.hints) for cell in table.cells[j]]
+    if np.any(gaps):
+        table.refuse(
+            j,
+            int(np.argmax(gaps)),
+            "but each row needs a time. Give it one, delete the row, or give --time none.",
+        )
+
+
+def _from_numbers(table: Table, j: int) -> Clock:
+    values, name = table.numbers(j), table.names[j]
+    _require_all(table, j, ~np.isfinite(values))
+    if _SERIAL.search(words(name)) and np.all((values > 1e4) & (values < 8e4)):
+        table.hints.tell(
+            f"Read column {name!r} as a spreadsheet's serial dates, from {table.epoch}."
+        )
+        stamps = np.datetime64(table.epoch) + np.round(values * 86400).astype("m8[s]")
+        return Clock(stamps, stamps)
+    whole = np.all(np.abs(values) < 2**62) and np.all(values % 1 == 0)
+    if whole and (compact := _compact(values.astype(np.int64))) is not None:
+        return Clock(compact, compact)
+    if unit := epoch_unit(values):
+        table.hints.tell(f"Read column {name!r} as {unit} since 1970, in UTC.")
+        return Clock(from_epoch(values, unit), values)
+    labels = values.astype(np.int64) if whole else values
+    part = part_of(table, j)
+    return Clock(labels, labels, cyclic=part is not None and part[0] != "year")
+
+
+def _calendar(year: Any, month: Any, day: Any) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+    """Dates from their parts, and which of them exist."""
+    months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
+    days = months.astype("datetime64[D]") + (day - 1)
+    return days.astype("datetime64[us]"), (month >= 1) & (month <= 12) & (
+        days.astype("M8[M]") == months
+    )
+
+
+def _compact(values: NDArray[np.int64]) -> NDArray[Any] | None:
+    """Dates written as 20210304, with any of the hour, the minute and the second after them."""
+    extra = len(str(values[0])) - 8
+    if extra not in (0, 2, 4, 6):
+        return None
+    day, clock = np.divmod(values, 10**extra)
+    clock = clock * 10 ** (6 - extra)
+    hour, minute, second = clock // 10**4, clock // 100 % 100, clock % 100
+    if day.min() < 1800_00_00 or day.max() >= 2200_00_00:
+        return None
+    stamps, exists = _calendar(day // 10**4, day // 100 % 100, day % 100)
+    if not np.all(exists & (hour <= 24) & (minute < 60) & (second < 60)):
+        return None
+    return stamps + (3600 * hour + 60 * minute + second).astype("m8[s]")
+
+
+def _from_dates(table: Table, j: int, column: Any) -> Clock:
+    if isinstance(column, np.ndarray) and column.dtype.kind == "M":
+        _require_all(table, j, np.isnat(column))
+        return Clock(column.astype("datetime64[us]"), column)
+    if hasattr(column, "dates") and (stamps := column.dates()) is not None:
+        return Clock(stamps, stamps)
+    _require_all(table, j)
+    if isinstance(column[0], str) and _ISO.match(column[0]):
+        with contextlib.suppress(ValueError, TypeError):
+            return _dated(list(map(datetime.datetime.fromisoformat, column)))
+    parts = [dates.split(cell) if isinstance(cell, str) else cell for cell in column]
+    written = [part for part in parts if isinstance(part, dates.Stamp)]
+    days = list(dict.fromkeys(part.day for part in written))
+    fits, odd = dates.fitting(days)
+    if len(written) < len(parts):  # beside typed dates, text must be a date too
+        fits &= set(dates.ORDERS)
+        odd = odd or (days[0] if not fits else None)
+    elif dates.YEARLESS in fits and any(part.clock for part in written):
+        fits = {dates.YEARLESS}
+    reading = (
+        dates.choose(table.names[j], days, fits, table.hints.date_order) if fits and days else ""
+    )
+    for row, part in enumerate(parts):
+        if isinstance(part, dates.Stamp):
+            bad = reading not in dates.readings(part.day) if fits else part.day == odd
+        else:
+            bad = not isinstance(part, datetime.date)
+        if bad:
+            table.refuse(
+                j,
+                row,
+                "which is not a date like the others. Correct it, or give --date-order.",
+            )
+    keys = {day: dates.readings(day)[reading] for day in days}
+    if reading in (dates.YEARLESS, dates.PERIOD, dates.FISCAL):
+        order, labels = (
+            np.array([keys[part.day] for part in written]),
+            np.array(list(column), object),
+        )
+        if reading != dates.YEARLESS:
+            return Clock(labels, order)
+        backwards = np.sign(np.diff(order)).sum() < 0
+        table.hints.tell(
+            f"The dates in column {table.names[j]!r} have no year: the file's order is kept."
+            + " They seem to run backwards: if so, before and after are swapped." * int(backwards)
+        )
+        return Clock(labels, None)
+    if days and len({dates.readings(days[-1]).get(order) for order in dates.ORDERS} - {None}) != 1:
+        example = datetime.date.fromordinal(keys[days[-1]])
+        if table.hints.date_order is None:
+            table.hints.tell(
+                f"Read {days[-1]!r} as {example}. If that is wrong, give --date-order."
+            )
+    return _dated(_datetimes(table, j, parts, keys))
+
+
+def _datetimes(table: Table, j: int, parts: list[Any], keys: dict[str, int]) -> list[Any]:
+    zones: dict[Any, Any] = {None: None}
+    stated = {part.zone for part in parts if isinstance(part, dates.Stamp)} - {None}
+    for zone in stated:
+        if isinstance(zone, int):
+            zones[zone] = datetime.timezone(datetime.timedelta(minutes=zone))
+        else:  # under one name throughout, the wall clock serves
+            zones[zone] = dates.zone_named(str(zone)) if len(stated) > 1 else None
+    stamps = []
+    for row, part in enumerate(parts):
+        if not isinstance(part, dates.Stamp):
+            timed = isinstance(part, datetime.datetime)
+            stamps.append(part if timed else datetime.datetime.fromordinal(part.toordinal()))
+            continue
+        if len(stated) > 1 and part.zone is not None and zones[part.zone] is None:
+            table.refuse(
+                j,
+                row,
+                "whose time zone is not known. Write an offset such as +02:00.",
+            )
+        day = datetime.datetime.fromordinal(min(keys[part.day], datetime.date.max.toordinal() - 1))
+        stamps.append((day + (part.clock or datetime.timedelta())).replace(tzinfo=zones[part.zone]))
+    return stamps
+
+
+def _dated(stamps: list[datetime.datetime]) -> Clock:
+    """Dates with a time zone keep it, unless all are in UTC."""
+    start = datetime.datetime(1970, 1, 1)
+    starts, tick = (start, start.replace(tzinfo=datetime.UTC)), datetime.timedelta(microseconds=1)
+    keys = np.array([(stamp - starts[stamp.tzinfo is not None]) // tick for stamp in stamps])
+    if any(stamp.utcoffset() for stamp in stamps):
+        zoned = (stamp if stamp.tzinfo else stamp.replace(tzinfo=datetime.UTC) for stamp in stamps)
+        return Clock(np.fromiter(zoned, object, len(stamps)), keys)
+    return Clock(keys.astype("datetime64[us]"), keys)
+
+
+def _joined(table: Table, columns: Sequence[int]) -> Clock:
+    """A date with a time of day, or a year with its finer parts."""
+    for j in columns:
+        table.fill_down(j)
+    found = {j: part_of(table, j) for j in columns}
+    parts, places = {}, {}
+    for j, part in found.items():
+        if part is not None:
+            _require_all(table, j, np.isnan(part[1]))
+            parts[part[0]], places[part[0]] = part[1].astype(np.int64), j
+    whole = [j for j in columns if found[j] is None and table.kinds[j] != "clock"]
+    of_day = [j for j in columns if table.kinds[j] == "clock"]
+    seconds = sum(parts.pop(part) * size for part, size in _SECONDS.items() if part in parts)
+    if len(whole) == 1 and not parts:
+        clock = read(table, whole)
+    elif not whole and "year" in parts:
+        clock = _from_parts(table, parts, places)
+    else:
+        raise InputError(
+            f"The columns {'+'.join(table.names[j] for j in columns)} do not make a time. Give "
+            "--time a date and a time of day, or a year and its parts, such as year+month."
+        )
+    if not of_day and np.ndim(seconds) == 0:
+        return clock
+    if clock.labels.dtype.kind != "M":
+        return Clock(_as_written(table, columns), None)
+    stamps = clock.labels + np.asarray(seconds).astype("m8[s]")
+    if not of_day:
+        return Clock(stamps, stamps)
+    _require_all(table, of_day[0])
+    days = np.datetime_as_string(stamps, unit="D").tolist()
+    texts_of_day = map(as_text, table.cells[of_day[0]])
+    return _from_dates(
+        table, of_day[0], [f"{d} {t}" for d, t in zip(days, texts_of_day, strict=True)]
+    )
+
+
+def _from_parts(table: Table, parts: dict[str, Any], places: dict[str, int]) -> Clock:
+    year, one = parts["year"], np.ones(len(parts["year"]), np.int64)
+    if "day of year" in parts:
+        stamps = _calendar(year, one, parts["day of year"])[0]
+        return Clock(stamps, stamps)
+    dated = "month" in parts and "day" in parts
+    name = next((p for p in ("month",) * dated + ("week", "month", "quarter") if p in parts), None)
+    if name is None:
+        return Clock(year, year)
+    part, day = parts[name], parts.get("day", one) if dated else one
+    # A fiscal year turns in the middle of the run of months or weeks, and not at its end.
+    years, steps = np.diff(year), np.diff(part)
+    turns = np.flatnonzero(np.abs(years) == 1)
+    within = turns[steps[turns] == years[turns]]
+    if 2 * len(within) > len(turns) and np.mean(np.abs(steps) <= 1) > 0.7:
+        first = max(part[within[0]], part[within[0] + 1])
+        columns = [places[p] for p in ("year", name, *["day"] * dated)]
+        keys = (100 * year + (part - first) % 100) * 100 + day
+        return Clock(_as_written(table, columns), keys)
+    if name == "week":
+        labels = np.array([f"{y}-W{w:02}" for y, w in zip(year, part, strict=True)], object)
+        return Clock(labels, 100 * year + part)
+    stamps, exists = _calendar(year, part if name == "month" else 3 * part - 2, day)
+    if not exists.all():
+        table.refuse(
+            places["day"], int(np.argmin(exists)), "but that month has no such day. Correct it."
+        )
+    return Clock(stamps, stamps)

@@ -1,0 +1,230 @@
+"""JSON and JSON Lines. Nested values get dotted names, and several series make a long table."""
+
+import contextlib
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from jaxcp._errors import InputError
+from jaxcp._files import dates, layout, source
+from jaxcp._files.cells import Frame, Grid, as_cell, as_text
+from jaxcp._files.hints import Hints, listed
+
+START = re.compile(r'\s*(\{|\[\s*([\[\]{"]|null|true|false|NaN|[-+.\deE]+\s*[,\]]))')
+_VECTOR = 16  # the longest list within a record whose entries become columns
+_NAMES = ("columns", "fields", "headers", "header", "column_names")  # of the rows beside them
+
+Columns = dict[str, list[Any]]
+
+
+def parse(text: str) -> Any:
+    """One JSON value, or a list of the values on the lines."""
+    source.limit(sum(map(text.count, ",[{")), 2 * source.MAX_OBJECTS, "values")
+    with contextlib.suppress(ValueError):
+        return json.loads(text)
+    source.limit(text.count("\n"), source.MAX_OBJECTS, "lines of JSON")
+    records: list[Any] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        try:
+            if line.strip():
+                records.append(json.loads(line) if records else _first(line, text))
+        except ValueError as error:
+            at = number if records else getattr(error, "lineno", number)
+            cause = getattr(error, "msg", error)
+            raise InputError(f"Line {at} is not JSON ({cause}). Correct it.") from None
+    return records
+
+
+def _first(line: str, text: str) -> Any:
+    """The first line's value. If it has none, the text is one value, and the flaw may lie later."""
+    with contextlib.suppress(ValueError):
+        return json.loads(line)
+    return json.loads(text)
+
+
+def read(text: str, hints: Hints) -> Frame:
+    """The table in a JSON document."""
+    try:
+        value = parse(text)
+        if isinstance(value, list) and not any(isinstance(item, dict) for item in value):
+            rows = [tuple(map(_cell, row if isinstance(row, list) else [row])) for row in value]
+            return layout.lay_out(Grid(rows, list(range(1, len(rows) + 1))), hints)
+        skipped: list[str] = []
+        columns = _table(value, skipped)
+    except RecursionError:
+        raise InputError("The JSON is nested too deeply. Give a list of records.") from None
+    if skipped:
+        hints.tell(
+            f"Left out {listed(list(dict.fromkeys(skipped)))}: not part of the JSON's table."
+        )
+    length = len(next(iter(columns.values()), ()))
+    return Frame(list(columns), [tuple(c) for c in columns.values()], range(1, length + 1))
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, list | dict):
+        return json.dumps(value)[:100] if value else ""
+    if isinstance(value, int) and abs(value) > 1e300:
+        return float("inf") if value > 0 else float("-inf")
+    return as_cell(value)
+
+
+def _join(*names: object) -> str:
+    return ".".join(str(name) for name in names if name != "")
+
+
+def _is_keyed(value: Any) -> bool:
+    """Whether an object is a list in all but form: its keys are row numbers or times."""
+    if not isinstance(value, dict) or len(value) < 2:
+        return False
+    return all(key.replace(".", "", 1).isdecimal() or dates.kind(key) for key in value)
+
+
+def _leaves(value: Any, path: str = "", keyed: bool = True) -> Iterator[tuple[str, Any]]:
+    """The values and lists within an object, by dotted name."""
+    if isinstance(value, dict) and not (keyed and _is_keyed(value)):
+        for key, inner in value.items():
+            yield from _leaves(inner, _join(path, key.strip()), keyed)
+    elif isinstance(value, list) and len(value) == 1 and isinstance(value[0], dict):
+        yield from _leaves(value[0], path, keyed)
+    else:
+        yield path, value
+
+
+def flatten(record: Any) -> dict[str, Any]:
+    """The cells of one record."""
+    found: dict[str, Any] = {}
+    for name, value in _leaves(record, keyed=False):
+        if isinstance(value, list) and (len(value) <= _VECTOR or not name):
+            found |= {_join(name, i): _cell(entry) for i, entry in enumerate(value, 1)}
+        else:
+            found[name] = _cell(value)
+    return found
+
+
+def _size(value: Any) -> int:
+    """About how many values there are within one."""
+    if not isinstance(value, list | dict):
+        return 1
+    items = list(value.values()) if isinstance(value, dict) else value
+    return sum(map(_size, items[:20])) * len(items) // max(len(items[:20]), 1)
+
+
+def _table(value: Any, skipped: list[str]) -> Columns:
+    """The largest list within a value, and the other lists of its length, as columns."""
+    leaves = dict(_leaves(value))
+    lists = {
+        name: inner for name, inner in leaves.items() if isinstance(inner, list | dict) and inner
+    }
+    if not lists:
+        return {name: [_cell(inner)] for name, inner in leaves.items()}
+    largest = max(lists, key=lambda name: _size(lists[name]))
+    main, parent = lists[largest], largest.rpartition(".")[0]
+    names = None
+    if isinstance(main, list) and isinstance(main[0], list):
+        key = next(
+            (k for name in _NAMES if (k := _join(parent, name)) in lists and k != largest), None
+        )
+        if key is not None and len(lists[key]) == len(main[0]):
+            names = [
+                as_text(_cell(n.get("name") if isinstance(n, dict) else n)) for n in lists.pop(key)
+            ]
+        elif largest.endswith("values") and len(main[0]) == 2:  # as Prometheus answers
+            names = ["time", "value"]
+    if isinstance(main, list) and _holds_series(main):
+        skipped += [name for name in lists if name != largest]
+        return _stacked(main, skipped)
+    beside = {name: inner for name, inner in lists.items() if len(inner) == len(main)}
+    if (
+        list(leaves) == list(lists)
+        and len(beside) < len(lists)
+        and _size(main) == len(main)
+        and not parent
+    ):
+        raise InputError("The JSON columns differ in length. Give each one value for each row.")
+    skipped += [name for name in lists if name not in beside]
+    columns: Columns = {}
+    if isinstance(main, dict):
+        columns["index"] = list(main)
+    for name, inner in beside.items():
+        if isinstance(inner, dict):
+            inner = (
+                [inner.get(key) for key in main] if isinstance(main, dict) else list(inner.values())
+            )
+        if name == largest and names:
+            inner = [
+                dict(zip(names, row, strict=False)) if isinstance(row, list) else row
+                for row in inner
+            ]
+        for key, column in _records(inner).items():
+            alone = name == largest and key and (names or len(beside) == 1)
+            columns[key if alone else _join(name, key) or "value"] = column
+    return columns
+
+
+def _records(items: list[Any]) -> Columns:
+    """A column for each name. Records may spell a name in another letter case."""
+    columns: Columns = {}
+    spellings: dict[str, str] = {}
+    for row, item in enumerate(items):
+        record = flatten(item)
+        for key, cell in record.items():
+            name = spellings.setdefault(key.casefold(), key)
+            name = key if name in record else name
+            if name not in columns:
+                source.limit((len(columns) + 1) * len(items), 2 * source.MAX_OBJECTS, "values")
+                columns[name] = [""] * len(items)
+            columns[name][row] = cell
+    return columns
+
+
+def _holds_series(items: list[Any]) -> bool:
+    """Whether each record is a whole series with its name, and not a row with a list in it."""
+    if not all(isinstance(item, dict) for item in items):
+        return False
+    leaves = [value for item in items[:20] for _, value in _leaves(item)]
+    lists = [value for value in leaves if isinstance(value, list | dict) and value]
+    longest = max(lists, key=len, default=[])
+    if len(longest) < 3 or (
+        all(isinstance(v, str) for inner in lists for v in inner if isinstance(inner, list))
+        and not isinstance(longest, dict)
+    ):
+        return False
+    measured = any(isinstance(v, float) or (isinstance(v, str) and dates.kind(v)) for v in leaves)
+    long = len(longest) > _VECTOR or _size(longest) > len(longest)
+    return len(longest) > max(len(items), _VECTOR) or (long and not measured)
+
+
+def _stacked(items: list[Any], skipped: list[str]) -> Columns:
+    """Series one below the other, with a column `series` that names each by its own fields."""
+    fields = [
+        {name: as_text(_cell(v)) for name, v in _leaves(item) if not isinstance(v, list | dict)}
+        for item in items
+    ]
+    keys = list(dict.fromkeys(key for found in fields for key in found))
+    source.limit(len(keys) * len(items), source.MAX_OBJECTS, "values")
+    telling = [key for key in keys if len({found.get(key) for found in fields}) > 1]
+    names = [" ".join(found[key] for key in telling if found.get(key)) for found in fields]
+    if len(set(names)) < len(names) or "" in names:
+        names = [f"{i} {name}".strip() for i, name in enumerate(names, 1)]
+    rows: list[dict[str, Any]] = []
+    for name, item, found in zip(names, items, fields, strict=True):
+        if not any(isinstance(v, list | dict) and v for _, v in _leaves(item)):
+            skipped.append(f"the empty series {name}")
+            continue
+        table = _table(item, skipped)
+        own = {"series": name} | {
+            key: found[key]
+            for key in telling
+            if key in found and not found[key].replace(".", "").isdecimal()
+        }
+        source.limit(
+            (len(rows) + len(next(iter(table.values()), ()))) * (len(own) + len(table)),
+            2 * source.MAX_OBJECTS,
+            "values",
+        )
+        rows += [
+            dict(zip(table, row, strict=True)) | own for row in zip(*table.values(), strict=True)
+        ]
+    return _records(rows)

@@ -1,0 +1,331 @@
+"""A table that arrives line by line. Its first lines settle how the rest is read."""
+
+import contextlib
+import itertools
+import json
+import re
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcp._errors import InputError
+from jaxcp._files import cells, clocks, delimited, header, nested, roles, source, units
+from jaxcp._files.cells import Frame, Row, as_text
+from jaxcp._files.hints import Hints, listed
+from jaxcp._files.layout import Layout
+from jaxcp._files.numbers import MISSING, is_number
+from jaxcp._files.table import Table
+from jaxcp._inputs.timeline import plain
+
+LONGEST_LINE = 1 << 16  # bytes
+_MOST_ABOVE = 10  # lines of titles and names before the first value of a lone column
+_TOP = 400  # lines, at the most, that are held back to find the layout
+
+
+class Entry(NamedTuple):
+    """One row: its values, with None for one that is missing, or else what is wrong with it."""
+
+    line: int
+    text: str
+    values: Sequence[Any] = ()
+    label: str | None = None
+    flaw: str | None = None
+
+
+def arrivals(file: Any, hints: Hints) -> Iterator[list[str]]:
+    """The lines of a pipe, as many at a time as have arrived. It never waits for more."""
+    rest, decoder = "", None
+    while block := file.read1(LONGEST_LINE):
+        if decoder is None:
+            if block.startswith((b"\x1f\x8b", b"PK\x03\x04", b"PAR1", b"\x93NUMPY")):
+                raise InputError(
+                    "Standard input is not text. Pipe lines of text, or use jaxcp detect."
+                )
+            encoding = hints.encoding or source.evident_encoding(block) or "utf-8"
+            decoder = source.decoder(encoding, "replace")
+        try:
+            *lines, rest = (rest + source.visible(decoder.decode(block))).split("\n")
+        except UnicodeError as error:
+            raise InputError(
+                f"Standard input cannot be decoded ({error}). Give --encoding."
+            ) from None
+        yield lines
+        if len(rest) > LONGEST_LINE:
+            raise InputError(
+                f"Standard input has a line of over {LONGEST_LINE:,} bytes. Give one row a line."
+            )
+    if rest:
+        yield [rest]
+
+
+def _lone(line: str) -> str:
+    """A line without what a spreadsheet puts around its one cell."""
+    return line.strip().rstrip(",;").strip('"').strip()
+
+
+class _Numbers:
+    """The decimal mark and the unit of one column, as its cells settle them."""
+
+    def __init__(self, hints: Hints, delimiter: str | None) -> None:
+        self.hints, self.delimiter, self.mark = hints, delimiter, hints.decimal
+        self.base: str | None = None
+        self._told: set[str] = set()
+
+    def settle(self, column: Sequence[Any]) -> None:
+        """Look ahead in the cells that have arrived."""
+        self.mark = self.mark or units.decimal_mark(column)
+        if self.base is None:
+            texts = (cell for cell in column if isinstance(cell, str))
+            found = (units.parse_quantity(text, self.mark or ".") for text in texts)
+            written = dict.fromkeys(q.unit for q in found if q and q.value)
+            self.base = units.common_base(written) if written else None
+
+    def _tell(self, kind: str, message: str) -> None:
+        if kind not in self._told:
+            self._told.add(kind)
+            self.hints.tell(message)
+
+    def read(self, cell: Any) -> float:
+        """A cell's value, in the base unit: a stream that is resumed then has the same one."""
+        if not isinstance(cell, str):
+            return float(cell)
+        mark = self.mark or units.assumed_mark(cell, self.delimiter)
+        found = units.parse_quantity(cell, mark or ".")
+        if found is None:
+            raise ValueError("that is not a number. Correct it, or give --missing with that text.")
+        if mark is None:
+            raise ValueError(
+                "its mark may be decimal or separate thousands. Give --decimal . or --decimal ,."
+            )
+        if self.base is None and found.value:
+            self.base = units.common_base([found.unit])
+        size = units.size_in(found.unit, self.base or "") if found.value else 1
+        if size is None:
+            raise ValueError(
+                f"the values before it are {f'in {self.base}' if self.base else 'plain numbers'}."
+            )
+        value = found.value * size
+        if found.value and (found.unit or found.bound or "%" in cell):
+            self._tell(f"{found.bound}", f"Read {cell!r} as {f'{value:g} {self.base}'.strip()}.")
+        elif self.mark is None and "," in cell:
+            self._tell("comma", f"Read {cell!r} as {value:g}. If that is wrong, give --decimal.")
+        return value
+
+
+class Reader:
+    """Turns lines into entries. `categories` are the labels, if the values are not numbers."""
+
+    def __init__(
+        self,
+        hints: Hints,
+        columns: Sequence[str] = (),
+        time: str | None = None,
+        categories: Collection[str] | None = None,
+    ) -> None:
+        self.hints, self._asked, self._time, self._categories = hints, columns, time, categories
+        self._layout: Layout | None = None
+        self._keys: list[str] = []  # of JSON Lines
+        self._values, self._times = [0], list[int]()
+        self._epoch: str | None = None
+        self._alone = False  # whether there is one value a line, and nothing else
+        self._numbers: list[_Numbers] = []
+
+    @property
+    def unit(self) -> str:
+        """The unit that the values are given in, or "" if they have none."""
+        return next((numbers.base for numbers in self._numbers if numbers.base), "")
+
+    def entries(self, batches: Iterator[list[str]], patience: int) -> Iterator[list[Entry]]:
+        """The entries of each batch of lines.
+
+        Lines with one plain value pass at once. Others are held until there are `patience` rows.
+        """
+        top: list[str] = []
+        start = None
+        for lines in batches:
+            top += lines
+            start = self._start_of_lone_column(top)
+            rows = sum(bool(re.search(r"\d", line)) and not line.startswith("#") for line in top)
+            if start is not None or rows > patience or len(top) >= _TOP:
+                break
+        if not any(map(str.strip, top)):
+            rest = next((lines for lines in batches if any(map(str.strip, lines))), None)
+            if rest is not None:
+                yield from self.entries(itertools.chain([top + rest], batches), patience)
+            return
+        line = self._settle(top[:_TOP]) if start is None else self._settle_alone(top, start)
+        for lines in itertools.chain([top[line - 1 :]], batches):
+            yield self._entries(lines, line)
+            line += len(lines)
+
+    def _is_plain(self, text: str) -> bool:
+        if self._categories is not None:
+            return text in self._categories
+        return is_number(text) and not re.search(r"[,\s]", text)
+
+    def _is_no_title(self, text: str) -> bool:
+        """Whether a line above the first plain value is a value too, if a flawed or missing one."""
+        numeric = self._categories is None and (
+            units.is_quantity(text) or re.fullmatch(r"\d\S*", text)
+        )
+        return bool(text and (numeric or cells.is_missing(text, self.hints)))
+
+    def _start_of_lone_column(self, lines: list[str]) -> int | None:
+        hints = self.hints
+        if self._asked or self._time or hints.delimiter or hints.header:
+            return None
+        texts = [_lone(line) for line in lines[:_TOP]]
+        start = next(
+            (i for i, text in enumerate(texts[: _MOST_ABOVE + 1]) if self._is_plain(text)), None
+        )
+        if start is None:
+            return None
+        while start and self._is_no_title(texts[start - 1]):
+            start -= 1
+        body = [text for text in texts[start:] if text.lower() not in MISSING]
+        values = sum(self._is_plain(text) or units.is_quantity(text) for text in body)
+        return start if 2 * values >= len(body) else None
+
+    def _settle_alone(self, lines: list[str], start: int) -> int:
+        self._alone = True
+        for number, line in enumerate(lines[:start], 1):
+            if line.strip():
+                self.hints.tell(f"Taking line {number}, {_lone(line)[:40]!r}, as a header.")
+        first = "label" if self._categories else "1"
+        self._layout = Layout(
+            cells.Grid([(first,)], [1], delimited.NONE), self.hints._replace(header="no")
+        )
+        self._numbers = [_Numbers(self.hints, delimited.NONE)]
+        return start + 1
+
+    def _settle(self, lines: list[str]) -> int:
+        """Find the layout and the columns, and return the number of the first line of data."""
+        hints, first = self.hints._replace(turn="no"), 1
+        if next(line for line in lines if line.strip()).lstrip().startswith("{"):
+            records = [record for line in lines if (record := _record(line))]
+            self._keys = list(dict.fromkeys(key for record in records for key in record))
+            rows = [tuple(record.get(key, "") for key in self._keys) for record in records]
+            frame = Frame(self._keys, [], [])
+        else:
+            grid = delimited.split("\n".join(lines), hints)
+            self._layout = layout = Layout(grid, hints)
+            layout.tell()
+            first = layout.top.lines[0] if layout.top.lines else len(lines) + 1
+            rows = [
+                row
+                for row in layout.top.rows
+                if not layout.aside(row) and not header.misfits(row, layout.kinds, hints)[1]
+            ]
+            names = layout.names + [""] * (layout.width - len(layout.names))
+            frame = Frame(names, [], [], grid.delimiter, layout.aliases)
+        if not rows:
+            raise InputError(
+                f"The first lines of standard input, from {lines[0][:40]!r} on, hold no values. "
+                "Give one number a line, a table, or one JSON object a line."
+            )
+        columns = cells.by_column(rows, len(frame.names))
+        table = Table(
+            frame._replace(columns=list(columns), lines=range(first, first + len(rows))), hints
+        )
+        self._choose(table)
+        self._numbers = [_Numbers(hints, frame.delimiter) for _ in self._values]
+        return first
+
+    def _choose(self, table: Table) -> None:
+        named = [table.find(name) for name in self._asked]
+        time = (
+            None
+            if self._time is None
+            else []
+            if self._time == "none"
+            else table.find_several(self._time)
+        )
+        if not named and len(table.names) == 1:
+            named = [0]
+        elif not named and self._categories is not None:
+            named = [
+                j for j, column in enumerate(table.cells) if as_text(column[-1]) in self._categories
+            ][:1]
+        found = roles.choose(table, named, time, live=True)
+        if len(found.values) > 1 and not named:
+            raise InputError(
+                f"Several columns hold values: {listed([table.names[j] for j in found.values])}. "
+                "Name one with --column, or repeat it to watch several together."
+                + " If the comma is a decimal mark, give --decimal ,."
+                * (table.names == ["1", "2"])
+            )
+        if found.by:
+            raise InputError(
+                f"The rows belong to several series, one for each {table.names[found.by[0]]}. Pipe "
+                "in the rows of one, or give --time none to take them all as one."
+            )
+        self._values = [table.places[j] for j in found.values]
+        self._times = [table.places[j] for j in found.time]
+        if len(found.time) == 1 and table.kinds[found.time[0]] == "number":
+            self._epoch = clocks.epoch_unit(table.peek(found.time[0]))
+        keys = found.clock and found.clock.keys
+        if keys is not None and np.sum(keys[1:] < keys[:-1]) > np.sum(keys[1:] > keys[:-1]):
+            self.hints.tell(
+                "warning: The newest row comes first, but rows are watched as they come."
+            )
+
+    def _row(self, line: str, number: int) -> Row | None:
+        if self._layout is None:
+            if (record := _record(line)) is None:
+                return None if line.strip() else ()
+            return tuple(record.get(key, "") for key in self._keys)
+        if self._alone:
+            return (_lone(line),) if line.strip() else ()
+        with contextlib.suppress(InputError):
+            return delimited.rows_of([line], str(self._layout.delimiter), number).rows[0]
+        return None
+
+    def _entries(self, lines: list[str], first: int) -> list[Entry]:
+        rows, layout = [], self._layout
+        for number, line in enumerate(lines, first):
+            row = self._row(line, number)
+            if layout and row is not None and (reason := layout.aside(row)):
+                layout.leave_out(reason, number)
+            elif row != ():
+                rows.append((number, line.strip(), row))
+        if layout:
+            layout.tell()
+        for j, numbers in zip(self._values, self._numbers, strict=True):
+            if self._categories is None and (numbers.mark is None or numbers.base is None):
+                numbers.settle([row[j] for _, _, row in rows if row and j < len(row)])
+        return [self._entry(*row) for row in rows]
+
+    def _entry(self, line: int, text: str, row: Row | None) -> Entry:
+        width = self._layout.width if self._layout else len(self._keys)
+        gap = Entry(line, text, [None] * len(self._values), "" if self._times else None)
+        if row is None or cells.filled(row[width:]):
+            return gap._replace(flaw="it does not fit the table. Correct it.")
+        row += ("",) * (width - len(row))
+        label = " ".join(as_text(row[j]) for j in self._times) if self._times else None
+        if self._epoch and label and re.fullmatch(r"[\d.]{9,19}", label):
+            with contextlib.suppress(ValueError):
+                label = str(plain(clocks.from_epoch(np.array([float(label)]), self._epoch)[0]))
+        try:
+            values = [
+                self._value(row[j], n) for j, n in zip(self._values, self._numbers, strict=True)
+            ]
+        except ValueError as error:
+            return gap._replace(label=label, flaw=str(error))
+        return Entry(line, text, values, label)
+
+    def _value(self, cell: Any, numbers: _Numbers) -> Any:
+        if self._categories is not None and as_text(cell) in self._categories:
+            return as_text(cell)
+        if cells.is_missing(cell, self.hints) or as_text(cell) in self.hints.missing:
+            return None
+        if self._categories is not None:
+            raise ValueError("it is not among the categories.")
+        return numbers.read(cell)
+
+
+def _record(line: str) -> dict[str, Any] | None:
+    with contextlib.suppress(ValueError, RecursionError):
+        if isinstance(record := json.loads(line), dict):
+            return nested.flatten(record)
+    return None

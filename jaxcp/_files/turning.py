@@ -1,0 +1,56 @@
+"""Tables on their side, with a series in each row."""
+
+import re
+
+from jaxcp._files import dates, header, source
+from jaxcp._files.cells import Frame, as_text, folded
+from jaxcp._files.hints import Hints, listed
+
+_FEWEST_PERIODS = 4
+_TIME_NAME = re.compile(r"date|time|year|month|week|day|hour")
+
+
+def _period(name: str) -> str | None:
+    """The time that a column's name states, if it does."""
+    if year := header.year_in(name):
+        return str(year)
+    return name if dates.kind(name) or name.lower() in dates.MONTHS else None
+
+
+def is_wide(columns: int, rows: int) -> bool:
+    """Whether a table has so many columns for its rows that the rows may be the series."""
+    return columns >= 8 and columns > 2 * rows
+
+
+def upright(frame: Frame, kinds: list[str], hints: Hints) -> Frame:
+    """The table with a series in each column: turned, if it has its times along the top."""
+    numeric = [j for j, kind in enumerate(kinds) if kind in ("number", "missing")]
+    periods = {j: time for j in numeric if (time := _period(frame.names[j]))}
+    dated = len(periods) >= _FEWEST_PERIODS and 2 * len(periods) > len(numeric)
+    timed = "date" in kinds or _TIME_NAME.fullmatch(folded(frame.names[0]))
+    bare = frame.delimiter and not any(frame.names) and is_wide(len(numeric), len(frame.lines))
+    if hints.turn == "no" or not numeric or (hints.turn is None and (timed or not (dated or bare))):
+        return frame
+    along = list(periods) if dated else numeric
+    source.limit_shape(len(along), len(frame.lines))
+    labels = [
+        list(map(as_text, frame.columns[j])) for j, kind in enumerate(kinds) if kind == "text"
+    ]
+    unique = [column for column in labels if len(set(column)) == len(column)]
+    telling = unique[:1] or [column for column in labels if len(set(column)) > 1]
+    names = [" ".join(parts).strip() for parts in zip(*telling, strict=True)]
+    names = names or [""] * len(frame.lines)
+    columns = list(zip(*(frame.columns[j] for j in along), strict=True))
+    if any(frame.names):
+        names = ["time", *names]
+        columns = [tuple(periods.get(j, frame.names[j]) for j in along), *columns]
+    rest = [
+        frame.names[j] or j + 1 for j in sorted(set(numeric) - set(along)) if kinds[j] == "number"
+    ]
+    if hints.turn is None:
+        hints.tell("Turned the table: each row of the file is a series. If not, give --turn no.")
+    if rest:
+        hints.tell(f"Left out the column(s) {listed(rest)}: not a time.")
+    return Frame(
+        names, list(columns), [j + 1 for j in along], frame.delimiter, {}, frame.epoch, True
+    )
