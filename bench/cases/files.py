@@ -1,38 +1,39 @@
-"""Reading a large file."""
+"""Reading a large file, against pandas."""
 
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from bench.harness import Row, Timing, cost, measure
+from bench.harness import Row, cost, peak_megabytes, race
 from bench.series import steps
-from jaxcp._files.hints import Hints
-from jaxcp._files.table import Table
 
 TITLE = "Files"
-
-
-def _reading(n: int) -> Timing:
-    stamps = np.datetime64("2020-01-01T00:00:00") + np.arange(n)
-    lines = (
-        f"{stamp},{value:.4f}"
-        for stamp, value in zip(stamps.astype(str), steps(n, 1000), strict=True)
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "long.csv")
-        file.write_text("\n".join(["time,value", *lines]))
-
-        def read() -> object:
-            table = Table(str(file), Hints(print))
-            return table.times(0), table.numbers(1)
-
-        warm = measure(read, 3).warm
-    return Timing(warm, warm)
+_IMPORTS = """
+import pandas
+from jaxcp._files import bulk, hints, roles, table
+"""
+_OURS = """
+found = table.Table(path, hints.Hints(lambda _: None))
+found.numbers(roles.choose(found).values[0])
+"""
+_THEIRS = """
+pandas.read_csv(path, parse_dates=["time"])
+"""
 
 
 def rows(quick: bool) -> Iterator[Row]:
-    n = 10_000 if quick else 1_000_000
-    work = f"reading a CSV of {n:,} times and values"
-    yield cost(work, "a tenth of the rows", _reading(n), _reading(n // 10).warm, None)
+    n = 100_000 if quick else 1_000_000
+    work, against = f"reading a CSV of {n:,} times and values", "pandas.read_csv, with dates parsed"
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder, "long.csv"))
+        times = np.datetime64("2020-01-01T00:00:00") + np.arange(n)
+        pd.DataFrame({"time": times, "value": steps(n, 1000)}).to_csv(path, index=False)
+        start = f"{_IMPORTS}path = {path!r}\n"
+        ours, theirs = race(lambda: exec(start + _OURS, {}), lambda: exec(start + _THEIRS, {}))
+        yield cost(work, against, ours, theirs.warm, 2)
+        idle, *peaks = (peak_megabytes(start + code) for code in ("", _OURS, _THEIRS))
+        ratio = (peaks[0] - idle) / (peaks[1] - idle)
+        yield Row(f"{work}: memory", against, ratio, "times as much", at_most=2)

@@ -74,6 +74,8 @@ def run(arguments: argparse.Namespace) -> None:
     named = {"times": arguments.time, "observed": arguments.observed, "entry": arguments.entry}
     columns = {key: [table.find(name)] for key, name in named.items() if name is not None}
     values: dict[str, Any] = {key: table.numbers(column) for key, (column,) in columns.items()}
+    if "entry" in columns:
+        values["entry"] = table.numbers_like(columns["entry"][0], columns["times"][0])
     if censored := list(table.lower_bounds(columns["times"][0])):
         values["observed"] = np.array(values.get("observed", np.ones(len(table.lines))))
         values["observed"][censored] = 0

@@ -5,6 +5,7 @@ text in either case, so that a large file is read by the same rules as a small o
 """
 
 import contextlib
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -23,6 +24,7 @@ from jaxcp._numerics.host import Floats
 _TOP = 1 << 15  # characters, at the least, from which the layout is found
 _BLOCK = 1 << 20
 _POOL = pa.system_memory_pool()  # Arrow's own would hold on to twice as much
+_Part = tuple[list[Any], NDArray[np.int32]]  # some rows: their columns, and their lines
 _STARTS_A_VALUE = np.isin(np.arange(256), list(b"0123456789+-."))
 
 
@@ -75,13 +77,15 @@ class TextColumn:
 
     def floats(self, mark: str) -> Floats | None:
         """The numbers, if each cell is a plain one with this decimal mark, or is missing."""
-        absent, nan = _strings(MISSING), _strings(["nan"])[0]
+        absent, (nan, empty) = _strings(MISSING), _strings(["nan", ""])
 
         def convert(chunk: Any) -> Any:
             if mark == ",":  # a point becomes something that is no number
                 chunk = compute.replace_substring(
                     compute.replace_substring(chunk, ".", "?"), ",", "."
                 )
+            if not _first_bytes(chunk).all():  # empty cells, the commonest gaps
+                chunk = compute.if_else(compute.equal(chunk, empty), nan, chunk)
             with contextlib.suppress(pa.ArrowInvalid):
                 return compute.cast(chunk, pa.float64(), memory_pool=_POOL)
             gaps = compute.is_in(compute.utf8_lower(chunk), absent)
@@ -89,22 +93,33 @@ class TextColumn:
 
         return self._cast(convert, np.float64)
 
-    def dates(self) -> NDArray[Any] | None:
-        """The dates, if all are in ISO 8601, and all without a zone or all in UTC."""
-        utc = next((end for end in ("Z", "+00:00") if self[0].endswith(end)), None)
+    def dates(self) -> tuple[NDArray[Any], NDArray[Any] | None] | None:
+        """The dates in UTC and their zones' offsets, if all are in one form of ISO 8601."""
 
-        def convert(chunk: Any) -> Any:
-            if utc and not compute.all(compute.ends_with(chunk, utc)).as_py():
-                raise pa.ArrowInvalid("another zone")
-            return compute.cast(chunk, pa.timestamp("us", utc and "UTC"), memory_pool=_POOL)
+        def stamps(zone: str | None, cut: int = 0) -> NDArray[Any] | None:
+            def convert(chunk: Any) -> Any:
+                chunk = (
+                    compute.binary_slice(chunk.view(pa.binary()), 0, -cut).view(pa.string())
+                    if cut
+                    else chunk
+                )
+                return compute.cast(chunk, pa.timestamp("us", zone), memory_pool=_POOL)
 
-        return self._cast(convert, "datetime64[us]")
+            return self._cast(convert, "datetime64[us]")
+
+        suffix = re.search(r"(?<=:\d\d)(?:\.\d+)?(Z|[-+]\d\d:?\d\d)$", self[0])
+        if suffix is None:
+            return None if (naive := stamps(None)) is None else (naive, None)
+        utc, wall = stamps("UTC"), stamps(None, len(suffix[1]))
+        if utc is None or wall is None or np.any((wall - utc).astype(np.int64) % 60_000_000):
+            return None
+        return utc, wall - utc
 
 
 def _blocks(text: source.TextFile) -> Iterator[str]:
     """The text in blocks of whole rows, each without its last newline. The first is short."""
     held, least, top = "", _TOP, True
-    for piece in text.pieces(_TOP if text.lines > 1000 else _BLOCK):
+    for piece in text.pieces(_TOP):
         held += piece
         if len(held) < least or (top and _content_lines(held) < 50 and len(held) < source.MAX_LINE):
             continue
@@ -140,19 +155,16 @@ def _first_bytes(column: Any) -> NDArray[np.uint8]:
     return np.where(np.diff(offsets) > 0, data.take(offsets[:-1], mode="clip"), 0)
 
 
-def _by_arrow(block: str, first: int, count: int, layout: Layout) -> tuple[list[Any], Any] | None:
+def _by_arrow(block: bytes, first: int, count: int, layout: Layout) -> _Part | None:
     """The columns and lines of a block in which each line is a row of the table's width."""
-    delimiter = layout.delimiter or ""
-    spaced = delimiter == " " or ('"' in block and ' "' in block)
-    if not delimiter.isascii() or (
-        spaced and any(odd in block for odd in ("  ", ' "', "\n ", " \n"))
-    ):
+    delimiter, names = str(layout.delimiter), list(map(str, range(layout.width)))
+    spaces = (b"  ", b' "', b"\n ", b" \n") if delimiter == " " else (b' "',) * (b'"' in block)
+    if len(delimiter.encode()) > 1 or any(odd in block for odd in spaces):
         return None
-    raw, names = block.encode(errors="replace") + b"\n", list(map(str, range(layout.width)))
     try:
         table = csv.read_csv(
-            pa.BufferReader(raw),
-            csv.ReadOptions(use_threads=False, block_size=len(raw) + 1, column_names=names),
+            pa.BufferReader(block),
+            csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names),
             csv.ParseOptions(delimiter=delimiter),
             csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
             memory_pool=_POOL,
@@ -164,9 +176,8 @@ def _by_arrow(block: str, first: int, count: int, layout: Layout) -> tuple[list[
     trim = compute.ascii_trim_whitespace if block.isascii() else compute.utf8_trim_whitespace
     columns = [trim(column.chunk(0), memory_pool=_POOL) for column in table.columns]
     lines = np.arange(first, first + count, dtype=np.int32)
-    odd = ~_STARTS_A_VALUE[_first_bytes(columns[layout.anchor])] | (
-        _first_bytes(columns[0]) == ord("#")
-    )
+    starts = {j: _first_bytes(columns[j]) for j in {0, layout.anchor}}
+    odd = ~_STARTS_A_VALUE[starts[layout.anchor]] | (starts[0] == ord("#"))
     if odd.any():
         at = np.flatnonzero(odd)
         chosen = pa.Array.from_buffers(
@@ -185,26 +196,27 @@ def read(text: source.TextFile, hints: Hints) -> Frame:
     layout = Layout(delimited.split(top, hints), hints)
     source.limit_shape(max(text.lines - source.ABOVE_AND_BELOW, 0), layout.width)
 
-    def by_python(grid: Grid) -> tuple[list[Any], Any]:
+    def by_python(grid: Grid) -> _Part:
         rows, lines = layout.sift(grid)
         return list(map(_strings, cells.by_column(rows, layout.width))), np.array(lines, np.int32)
 
-    def parts_of(block: str, first: int, count: int) -> Iterator[tuple[list[Any], Any]]:
+    def parts_of(block: bytes, first: int, count: int) -> Iterator[_Part]:
         """A block is halved until the rows that need the slow parser are among few others."""
         if found := _by_arrow(block, first, count, layout):
             yield found
             return
-        middle = block.find("\n", len(block) // 2)
-        if len(block) > _BLOCK // 8 and middle > 0 and block.count('"', 0, middle) % 2 == 0:
-            above = block.count("\n", 0, middle) + 1
+        middle = block.find(b"\n", len(block) // 2)
+        if len(block) > _BLOCK // 8 and middle > 0 and block.count(b'"', 0, middle) % 2 == 0:
+            above = source.newlines(block[:middle]) + 1
             yield from parts_of(block[:middle], first, above)
             yield from parts_of(block[middle + 1 :], first + above, count - above)
         else:
-            yield by_python(delimited.rows_of(block.split("\n"), str(layout.delimiter), first))
+            lines = block.decode().split("\n")
+            yield by_python(delimited.rows_of(lines, str(layout.delimiter), first))
 
     parts, line = [by_python(layout.top)], top.count("\n") + 2
-    for block in blocks:
-        count = block.count("\n") + 1
+    for block in (block.encode(errors="replace") for block in blocks):
+        count = source.newlines(block) + 1
         parts += parts_of(block, line, count)
         line += count
     columns = [

@@ -24,6 +24,7 @@ TYPED = ("number", "date", "clock")
 UNCOMPUTED = "=..."  # stands for a formula whose value a workbook does not hold
 
 _SAMPLE = 60
+_DOTTED_MONTH = re.compile(r"(0[1-9]|1[0-2])\.(19|20)\d\d")
 _DIGITS = re.compile(r"-?\d+(\.\d+)?")
 
 
@@ -45,6 +46,7 @@ class Frame(NamedTuple):
     aliases: Mapping[int, Sequence[str]] = {}  # other names, from other rows of the header
     epoch: str = "1899-12-30"  # day 0 of serial dates
     turned: bool = False
+    series: int | None = None  # the column that names each row's series, if the format says so
 
 
 def folded(name: str) -> str:
@@ -61,6 +63,8 @@ def as_cell(value: Any) -> Any:
 
 def as_text(cell: Any) -> str:
     """A cell as a name or a label."""
+    if isinstance(cell, str):
+        return cell
     if isinstance(cell, np.datetime64):
         cell = as_cell(cell.astype("datetime64[us]").item())
     if isinstance(cell, datetime.date):
@@ -102,6 +106,8 @@ def column_kind(cells: Cells, hints: Hints) -> str:
     spread = sample(cells, hints)
     kinds = collections.Counter(kind_of(cell, hints) for cell in spread)
     kind = kinds.most_common(1)[0][0] if kinds else "missing"
+    if len(spread) > 3 and all(isinstance(c, str) and _DOTTED_MONTH.fullmatch(c) for c in spread):
+        return "date"
     return "text" if kind == "number" and _are_codes(spread) else kind
 
 

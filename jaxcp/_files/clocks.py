@@ -1,6 +1,5 @@
 """The time of each row, from one column or from several: its label, and its place in order."""
 
-import contextlib
 import copy
 import datetime
 import re
@@ -31,6 +30,7 @@ _PARTS = {
     "second": ("second", "sec|ss", 0, 60),
 }
 _WRITTEN = {
+    "year": r"fy[- ]?(\d{4}|\d\d)",
     "quarter": r"q0?([1-4])",
     "month": r"m(0?[1-9]|1[0-2])",
     "week": r"(?:w|wk|kw|week) ?(\d\d?)",
@@ -46,7 +46,7 @@ class Clock(NamedTuple):
 
     labels: NDArray[Any]
     keys: NDArray[Any] | None  # what to sort by; None keeps the file's order
-    cyclic: bool = False  # whether the keys start again, as the weeks of a year do
+    cyclic: bool = False  # whether the keys may start again, as the weeks of a year do
 
 
 def words(name: str) -> str:
@@ -71,18 +71,26 @@ def part_of(table: Table, j: int) -> tuple[str, Floats] | None:
             steps = np.diff(known)
             steps = steps[steps != 0]
             usual = np.unique(steps, return_counts=True)[1].max(initial=0)
-            if re.fullmatch(names, name) or usual >= max(0.7 * len(steps), 1):
+            # A name that leaves a doubt needs values that run as a calendar's do.
+            runs = usual >= 0.7 * len(steps) if len(steps) > 2 else _has_year(table, j)
+            if re.fullmatch(names, name) or runs:
                 return part, values
     return None
 
 
+def _has_year(table: Table, j: int) -> bool:
+    """Whether the year comes shortly before a column."""
+    before = map(words, table.names[max(j - 3, 0) : j])
+    return any(re.fullmatch(_PARTS["year"][0], name) for name in before)
+
+
 def _written_part(table: Table, j: int) -> tuple[str, Floats] | None:
-    """Months by name, or `Q1`, `M01` and `W01`."""
+    """Months by name, or `FY21`, `Q1`, `M01` and `W01`."""
 
     def number(part: str, cell: Any) -> float:
         text = as_text(cell).lower().rstrip(".")
         if found := re.fullmatch(_WRITTEN[part], text):
-            return int(found[1])
+            return dates.full_year(found[1]) if part == "year" else int(found[1])
         return dates.MONTHS.get(text, np.nan) if part == "month" else np.nan
 
     spread = cells.sample(table.cells[j], table.hints)
@@ -113,12 +121,19 @@ def read(table: Table, columns: Sequence[int]) -> Clock:
     if len(columns) > 1:
         return _joined(table, columns)
     (j,) = columns
+    table.fill_down(j)
     if table.kinds[j] == "number":
         return _from_numbers(table, j)
     if table.kinds[j] == "date":
         return _from_dates(table, j, table.cells[j])
     _require_all(table, j)
-    return Clock(table.labels(j), None)
+    labels = table.labels(j)
+    if table.kinds[j] == "clock":
+        known = {text: (dates.split(text) or dates.Stamp("")).clock for text in set(labels)}
+        keys = np.array([np.nan if known[t] is None else known[t].total_seconds() for t in labels])  # type: ignore[union-attr]
+    else:
+        keys = (part_of(table, j) or ("", np.array(np.nan)))[1]
+    return Clock(labels, None) if np.isnan(keys).any() else Clock(labels, keys, cyclic=True)
 
 
 def leniently(table: Table, columns: Sequence[int]) -> Clock:
@@ -156,15 +171,18 @@ def _from_numbers(table: Table, j: int) -> Clock:
         )
         stamps = np.datetime64(table.epoch) + np.round(values * 86400).astype("m8[s]")
         return Clock(stamps, stamps)
-    whole = np.all(np.abs(values) < 2**62) and np.all(values % 1 == 0)
-    if whole and (compact := _compact(values.astype(np.int64))) is not None:
+    if (compact := compact_dates(values)) is not None:
         return Clock(compact, compact)
     if unit := epoch_unit(values):
         table.hints.tell(f"Read column {name!r} as {unit} since 1970, in UTC.")
         return Clock(from_epoch(values, unit), values)
+    whole = np.all(np.abs(values) < 2**62) and np.all(values % 1 == 0)
     labels = values.astype(np.int64) if whole else values
-    part = part_of(table, j)
-    return Clock(labels, labels, cyclic=part is not None and part[0] != "year")
+    if part := part_of(table, j):
+        return Clock(labels, labels, cyclic=part[0] != "year")
+    # Under such a name, 20.12 and 12202023 are dates that do not sort as numbers.
+    years = np.all((values >= 1000) & (values < 3000)) or np.all((values // 1e4 - 19) // 2 == 0)
+    return Clock(labels, labels, cyclic=bool(_SERIAL.search(words(name))) and not years)
 
 
 def _calendar(year: Any, month: Any, day: Any) -> tuple[NDArray[Any], NDArray[np.bool_]]:
@@ -176,8 +194,11 @@ def _calendar(year: Any, month: Any, day: Any) -> tuple[NDArray[Any], NDArray[np
     )
 
 
-def _compact(values: NDArray[np.int64]) -> NDArray[Any] | None:
+def compact_dates(numbers: Floats) -> NDArray[Any] | None:
     """Dates written as 20210304, with any of the hour, the minute and the second after them."""
+    if not (numbers.min() > 1e7 and numbers.max() < 1e14) or np.any(numbers % 1):
+        return None
+    values = numbers.astype(np.int64)
     extra = len(str(values[0])) - 8
     if extra not in (0, 2, 4, 6):
         return None
@@ -196,96 +217,69 @@ def _from_dates(table: Table, j: int, column: Any) -> Clock:
     if isinstance(column, np.ndarray) and column.dtype.kind == "M":
         _require_all(table, j, np.isnat(column))
         return Clock(column.astype("datetime64[us]"), column)
-    if hasattr(column, "dates") and (stamps := column.dates()) is not None:
-        return Clock(stamps, stamps)
-    _require_all(table, j)
-    if isinstance(column[0], str) and _ISO.match(column[0]):
-        with contextlib.suppress(ValueError, TypeError):
-            return _dated(list(map(datetime.datetime.fromisoformat, column)))
-    parts = [dates.split(cell) if isinstance(cell, str) else cell for cell in column]
-    written = [part for part in parts if isinstance(part, dates.Stamp)]
-    days = list(dict.fromkeys(part.day for part in written))
+    if hasattr(column, "dates") and (found := column.dates()) is not None:
+        return _zoned(*found)
+    # A typed date becomes ISO 8601, which has one reading, so that it can stand beside text.
+    stamps, starts, ends = dates.factorised(map(as_text, column))
+    firsts = [stamps[code] for code in np.unique(starts)]
+    days = list(dict.fromkeys(stamp.day for stamp in firsts))
     fits, odd = dates.fitting(days)
-    if len(written) < len(parts):  # beside typed dates, text must be a date too
-        fits &= set(dates.ORDERS)
-        odd = odd or (days[0] if not fits else None)
-    elif dates.YEARLESS in fits and any(part.clock for part in written):
+    if dates.YEARLESS in fits and any(stamp.clock for stamp in stamps):
         fits = {dates.YEARLESS}
-    reading = (
-        dates.choose(table.names[j], days, fits, table.hints.date_order) if fits and days else ""
-    )
-    for row, part in enumerate(parts):
-        if isinstance(part, dates.Stamp):
-            bad = reading not in dates.readings(part.day) if fits else part.day == odd
-        else:
-            bad = not isinstance(part, datetime.date)
-        if bad:
-            table.refuse(
-                j,
-                row,
-                "which is not a date like the others. Correct it, or give --date-order.",
-            )
-    keys = {day: dates.readings(day)[reading] for day in days}
-    if reading in (dates.YEARLESS, dates.PERIOD, dates.FISCAL):
-        order, labels = (
-            np.array([keys[part.day] for part in written]),
-            np.array(list(column), object),
-        )
-        if reading != dates.YEARLESS:
-            return Clock(labels, order)
-        backwards = np.sign(np.diff(order)).sum() < 0
+    reading = dates.choose(table.names[j], days, fits, table.hints.date_order) if fits else ""
+    bad = [reading not in dates.readings(s.day) if fits else s.day == odd for s in stamps]
+    if np.any(rows := np.array(bad)[starts]):
+        _require_all(table, j)
+        problem = "which is not a date like the others. Correct it, or give --date-order."
+        table.refuse(j, int(np.argmax(rows)), problem)
+    keys = np.array([dates.readings(stamp.day).get(reading, 0) for stamp in stamps])[starts]
+    if reading in (dates.PERIOD, dates.FISCAL):
+        return Clock(np.array(list(column), object), keys)
+    if reading == dates.YEARLESS:
+        steps = np.diff(keys)
+        backwards = np.sign(steps[np.abs(steps) < 183]).sum() < 0  # the rest turn the year
         table.hints.tell(
             f"The dates in column {table.names[j]!r} have no year: the file's order is kept."
             + " They seem to run backwards: if so, before and after are swapped." * int(backwards)
         )
-        return Clock(labels, None)
-    if days and len({dates.readings(days[-1]).get(order) for order in dates.ORDERS} - {None}) != 1:
-        example = datetime.date.fromordinal(keys[days[-1]])
-        if table.hints.date_order is None:
-            table.hints.tell(
-                f"Read {days[-1]!r} as {example}. If that is wrong, give --date-order."
-            )
-    return _dated(_datetimes(table, j, parts, keys))
+        return Clock(np.array(list(column), object), None)
+    last = dates.readings(days[-1])
+    if table.hints.date_order is None and len({last.get(o) for o in dates.ORDERS} - {None}) != 1:
+        example = datetime.date.fromordinal(last[reading])
+        table.hints.tell(f"Read {days[-1]!r} as {example}. If that is wrong, give --date-order.")
+    clocks = np.array([stamp.clock or 0 for stamp in stamps], "m8[us]")
+    wall = np.datetime64("0000-12-31") + keys.astype("m8[D]") + clocks[starts] + clocks[ends]
+    zones = {stamp.zone for stamp in stamps} - {None}
+    # Under one name throughout, the wall clock serves.
+    east = [
+        dates.minutes_east(s.zone) if len(zones) > 1 or isinstance(s.zone, int) else 0
+        for s in stamps
+    ]
+    if None in east:
+        row = np.argmax((starts == east.index(None)) | (ends == east.index(None)))
+        table.refuse(j, int(row), "whose time zone is not known. Write an offset such as +02:00.")
+    offsets = np.array(east, "m8[m]")
+    return _zoned(wall - offsets[starts] - offsets[ends], offsets[starts] + offsets[ends])
 
 
-def _datetimes(table: Table, j: int, parts: list[Any], keys: dict[str, int]) -> list[Any]:
-    zones: dict[Any, Any] = {None: None}
-    stated = {part.zone for part in parts if isinstance(part, dates.Stamp)} - {None}
-    for zone in stated:
-        if isinstance(zone, int):
-            zones[zone] = datetime.timezone(datetime.timedelta(minutes=zone))
-        else:  # under one name throughout, the wall clock serves
-            zones[zone] = dates.zone_named(str(zone)) if len(stated) > 1 else None
-    stamps = []
-    for row, part in enumerate(parts):
-        if not isinstance(part, dates.Stamp):
-            timed = isinstance(part, datetime.datetime)
-            stamps.append(part if timed else datetime.datetime.fromordinal(part.toordinal()))
-            continue
-        if len(stated) > 1 and part.zone is not None and zones[part.zone] is None:
-            table.refuse(
-                j,
-                row,
-                "whose time zone is not known. Write an offset such as +02:00.",
-            )
-        day = datetime.datetime.fromordinal(min(keys[part.day], datetime.date.max.toordinal() - 1))
-        stamps.append((day + (part.clock or datetime.timedelta())).replace(tzinfo=zones[part.zone]))
-    return stamps
-
-
-def _dated(stamps: list[datetime.datetime]) -> Clock:
-    """Dates with a time zone keep it, unless all are in UTC."""
-    start = datetime.datetime(1970, 1, 1)
-    starts, tick = (start, start.replace(tzinfo=datetime.UTC)), datetime.timedelta(microseconds=1)
-    keys = np.array([(stamp - starts[stamp.tzinfo is not None]) // tick for stamp in stamps])
-    if any(stamp.utcoffset() for stamp in stamps):
-        zoned = (stamp if stamp.tzinfo else stamp.replace(tzinfo=datetime.UTC) for stamp in stamps)
-        return Clock(np.fromiter(zoned, object, len(stamps)), keys)
-    return Clock(keys.astype("datetime64[us]"), keys)
+def _zoned(utc: NDArray[Any], offsets: NDArray[Any] | None) -> Clock:
+    """Dates keep their time zone, unless all are in UTC."""
+    if offsets is None or not offsets.any():
+        return Clock(utc, utc)
+    labels, start = np.empty(len(utc), object), datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+    inside = np.clip(utc, np.datetime64("0001-01-03"), np.datetime64("9999-12-29"))
+    for offset in np.unique(offsets):
+        zero, rows = (
+            start.astimezone(datetime.timezone(offset.item())),
+            np.flatnonzero(offsets == offset),
+        )
+        for some in np.array_split(rows, len(rows) // 10_000 + 1):
+            labels[some] = (inside[some] - np.datetime64(0, "us")).astype(object) + zero
+    return Clock(labels, utc)
 
 
 def _joined(table: Table, columns: Sequence[int]) -> Clock:
-    """A date with a time of day, or a year with its finer parts."""
+    """A date with a time of day, or a year with its finer parts. Other columns are mere labels."""
     for j in columns:
         table.fill_down(j)
     found = {j: part_of(table, j) for j in columns}
@@ -302,10 +296,7 @@ def _joined(table: Table, columns: Sequence[int]) -> Clock:
     elif not whole and "year" in parts:
         clock = _from_parts(table, parts, places)
     else:
-        raise InputError(
-            f"The columns {'+'.join(table.names[j] for j in columns)} do not make a time. Give "
-            "--time a date and a time of day, or a year and its parts, such as year+month."
-        )
+        return Clock(_as_written(table, columns), None)
     if not of_day and np.ndim(seconds) == 0:
         return clock
     if clock.labels.dtype.kind != "M":
@@ -335,11 +326,14 @@ def _from_parts(table: Table, parts: dict[str, Any], places: dict[str, int]) -> 
     years, steps = np.diff(year), np.diff(part)
     turns = np.flatnonzero(np.abs(years) == 1)
     within = turns[steps[turns] == years[turns]]
-    if 2 * len(within) > len(turns) and np.mean(np.abs(steps) <= 1) > 0.7:
-        first = max(part[within[0]], part[within[0] + 1])
+    shifted = 2 * len(within) > len(turns) and np.mean(np.abs(steps) <= 1) > 0.7
+    heading = f"{table.names[places['year']]} {as_text(table.cells[places['year']][0])}"
+    if shifted or re.search(r"(?i)fiscal|\bfy", heading):
+        first = max(part[within[0]], part[within[0] + 1]) if shifted else 0
         columns = [places[p] for p in ("year", name, *["day"] * dated)]
         keys = (100 * year + (part - first) % 100) * 100 + day
-        return Clock(_as_written(table, columns), keys)
+        known = name == "quarter" or len(turns)  # else the year may start in any month
+        return Clock(_as_written(table, columns), keys if known else None)
     if name == "week":
         labels = np.array([f"{y}-W{w:02}" for y, w in zip(year, part, strict=True)], object)
         return Clock(labels, 100 * year + part)

@@ -4,16 +4,20 @@ A cell is cut into its day and its time of day. A day may have several readings,
 gets one that fits all of its cells.
 """
 
+import array
 import contextlib
 import datetime
 import functools
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from jaxcp._errors import InputError
 from jaxcp._files.numbers import LONGEST
+from jaxcp._numerics.host import Indices
 
 ORDERS = ("dmy", "mdy", "ymd")
 # The other readings. Only a month is a date: the rest label the rows as they are written.
@@ -62,7 +66,7 @@ _FILLER = re.compile(
     r"|(?<=\d)(st|nd|rd|th|t$)|[,日일]"
 )
 _NUMERIC = re.compile(r"(\d{1,4})([-/. _]) ?(\d\d?)\2 ?(\d{1,4})\.?")
-_PAIR = re.compile(r"(\d{1,4})([-/m–]|\.(?=\d\d?\.))(\d{1,4})\.?")
+_PAIR = re.compile(r"(\d{1,4})([-/m–]|\.(?=\d\d?\.|(?:19|20)\d\d$))(\d{1,4})\.?")
 _WORDS = re.compile(r"'?\d+|[^\W\d_]+")
 _YEAR = r"(?P<fiscal>fy ?)?'?(?P<year>\d{4}|\d\d)(?:[-/]\d\d(?:\d\d)?(?= ))?"
 _PART = r"(?P<part>[qh]|w|wk|week|kw|cw)[- ]?(?P<number>\d\d?)"
@@ -123,13 +127,41 @@ def _zone(text: str) -> tuple[int | str | None, str] | None:
     return (0 if name and name.upper() in ("Z", "UT", "UTC", "GMT") else name), found["rest"]
 
 
-def zone_named(name: str) -> datetime.timezone | None:
-    """The zone of an abbreviation such as CEST, if it is known."""
-    hours = _ZONE_HOURS.get(name)
-    return None if hours is None else datetime.timezone(datetime.timedelta(hours=hours))
+def factorised(texts: Iterable[str]) -> tuple[list[Stamp], Indices, Indices]:
+    """The distinct pieces of a column, and for each cell, which starts it and which ends it.
+
+    A cell is cut before its time of day where that is safe: there are few days and few times, so
+    few pieces are left to parse. A cell that is no date starts with a piece that has no reading.
+    """
+    stamps, codes = [Stamp("")], dict[str, int]()
+    tails: dict[str, int] = {}
+
+    def add(stamp: Stamp | None) -> int:
+        stamps.append(stamp or Stamp("?"))
+        return len(stamps) - 1
+
+    starts, ends = array.array("q"), array.array("q")
+    for text in texts:
+        colon, end = text.find(":"), 0
+        cut = colon - 3 if colon > 3 and text[colon - 3] in " T" else colon - 2
+        if cut > 0 and text[cut] in " T":
+            if (end := tails.get(tail := text[cut + 1 :], -1)) < 0:
+                stamp = split(tail)
+                end = tails[tail] = add(stamp) if stamp and not stamp.day else 0
+            text = text[:cut] if end else text
+        starts.append(codes.get(text) or codes.setdefault(text, add(split(text))))
+        ends.append(end)
+    return stamps, np.array(starts, np.intp), np.array(ends, np.intp)
 
 
-def _year(digits: str) -> int:
+def minutes_east(zone: int | str | None) -> int | None:
+    """The offset of a stamp's zone, or None for an abbreviation that is not known."""
+    if isinstance(zone, str):
+        return 60 * _ZONE_HOURS[zone] if zone in _ZONE_HOURS else None
+    return zone or 0
+
+
+def full_year(digits: str) -> int:
     """Two digits mean 1969 to 2068, as in POSIX."""
     if len(digits) not in (2, 4):
         return 0
@@ -161,9 +193,9 @@ def _numeric(text: str) -> Mapping[str, int | None]:
         if found[2] in " _":
             return {}
         return {
-            "dmy": _day(_year(c), b, a),
-            "mdy": _day(_year(c), a, b),
-            "ymd": _day(_year(a), b, c),
+            "dmy": _day(full_year(c), b, a),
+            "mdy": _day(full_year(c), a, b),
+            "ymd": _day(full_year(a), b, c),
         }
     if not (found := _PAIR.fullmatch(text)):
         return {}
@@ -179,17 +211,17 @@ def _numeric(text: str) -> Mapping[str, int | None]:
         return dict.fromkeys(ORDERS, _day(int(b), a))
     if found[2] not in "/." and len(a + b) < 4:  # more likely a score or a range
         return {}
-    return {MONTH_AND_YEAR: _day(_year(b), a), YEARLESS: _day(2000, a, b) or _day(2000, b, a)}
+    return {MONTH_AND_YEAR: _day(full_year(b), a), YEARLESS: _day(2000, a, b) or _day(2000, b, a)}
 
 
 def _period(text: str) -> Mapping[str, int | None]:
     if found := _FISCAL.fullmatch(text):
-        return {FISCAL: _year(found[1])}
+        return {FISCAL: full_year(found[1])}
     if (found := re.fullmatch(_PART, text)) and found["part"] not in "qh":
         return {YEARLESS: int(found["number"])}
     if not (found := next(filter(None, (form.fullmatch(text) for form in _PERIODS)), None)):
         return {}
-    year, number = _year(found["year"]), int(found["number"])
+    year, number = full_year(found["year"]), int(found["number"])
     if number > {"q": 4, "h": 2}.get(found["part"], 53):
         return {}
     if weekday := found.groupdict().get("weekday"):
@@ -210,9 +242,9 @@ def _named(text: str) -> Mapping[str, int | None]:
     (month,), first, last = months, numbers[0], numbers[-1]
     if len(numbers) == 1:
         if len(first) == 4 or "'" in text:
-            return dict.fromkeys(ORDERS, _day(_year(first), month))
-        return {MONTH_AND_YEAR: _day(_year(first), month), YEARLESS: _day(2000, month, first)}
-    year_first, year_last = _day(_year(first), month, last), _day(_year(last), month, first)
+            return dict.fromkeys(ORDERS, _day(full_year(first), month))
+        return {MONTH_AND_YEAR: _day(full_year(first), month), YEARLESS: _day(2000, month, first)}
+    year_first, year_last = _day(full_year(first), month, last), _day(full_year(last), month, first)
     if len(first) == 4 or len(last) == 4:
         return dict.fromkeys(ORDERS, year_first if len(first) == 4 else year_last)
     return {"dmy": year_last, "mdy": year_last, "ymd": year_first}

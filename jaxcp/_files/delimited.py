@@ -28,8 +28,24 @@ def _delimiter(lines: list[str], hints: Hints) -> str:
         if delimiter in ", " and _is_one_column(lines, rows, delimiter, hints):
             return NONE
         if delimiter != " " or any(_is_value(row[-1]) for row in rows[-3:]):
-            return delimiter
+            return delimiter * _words_in_stamp(rows) if delimiter == " " else delimiter
     return NONE
+
+
+def _words_in_stamp(rows: list[list[str]]) -> int:
+    """How many words of a log's lines make up their time, unless the header names each."""
+    last, named = (
+        rows[-1],
+        any(len(row) == len(rows[-1]) and not re.search(r"\d", "".join(row)) for row in rows[:10]),
+    )
+    for count in range(2, min(len(last), 7)) if not named else ():
+        stamps = [dates.split(" ".join(row[:count])) for row in rows[-3:]]
+        if all(stamp and stamp.clock is not None and dates.readings(stamp.day) for stamp in stamps):
+            zoned = count + 1 < len(last) and re.fullmatch(
+                r"[-+]\d{4}]?|UTC|GMT|[AP]M", last[count]
+            )
+            return count + bool(zoned)
+    return 1
 
 
 def _cut(line: str, delimiter: str) -> list[str]:
@@ -96,7 +112,11 @@ def split(text: str, hints: Hints) -> Grid:
 
 
 def rows_of(lines: list[str], delimiter: str, first: int = 1) -> Grid:
-    """The cells of some lines, of which the first has the number `first`."""
+    """The cells of some lines, of which the first has the number `first`.
+
+    A delimiter of several spaces means one space, with that many words in the first cell.
+    """
+    words, stated, delimiter = len(delimiter), delimiter, delimiter[0]
     rows: list[Row] = []
     ends = [0]
     reader = csv.reader(map(_prepared, lines), delimiter=delimiter, skipinitialspace=True)
@@ -108,14 +128,16 @@ def rows_of(lines: list[str], delimiter: str, first: int = 1) -> Grid:
             cells = tuple(map(str.strip, row))
             if delimiter == " " and cells[-1:] == ("",):
                 cells = cells[:-1]
+            if words > 1 and re.search(r"\d:\d", stamp := " ".join(cells[:words])):
+                cells = (stamp, *cells[words:])
             rows.append(cells if cells != ("",) or '"' in lines[ends[-1]] else ())
             ends.append(reader.line_num)
     except csv.Error as error:
         raise InputError(f"Line {first + ends[-1]} cannot be read: {error}. Correct it.") from None
-    return Grid(rows, [first + end for end in ends[:-1]], delimiter)
+    return Grid(rows, [first + end for end in ends[:-1]], stated)
 
 
 def _prepared(line: str) -> str:
     """A line with its end. A stray quotation mark in a comment must not swallow the next lines."""
-    stray = line.startswith("#") and line.count('"') % 2
+    stray = line.startswith("#") and COMMENT.match(line) and line.count('"') % 2
     return (line.replace('"', "") if stray else line) + "\n"

@@ -72,16 +72,18 @@ def _is_units(row: Row) -> bool:
     return all(cell == "" or units.is_unit(as_text(cell)) for cell in row)
 
 
-def _numbers_the_columns(row: Row) -> bool:
+def _numbers_the_columns(row: Row, below: Row) -> bool:
     """Whether numbers are names: pandas' 0, 1, ... after an empty cell, or a run of years."""
     texts = list(map(as_text, row))
     if len(texts) > 1 and texts == ["", *map(str, range(len(row) - 1))]:
         return True
     years = [year for text in texts if (year := year_in(text))]
     steps = {b - a for a, b in itertools.pairwise(years)}
-    regular = bool(steps) and (steps <= {1, 2, 5, 10} or steps <= {-1, -2, -5, -10})
-    numbers = sum(map(units.is_quantity, texts))
-    return regular and len(years) >= max(3 if numbers < len(texts) else 5, numbers - 1)
+    if not steps or not (steps <= {1, 2, 5, 10} or steps <= {-1, -2, -5, -10}):
+        return False
+    if len(years) < sum(map(units.is_quantity, texts)) - (len(years) > 4):
+        return False
+    return len(years) > 4 or not any(year_in(as_text(cell)) for cell in below)
 
 
 def _top(rows: list[Row], lines: list[int], kinds: list[str], hints: Hints) -> tuple[int, int]:
@@ -98,7 +100,7 @@ def _top(rows: list[Row], lines: list[int], kinds: list[str], hints: Hints) -> t
 
     fits = [i for i, (fitting, foreign) in enumerate(counts) if fitting and not foreign]
     near = {*fits[:1], *(i for i in range(len(counts)) if counts[i][1])}
-    numbered = {i for i in near if i < len(rows) - 1 and _numbers_the_columns(rows[i])}
+    numbered = {i for i in near if i < len(rows) - 1 and _numbers_the_columns(rows[i], rows[i + 1])}
     fits = [i for i in fits if i not in numbered]
     # Details of the export may look like data. A blank line, and then names, end them.
     start = 0
@@ -119,21 +121,34 @@ def _top(rows: list[Row], lines: list[int], kinds: list[str], hints: Hints) -> t
     return start, first
 
 
-def _score(row: Row, kinds: Sequence[str]) -> float:
-    """How well a row would name the columns: by its distinct cells that are not units."""
-    texts = list(map(as_text, row))
+def _score(row: Row, kinds: Sequence[str], width: int, hints: Hints) -> tuple[float, bool]:
+    """How well a row would name a body of this width, and whether it calls the dates so."""
+    texts = list(map(as_text, row[:width]))
     names = {text for text in texts if text and not units.is_unit(text)}
+    typed = sum(kind_of(name, hints) in TYPED for name in names)
     calls_dates = any(
-        kind == "date" and re.search("date|time|day|week|month", text.lower())
+        kind == "date" and re.search(r"\b(date|time|timestamp|day|week|month)\b", text.lower())
         for text, kind in zip(texts, kinds, strict=False)
     )
-    # A blank above the first column is how pandas and R write a header.
-    return len(names) + (texts[0] == "" and all(texts[1:])) + calls_dates + 0.01 * filled(row)
+    unnamed_index = texts[0] == "" and all(texts[1:])  # as pandas and R write a header
+    score = len(names) - typed / 4 + unnamed_index + calls_dates - (filled(row[width:]) > 0)
+    return score + filled(texts) / width / 10, calls_dates
 
 
-def _names(block: list[Row], kinds: list[str]) -> tuple[list[str], dict[int, list[str]], list[int]]:
+def _main(block: list[Row], kinds: Sequence[str], width: int, hints: Hints) -> int:
+    """Which row of a header holds the names. Units follow them, and titles come before them."""
+    scores = [_score(row, kinds, width, hints) for row in block]
+    if by_pandas := len(block) > 2 and filled(block[-1]) == 1 and block[-1][0] != "":
+        scores.pop()  # that row names the index alone
+    best = [i for i, score in enumerate(scores) if score == max(scores)]
+    # Details of an export come in pairs, so with two columns they look like names.
+    return best[0] if width > 2 or by_pandas or max(scores)[1] else best[-1]
+
+
+def _names(
+    block: list[Row], main: int, kinds: list[str]
+) -> tuple[list[str], dict[int, list[str]], list[int]]:
     """The names from the rows of a header, their other spellings, and which rows gave them."""
-    main = max(reversed(range(len(block))), key=lambda i: _score(block[i], kinds))
     width = len(block[main])
     levels = [list(map(as_text, (row + ("",) * width)[:width])) for row in block]
     names, used = list(levels[main]), {main}
@@ -200,7 +215,9 @@ def find(grid: Grid, hints: Hints) -> Header:
     if names_all:
         near = above[max(above.index(names_all[-1]) - 3, 0) :]
         block = [i for i in near if i in names_all or len(rows[i]) >= width - 1 > 0]
-        names, aliases, used = _names([rows[i] for i in block], kinds)
+        levels = [rows[i] for i in block]
+        reach = max(map(len, rows[first : first + 20]), default=len(kinds))
+        names, aliases, used = _names(levels, _main(levels, kinds, reach, hints), kinds)
         return Header(names, aliases, [block[i] for i in used], first, kinds)
     for i in reversed(range(max(first - 2, 0), first)):
         row: Any = _uncommented(rows[i], grid.delimiter) if _is_hashed(rows[i], hints) else ()

@@ -11,6 +11,7 @@ from jaxcp._errors import InputError
 from jaxcp._files import cells, header, source, units
 from jaxcp._files.cells import TYPED, Cells, Frame, Grid, Row, filled, kind_of
 from jaxcp._files.hints import Hints, listed
+from jaxcp._numerics.host import Floats
 
 _SUMS = (
     r"(grand |sub[- ]?)?(totals?|sum|summe|(ins)?gesamt|mean|average|avg|median|overall|合[計计])"
@@ -69,14 +70,14 @@ class Layout:
             return "the header again"
         if (
             not isinstance(mark, str)
-            or mark[-1:].isdecimal()
+            or (mark[:1] + mark[-1:]).isdecimal()
             or self.kinds[self.anchor] not in TYPED
         ):
             return None
         if _TOTAL.search(mark):
             return "a total"
         if self.kinds[self.anchor] == "date" and self.width > 1:
-            if mark == "" and any(isinstance(cell, str) and _TOTAL.search(cell) for cell in row):
+            if mark == "" and any(_ONLY_TOTAL.fullmatch(cells.as_text(cell)) for cell in row):
                 return "a total"
             if filled(row) == 1 and kind_of(first, self.hints) == "text":
                 return "a note"
@@ -115,7 +116,7 @@ class Layout:
         while stop > max(1, len(lines) - _FOOT) and self._is_footer(columns, stop - 1):
             stop -= 1
             self.left_out["below the data"].insert(0, lines[stop])
-        if stop > 2 and self._is_total([column[:stop] for column in columns], 0):
+        if stop > 2 and self.width > 1 and self._is_total([c[:stop] for c in columns], 0):
             self.left_out["a total"].insert(0, lines[0])
             first = 1
         if stop == 0:
@@ -156,32 +157,45 @@ class Layout:
     def _is_total(self, columns: list[Cells], at: int) -> bool:
         """Whether the first or the last row sums up the others."""
         row = tuple(column[at] for column in columns)
+        typed = (cell for cell, kind in zip(row, self.kinds, strict=True) if kind in TYPED)
+        if any(_TOTAL.search(cells.as_text(cell)) for cell in typed):
+            return True
         if self.kinds[self.anchor] == "date":
-            undated = row[self.anchor] == ""
-            return undated and (at > 0 or self._sums(columns, at))
+            mark, others = row[self.anchor], columns[self.anchor][1 : min(100, max(at - 3, 0))]
+            if not isinstance(mark, str) or re.search(r"\d", mark) or "" in others:
+                return False
+            return at > 0 or self._sums(columns, at, named=True)
         j, label = next(((j, c) for j, c in enumerate(row) if self.kinds[j] == "text"), (0, ""))
-        if isinstance(label, str) and _TOTAL.search(label):
-            once = sum(cell == label for cell in columns[j]) == 1
-            exact = bool(_ONLY_TOTAL.fullmatch(label)) and self.kinds != ["text"]
-            return once and (exact or self._sums(columns, at))
-        return row[0] == "" and self.width > 1 and self._sums(columns, at, means=False)
+        named = isinstance(label, str) and _TOTAL.search(label) and self.kinds != ["text"]
+        if not ((named and _ONLY_TOTAL.fullmatch(label)) or self._sums(columns, at, bool(named))):
+            return False
+        return not label or sum(cell == label for cell in columns[j]) == 1
 
-    def _sums(self, columns: list[Cells], at: int, means: bool = True) -> bool:
-        """Whether a row holds the sum, or the mean, of the other rows in some column."""
+    def _sums(self, columns: list[Cells], at: int, named: bool = False) -> bool:
+        """Whether each number in a row is the sum of its column.
+
+        If the row is `named` as a total, one sum is enough, and so are means throughout.
+        """
+        sums, means = [], []
         for column, kind in zip(columns, self.kinds, strict=True):
-            if kind != "number" or len(column) < 4 or column[at] == "":
+            short = len(column) < (4 if named else 8)
+            if kind != "number" or short or cells.is_missing(column[at], self.hints):
                 continue
-            mark = self.hints.decimal or units.decimal_mark(cells.sample(column, self.hints)) or "."
-            found = (units.parse_quantity(cells.as_text(cell), mark) for cell in column)
-            values = np.array([quantity.value if quantity else np.nan for quantity in found])
-            others = np.delete(values, at)
-            others = others[np.abs(others) < 1e100]
-            if np.count_nonzero(others) > 2 and (
-                math.isclose(values[at], others.sum(), rel_tol=2e-3)
-                or (means and math.isclose(values[at], others.mean(), rel_tol=1e-4))
-            ):
-                return True
-        return False
+            spread = cells.sample(column[1:-1], self.hints)
+            mark = self.hints.decimal or units.decimal_mark(spread) or "."
+            own, *some = _values([column[at], *spread], mark)
+            if not named and not (0 <= min(some, default=-1) <= 2.5 * max(some, default=0) < own):
+                return False
+            others = np.delete(_values(column, mark), at)
+            if np.any(others := others[np.abs(others) < 1e100]):
+                sums.append(math.isclose(own, others.sum(), rel_tol=2e-3))
+                means.append(abs(own - others.mean()) < 0.005 * others.std())
+        return bool(sums) and (any(sums) or all(means) if named else all(sums))
+
+
+def _values(column: Cells, mark: str) -> Floats:
+    found = (units.parse_quantity(cells.as_text(cell), mark) for cell in column)
+    return np.array([quantity.value if quantity else np.nan for quantity in found])
 
 
 def no_rows() -> InputError:

@@ -15,6 +15,8 @@ START = re.compile(r'\s*(\{|\[\s*([\[\]{"]|null|true|false|NaN|[-+.\deE]+\s*[,\]
 _VECTOR = 16  # the longest list within a record whose entries become columns
 _NAMES = ("columns", "fields", "headers", "header", "column_names")  # of the rows beside them
 
+_SERIES = "\0series"  # the mark tells it from a field of that name
+
 Columns = dict[str, list[Any]]
 
 
@@ -59,7 +61,9 @@ def read(text: str, hints: Hints) -> Frame:
             f"Left out {listed(list(dict.fromkeys(skipped)))}: not part of the JSON's table."
         )
     length = len(next(iter(columns.values()), ()))
-    return Frame(list(columns), [tuple(c) for c in columns.values()], range(1, length + 1))
+    series = list(columns).index(_SERIES) if _SERIES in columns else None
+    names = [name.lstrip("\0") for name in columns]
+    return Frame(names, list(map(tuple, columns.values())), range(1, length + 1), series=series)
 
 
 def _cell(value: Any) -> Any:
@@ -205,26 +209,20 @@ def _stacked(items: list[Any], skipped: list[str]) -> Columns:
     keys = list(dict.fromkeys(key for found in fields for key in found))
     source.limit(len(keys) * len(items), source.MAX_OBJECTS, "values")
     telling = [key for key in keys if len({found.get(key) for found in fields}) > 1]
-    names = [" ".join(found[key] for key in telling if found.get(key)) for found in fields]
+    labels = {key: f"{key.rpartition('.')[2]}=" if len(telling) > 1 else "" for key in telling}
+    names = [" ".join(labels[k] + found[k] for k in telling if found.get(k)) for found in fields]
     if len(set(names)) < len(names) or "" in names:
         names = [f"{i} {name}".strip() for i, name in enumerate(names, 1)]
     rows: list[dict[str, Any]] = []
-    for name, item, found in zip(names, items, fields, strict=True):
+    for name, item in zip(names, items, strict=True):
         if not any(isinstance(v, list | dict) and v for _, v in _leaves(item)):
             skipped.append(f"the empty series {name}")
             continue
         table = _table(item, skipped)
-        own = {"series": name} | {
-            key: found[key]
-            for key in telling
-            if key in found and not found[key].replace(".", "").isdecimal()
-        }
-        source.limit(
-            (len(rows) + len(next(iter(table.values()), ()))) * (len(own) + len(table)),
-            2 * source.MAX_OBJECTS,
-            "values",
-        )
+        length = len(next(iter(table.values()), ()))
+        source.limit((len(rows) + length) * (len(table) + 1), 2 * source.MAX_OBJECTS, "values")
         rows += [
-            dict(zip(table, row, strict=True)) | own for row in zip(*table.values(), strict=True)
+            {_SERIES: name, **dict(zip(table, row, strict=True))}
+            for row in zip(*table.values(), strict=True)
         ]
     return _records(rows)

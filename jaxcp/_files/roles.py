@@ -3,7 +3,7 @@
 import collections
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ _TIME = re.compile(
 _COUNTER = re.compile(r"#|no|nr|idx|index|obs|row( ?(number|no|id))?|unnamed.*|index level.*")
 _IDENTIFIER = re.compile(r"(.* )?(id|pid|uid|uuid)")
 _DURATION = re.compile(r"duration|elapsed|latency|runtime|pace|lap\b")
+_ENOUGH = 100_000  # rows by which to judge a column
 _FEWEST_IN_GROUP = 3  # rows, on average
 
 
@@ -42,12 +43,15 @@ class Roles(NamedTuple):
 
 def _direction(values: Floats) -> float:
     """The share of the steps that go the commoner way."""
-    steps = np.sign(np.diff(values[~np.isnan(values)]))
+    some = values if len(values) <= _ENOUGH else np.append(values[:_ENOUGH], values[-1])
+    steps = np.sign(np.diff(some[~np.isnan(some)]))
     return 0.5 + abs(float(steps.sum())) / (2 * int(np.count_nonzero(steps))) if steps.any() else 0
 
 
 def _is_even(values: Floats) -> bool:
     """Whether there is one step throughout, as no measurement has."""
+    if len(values) > _ENOUGH and not _is_even(values[:_ENOUGH]):
+        return False
     if len(values) < 3 or not np.all(np.abs(values) < 1e100):
         return False
     steps = np.diff(values)
@@ -59,6 +63,8 @@ def _rank_as_time(table: Table, j: int) -> int | None:
     """How evidently a column places the rows rather than measures them: 0 is best."""
     name, kind = clocks.words(table.names[j]), table.kinds[j]
     named, part = _TIME.fullmatch(name), clocks.part_of(table, j)
+    if kind == "date" and part:
+        return 1 if part[0] == "year" else 3
     if kind == "date":
         spread = cells.sample(table.cells[j], table.hints)
         stamp = dates.split(spread[0]) if isinstance(spread[0], str) else None
@@ -71,19 +77,24 @@ def _rank_as_time(table: Table, j: int) -> int | None:
         return 4 if kind == "text" and (named or part) else None
     values = table.peek(j)
     # A name such as "response time" marks a time only if the rows are in its order.
-    ordered = _direction(values) >= (0.9 if len(values) >= 20 else 1)
-    since_1970 = clocks.epoch_unit(values) is not None
-    if named and (ordered or name in ("year", "date", "timestamp")):
-        return 3 if part and part[0] != "year" else 1
-    if since_1970 and (_STAMP.fullmatch(name) or name in ("time", "t")):
-        return 1
+    direction = _direction(values)
+    ordered = direction >= (0.9 if len(values) >= 20 else 1)
     if part:
-        return 1 if part[0] == "year" else 3
+        return 5 if not direction else 1 if part[0] == "year" else 3
+    if named and (ordered or name in ("year", "date", "timestamp")):
+        return 1
+    if named and direction >= 0.75 and 4 <= len(np.unique(values)) <= len(values) / 2:
+        return 1  # it starts again for each group
+    stamped = _STAMP.fullmatch(name) or name in ("time", "t")
+    if (stamped and clocks.epoch_unit(values)) or (
+        (named or ordered) and clocks.compact_dates(values) is not None
+    ):
+        return 1
     if len(table.names) == 1 or not ordered or np.any(np.abs(values) > 1e100):
         return None
     first, whole = j == 0, np.all(np.nan_to_num(values) % 1 == 0)
     years = np.nanmin(values) >= 1000 and np.nanmax(values) <= 2200
-    if first and whole and years and _direction(values) == 1 and np.all(np.diff(values)):
+    if first and whole and years and direction == 1 and np.all(np.diff(values)):
         return 2
     steps = np.diff(values)
     regular = np.mean(steps == np.median(steps)) > 0.5
@@ -107,6 +118,8 @@ def _time_columns(table: Table, ranks: dict[int, int]) -> list[int]:
                 if "day" not in names[-1]:
                     return chain
                 break
+    elif best in parts.values() and {"month", "day"} <= set(parts):
+        chain = [parts["month"], parts["day"]]
     if len(chain) == 1 and not _holds_days(table, best):
         return chain
     if of_day := [j for j in ranks if table.kinds[j] == "clock"]:
@@ -119,10 +132,8 @@ def _holds_days(table: Table, j: int) -> bool:
     """Whether a column has dates without a time of day."""
     texts = list(map(cells.as_text, cells.sample(table.cells[j], table.hints)))
     if table.kinds[j] == "number":
-        return (
-            all(re.fullmatch(r"(19|20)\d{6}|[3-5]\d{4}", text) for text in texts)
-            and "date" in table.names[j].lower()
-        )
+        serial = r"|[3-5]\d{4}" if "date" in table.names[j].lower() else ""
+        return all(re.fullmatch(rf"(19|20)\d{{6}}{serial}", text) for text in texts)
     stamps = map(dates.split, texts)
     return table.kinds[j] == "date" and not any(stamp and stamp.clock for stamp in stamps)
 
@@ -202,6 +213,57 @@ def _signals(table: Table, free: Sequence[int], reasons: dict[int, str]) -> list
     return values
 
 
+def _times(table: Table, free: Sequence[int], strict: Collection[int]) -> dict[int, int]:
+    """The rank of each column that is a time. A flawed column is an error if it is in `strict`."""
+    ranks = {}
+    for j in free:
+        try:
+            if (rank := _rank_as_time(table, j)) is not None:
+                ranks[j] = rank
+        except InputError:
+            if j in strict:
+                raise
+    return ranks
+
+
+def _find_duration(table: Table, free: Sequence[int], ranks: dict[int, int]) -> None:
+    """With nothing else to measure, `0:25:13` beside a date is a duration and no time of day."""
+    others = any(table.kinds[j] in ("number", "text") and j not in ranks for j in free)
+    found = [j for j in free if table.kinds[j] == "clock" and (j > 0 or len(free) == 1)]
+    if found and not others:
+        ranks.pop(found[-1], None)
+        table.kinds[found[-1]] = "number"
+
+
+def _left_out(table: Table, reasons: dict[int, str]) -> str:
+    names = collections.defaultdict(list)
+    for j, reason in sorted(reasons.items()):
+        names[reason].append(table.names[j])
+    parts = [f"{listed(columns, 12)} ({reason})" for reason, columns in names.items()]
+    return f" Left out: {'; '.join(parts)}." if parts else ""
+
+
+def _series_column(
+    table: Table, clock: Clock | None, free: Sequence[int], live: bool
+) -> tuple[list[int], str]:
+    """The columns that tell several series apart, and what to tell the user."""
+    if table.series is not None and table.series in free:
+        by, cause = [table.series], "The file holds several series"
+    elif clock is None:
+        return [], ""
+    else:
+        repeats, by = _grouping(table, clock, free)
+        cause = f"Each time appears {'about ' * (repeats % 1 > 0)}{repeats:.3g} times"
+        if not by:
+            doubtful = repeats >= 1.25 and clock.keys is not None and not clock.cyclic and not live
+            advice = "If the rows belong to several series, name their column with --by."
+            return [], f"{cause}. {advice}" if doubtful else ""
+        cause += f", once for each {_joined(table, by)}"
+    if live:
+        raise InputError(f"{cause}. Pipe in the rows of one, or give --time none to take them all.")
+    return by, f"{cause}: taken as --by {_joined(table, by)}. To pool the rows, give --by none."
+
+
 def choose(
     table: Table,
     values: Sequence[int] = (),
@@ -217,63 +279,35 @@ def choose(
     """
     spoken_for = {*values, *(time or ()), *(by or ()), *taken}
     free = [j for j in range(len(table.names)) if j not in spoken_for]
-    ranks = {}
-    for j in free:
-        try:
-            if (rank := _rank_as_time(table, j)) is not None:
-                ranks[j] = rank
-        except InputError:
-            if not values or (j == 0 and time is None):  # else a flaw in a column that is not used
-                raise
-    if not values and not any(table.kinds[j] == "number" and j not in ranks for j in free):
-        # With nothing else to measure, `0:25:13` beside a date is a duration.
-        durations = [j for j in free if table.kinds[j] == "clock" and (j > 0 or len(free) == 1)]
-        if durations and not any(table.kinds[j] == "text" for j in free):
-            ranks.pop(durations[-1], None)
-            table.kinds[durations[-1]] = "number"
-    said = []
+    ranks = _times(table, free, set(free) if not values else {0} if time is None else ())
+    if not values:
+        _find_duration(table, free, ranks)
+    said, left_out, of_groups = list[str](), "", ""
     if time is None:
         time = _time_columns(table, ranks) if ranks else []
-        said += [f"time: {_joined(table, time)} (--time)"] * bool(time)
-    clock = (
-        None if not time else clocks.leniently(table, time) if live else clocks.read(table, time)
-    )
+        said = [f"time: {_joined(table, time)} (--time)"] if time else []
+    clock = (clocks.leniently if live else clocks.read)(table, time) if time else None
     free = [j for j in free if j not in time]
-    repeats = 1.0
     if by is None:
         measures = [j for j in free if table.kinds[j] == "number" and j not in ranks]
         names = [j for j in free if j not in ranks and (values or measures not in ([], [j]))]
-        repeats, by = _grouping(table, clock, names) if clock else (1, [])
+        by, of_groups = _series_column(table, clock, names, live)
         free = [j for j in free if j not in by]
     if not values:
-        reasons = dict.fromkeys(ranks, "a time")
+        reasons = {j: "a time" for j in free if j in ranks}
         values = _signals(table, free, reasons)
-        if not time and table.hints.turn is None and turning.is_wide(len(values), len(table.lines)):
+        count = table.kinds.count("number")
+        if not time and table.hints.turn is None and turning.is_wide(count, len(table.lines)):
             raise InputError(
-                f"The table has {len(values):,} columns of numbers and only {len(table.lines)} "
+                f"The table has {count:,} columns of numbers and only {len(table.lines)} "
                 "row(s). If each row is a series, give --turn yes. If not, give --turn no."
             )
         said.insert(0, f"values: {listed([table.names[j] for j in values])} (--column)")
-        left_out = collections.defaultdict(list)
-        for j in (j for j in free if j in reasons and j not in values):
-            left_out[reasons[j]].append(table.names[j])
-        why = "; ".join(f"{listed(names, 12)} ({reason})" for reason, names in left_out.items())
-        table.hints.tell(f"Using {'; '.join(said)}." + f" Left out: {why}." * bool(why))
-    elif said:
-        table.hints.tell(f"Using {said[0]}.")
-    if (
-        repeats >= 1.25
-        and not live
-        and clock is not None
-        and (by or (clock.keys is not None and not clock.cyclic))
-    ):
-        often = f"Each time appears {'about ' * (repeats % 1 > 0)}{repeats:.3g} times"
-        table.hints.tell(
-            f"{often}, once for each {_joined(table, by)}: taken as --by {_joined(table, by)}. "
-            "For one series of all the rows, give --by none."
-            if by
-            else f"{often}. If the rows belong to several series, name their column with --by."
-        )
+        left_out = _left_out(table, {j: reasons[j] for j in reasons.keys() - set(values)})
+    if said:
+        table.hints.tell(f"Using {'; '.join(said)}.{left_out}")
+    if of_groups:
+        table.hints.tell(of_groups)
     return Roles(list(values), list(time), list(by), clock)
 
 
@@ -309,13 +343,14 @@ def arrange(clock: Clock | None, rows: Indices) -> tuple[Indices, NDArray[Any] |
         return rows, None if clock is None else clock.labels[rows]
     if clock.cyclic:
         steps = np.diff(clock.keys[rows])
-        for way in (1, -1):
-            back = steps[way * steps < 0]
-            if (
-                0 < 2 * len(back) <= np.sum(way * steps > 0)
-                and np.abs(back).min() > np.ptp(clock.keys) / 2
-            ):
-                # As text, since a model would take the numbers for a time that runs backwards.
-                return rows[::way], clock.labels[rows[::way]].astype(str).astype(object)
+        forward, back = np.sum(steps > 0), np.sum(steps < 0)
+        if (
+            forward
+            and back
+            and (clock.labels.dtype == object or 2 * min(forward, back) <= max(forward, back))
+        ):
+            rows = rows[::-1] if back >= 3 * forward else rows
+            # As text, since a model would take the numbers for a time that runs backwards.
+            return rows, clock.labels[rows].astype(str).astype(object)
     rows = in_order(clock.keys, rows)
     return rows, clock.labels[rows]

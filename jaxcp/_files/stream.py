@@ -255,11 +255,6 @@ class Reader:
                 + " If the comma is a decimal mark, give --decimal ,."
                 * (table.names == ["1", "2"])
             )
-        if found.by:
-            raise InputError(
-                f"The rows belong to several series, one for each {table.names[found.by[0]]}. Pipe "
-                "in the rows of one, or give --time none to take them all as one."
-            )
         self._values = [table.places[j] for j in found.values]
         self._times = [table.places[j] for j in found.time]
         if len(found.time) == 1 and table.kinds[found.time[0]] == "number":

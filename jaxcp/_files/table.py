@@ -25,6 +25,7 @@ _MOST_NOTES = 3  # of one kind: a wide table would have one for each column
 class _Parsed(NamedTuple):
     values: Floats
     notes: dict[str, str]  # by kind
+    unit: str = ""
     above: Sequence[int] = ()  # the rows that hold a lower bound
 
 
@@ -55,6 +56,7 @@ class Table:
         self.cells = [frame.columns[j] for j in self.places]
         self.lines, self.epoch, self.turned = frame.lines, frame.epoch, frame.turned
         self.hints, self._delimiter = hints, frame.delimiter
+        self.series = None if frame.series is None else self.places.index(frame.series)
         self._aliases = [frame.aliases.get(j, ()) for j in self.places]
         self._parsed: dict[int, _Parsed] = {}
         self._told: collections.Counter[str] = collections.Counter()
@@ -126,6 +128,20 @@ class Table:
         while notes:
             self.note(*notes.popitem())
         return values
+
+    def numbers_like(self, j: int, other: int) -> Floats:
+        """A column in the unit of another, if both have one."""
+        values, _ = self.numbers(j), self.peek(other)
+        own, wanted = self._parsed[j].unit, self._parsed[other].unit
+        if not own or not wanted or own == wanted:
+            return values
+        if (base := units.common_base([own, wanted])) is None:
+            raise InputError(
+                f"Column {self.names[j]!r} is in {own}, and {self.names[other]!r} in {wanted}. "
+                "Give both in one unit."
+            )
+        self.hints.tell(f"Converted column {self.names[j]!r} to {wanted}.")
+        return values * (units.size_in(own, base) or 1) / (units.size_in(wanted, base) or 1)
 
     def peek(self, j: int) -> Floats:
         """The same, without a word, for a column that may yet be left out."""
@@ -228,20 +244,21 @@ class Table:
             notes["percentages"] = f"Read {column[row]!r} in column {name!r} as {values[row]:g}."
         if len(signs) > 1:
             self.refuse(j, max(signs.values()), "but others are in another currency. Convert them.")
+        unit = ""
         if any(firsts):
-            notes["units"] = self._to_one_unit(j, values, codes, firsts)
+            unit, notes["units"] = self._to_one_unit(j, values, codes, firsts)
         if rows := bounded[-1] + bounded[1]:
             examples = [f"{column[r[0]]!r} as {values[r[0]]:g}" for r in bounded.values() if r]
             notes["bounds"] = (
                 f"Column {name!r} has {len(rows):,} bound(s): read {' and '.join(examples)}. To "
                 "leave them out, give --missing with that text."
             )
-        return _Parsed(values, notes, bounded[1])
+        return _Parsed(values, notes, unit, bounded[1])
 
     def _to_one_unit(
         self, j: int, values: Floats, codes: NDArray[Any], firsts: dict[str, tuple[int, int]]
-    ) -> str:
-        """Convert `values` to their commonest unit, and return what to tell the user."""
+    ) -> tuple[str, str]:
+        """Convert `values` to their commonest unit. Returns it, and what to tell the user."""
         counts = np.bincount(codes)
         ranked = sorted(firsts, key=lambda unit: -counts[firsts[unit][0]])
         base = units.common_base(ranked)
@@ -263,14 +280,14 @@ class Table:
         with np.errstate(over="ignore"):
             values *= np.array([1.0, *factors])[codes]
         row = firsts[next(unit for unit in reversed(ranked) if unit)][1]
-        return (
+        return target, (
             f"Read column {self.names[j]!r} as numbers{f' in {target}' if target else ''}: "
             f"{as_text(self.cells[j][row])!r} is {values[row]:g}."
         )
 
     def labels(self, j: int) -> NDArray[Any]:
         """A column as text, with None for an empty cell. "NA" may be a country, so it stays."""
-        texts = [cell if isinstance(cell, str) else as_text(cell) for cell in self.cells[j]]
+        texts = list(map(as_text, self.cells[j]))
         same: dict[str, Any] = {text: unicodedata.normalize("NFKC", text) for text in set(texts)}
         if cells.UNCOMPUTED in same:
             self.refuse(j, texts.index(cells.UNCOMPUTED), "")
@@ -288,7 +305,7 @@ class Table:
     def fill_down(self, j: int) -> None:
         """Fill a column that is written only where it changes, as merged cells are exported."""
         column = self.cells[j]
-        if isinstance(column, np.ndarray) or column[0] == "" or "" not in column[:100]:
+        if isinstance(column, np.ndarray) or column[0] == "" or "" not in column[:30]:
             return
         written = [cell for cell in column if cell != ""]
         if 2 * len(written) <= len(column) and all(a != b for a, b in itertools.pairwise(written)):

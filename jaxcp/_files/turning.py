@@ -31,11 +31,11 @@ def upright(frame: Frame, kinds: list[str], hints: Hints) -> Frame:
     bare = frame.delimiter and not any(frame.names) and is_wide(len(numeric), len(frame.lines))
     if hints.turn == "no" or not numeric or (hints.turn is None and (timed or not (dated or bare))):
         return frame
-    along = list(periods) if dated else numeric
+    unnamed_index = not frame.names[0] and any(frame.names)
+    along = list(periods) if dated else [j for j in numeric if j or not unnamed_index]
     source.limit_shape(len(along), len(frame.lines))
-    labels = [
-        list(map(as_text, frame.columns[j])) for j, kind in enumerate(kinds) if kind == "text"
-    ]
+    texts = [j for j, kind in enumerate(kinds) if kind == "text"] or [0] * (0 not in along)
+    labels = [list(map(as_text, frame.columns[j])) for j in texts]
     unique = [column for column in labels if len(set(column)) == len(column)]
     telling = unique[:1] or [column for column in labels if len(set(column)) > 1]
     names = [" ".join(parts).strip() for parts in zip(*telling, strict=True)]
@@ -45,7 +45,9 @@ def upright(frame: Frame, kinds: list[str], hints: Hints) -> Frame:
         names = ["time", *names]
         columns = [tuple(periods.get(j, frame.names[j]) for j in along), *columns]
     rest = [
-        frame.names[j] or j + 1 for j in sorted(set(numeric) - set(along)) if kinds[j] == "number"
+        frame.names[j] or j + 1
+        for j in sorted(set(numeric) - {*along, *texts})
+        if kinds[j] == "number"
     ]
     if hints.turn is None:
         hints.tell("Turned the table: each row of the file is a series. If not, give --turn no.")

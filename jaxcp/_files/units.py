@@ -50,7 +50,7 @@ _DURATION = re.compile(
     rf"(?P<terms>(?:{_TERM.pattern})*)(?P<clock>\d+(?::[0-5]\d){{1,2}}(?:[.,]\d+)?)?"
 )
 _UNIT_NAME = re.compile(
-    rf"[(\[].*[)\]]|-+|[%‰#{CURRENCY}]|(°|deg ?)[CFK]?|\w{{1,5}}/\w{{1,5}}|{_CODES}|[CFK]"
+    rf"[(\[].*[)\]]|[-+=: ]+|[%‰#{CURRENCY}]|(°|deg ?)[CFK]?|\w{{1,5}}/\w{{1,5}}|{_CODES}|[CFK]"
     r"|dBm?|ppm|rpm|psi|mph|lbs?|pcs|(?i:units?|volts|percent"
     r"|[ymdhs]{2,4}([-/.: ][ymdhs]{2,4})+|utc)"
 )

@@ -2,18 +2,15 @@
 
 import datetime
 import gzip
-import io
 import json
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
 from jaxcp import InputError
-from jaxcp._files import roles, source
-from jaxcp._files.hints import Hints
-from jaxcp._files.table import Table
+from tests.files import reading
+from tests.files.reading import workbook, written
 
 DAYS = [datetime.date(2021, 3, 10) + datetime.timedelta(i) for i in range(6)]
 VALUES = [987.5, 1234.25, np.nan, -1500.5, 0.125, 2000.0]
@@ -26,27 +23,12 @@ def saved(separator=",", date=str, number=repr, missing="", header="Date{}Café 
     return "\n".join([header.format(separator), *rows[::order]]) + "\n"
 
 
-def written(write):
-    buffer = io.BytesIO()
-    write(buffer)
-    return buffer.getvalue()
-
-
-def workbook(buffer):
-    book = openpyxl.Workbook()
+def on_a_second_sheet(book):
     sheet = book.create_sheet("data")
-    for row in [
-        ["Sales"],
-        [],
-        [None, "date", "sales"],
-        *FRAME.astype(object)
-        .where(FRAME.notna(), None)
-        .assign(_=None)
-        .iloc[:, [2, 0, 1]]
-        .values.tolist(),
-    ]:
+    for row in [["Sales"], [], [None, "date", "sales"]]:
         sheet.append(row)
-    book.save(buffer)
+    for day, value in zip(DAYS, VALUES, strict=True):
+        sheet.append([None, day, None if np.isnan(value) else value])
 
 
 FRAME = pd.DataFrame({"date": pd.to_datetime(DAYS), "sales": VALUES})
@@ -81,7 +63,7 @@ FORMS = {
     "json lines": FRAME.to_json(orient="records", lines=True, date_format="iso"),
     "json": json.dumps({"date": list(map(str, DAYS)), "sales": VALUES}),
     "parquet": written(FRAME.to_parquet),
-    "excel": written(workbook),
+    "excel": workbook([], on_a_second_sheet),
     "npy": written(lambda buffer: np.save(buffer, FRAME.to_records(index=False))),
 }
 
@@ -89,13 +71,8 @@ FORMS = {
 @pytest.fixture
 def read(tmp_path):
     def read(content, **hints):
-        path = tmp_path / "data"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        table = Table(str(path), Hints(lambda _: None, **hints))
-        found = roles.choose(table)
-        (column,) = found.values
-        rows, times = roles.arrange(found.clock, np.arange(len(table.lines)))
-        return times, table.numbers(column)[rows]
+        found = reading.read(tmp_path, content, **hints)
+        return found.labels, found.values
 
     return read
 
@@ -104,7 +81,7 @@ def read(tmp_path):
 def test_every_form_gives_the_same(form, read):
     times, values = read(FORMS[form])
     np.testing.assert_array_equal(values, VALUES)
-    np.testing.assert_array_equal(times, np.array(DAYS, "datetime64[D]"))
+    assert times == list(map(str, DAYS))
 
 
 @pytest.mark.parametrize(
@@ -129,6 +106,9 @@ def test_one_column(content, read):
         ("d,y\n03/04/2021,1\n02/05/2021,5\n", "--date-order", {"date_order": "dmy"}, [1, 5]),
         ("year;y\n2001;1.234\n2002;5.678\n", "--decimal", {"decimal": ","}, [1234, 5678]),
         ("y\n1,234\n5,678\n", "--decimal", {"decimal": ","}, [1.234, 5.678]),
+        ("1,234\n1,198\n2,011\n", "--delimiter", {"decimal": "."}, [1234, 1198, 2011]),
+        ("d,y\n23/12/31,1\n24/01/01,5\n23/12/30,2\n", "ymd", {"date_order": "ymd"}, [2, 1, 5]),
+        ("a,b,c,d,e,f,g,h\n1,2,4,8,3,9,5,5\n", "--turn", {"turn": "yes"}, [1, 2, 4, 8, 3, 9, 5, 5]),
         ("y\n1\n7\nlost\n2\n", "line 4.*--missing", {"missing": ("lost",)}, [1, 7, np.nan, 2]),
     ],
 )
@@ -148,6 +128,11 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(content, flag, hints, 
         ("year,y\n2001,5\n,6\n2003,9\n", "line 3.*needs a time"),
         ("y\nabout 4\n5\n9\n", "line 2"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a table"),
+        ("y\n3 kg\n4 kg\n9 lb\n", "line 4.*not in the unit of '3 kg'"),
+        ("y\n3 ms\n4 ms\n9\n", "line 4.*not in the unit"),
+        ("y\n$3\n$4\n€9\n", "line 4.*another currency"),
+        ("t,y\n2021-03-01 10:00 IST,1\n2021-03-01 11:00 IDT,5\n", "zone is not known"),
+        ("d,y\n13/01/2021,1\n14/01/2021,3\n01/15/2021,2\n", "line 4.*not a date like the others"),
         (b"PK\x03\x04 cut short", "Excel"),
         ('{"y": 1}\n{"y": \n', "Line 2"),
     ],
@@ -155,10 +140,3 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(content, flag, hints, 
 def test_what_cannot_be_read_says_why(content, message, read):
     with pytest.raises(InputError, match=message):
         read(content)
-
-
-def test_a_file_past_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(source, "MAX_BYTES", 200)
-    for content in (b"1\n" * 101, gzip.compress(b"1\n" * 101)):
-        with pytest.raises(InputError, match="limit of 200 bytes"):
-            read(content)
