@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.signal import lfilter
 
 import jaxcp
 from bench import harness
@@ -24,6 +25,32 @@ def endless(n: int) -> None:
     watching, random = monitor(), np.random.default_rng(0)
     for _ in range(n // 10_000):
         watching.update(random.normal(size=10_000))
+
+
+NOISES = {
+    "normal": lambda random, n: random.normal(size=n),
+    "lognormal": lambda random, n: random.lognormal(3, 1, n),
+    "AR(1) at 0.8": lambda random, n: lfilter([1], [1, -0.8], random.normal(size=n)),
+    "Student's t, 3 degrees of freedom": lambda random, n: random.standard_t(3, n),
+    "Poisson counts with mean 1": lambda random, n: random.poisson(1, n),
+}
+
+
+def alarms(streams: int) -> Iterator[Row]:
+    """False alarms and delays, under the default model and under `Normal()`."""
+    after = np.arange(1000) >= 500
+    for name, model in (("Monitor()", None), ("Monitor(Normal())", jaxcp.Normal())):
+        for noise, draw in NOISES.items():
+            ys = (draw(np.random.default_rng(1000 + seed), 10_000) for seed in range(streams))
+            mean = np.mean([len(jaxcp.Monitor(model).update(y).alarms) for y in ys])
+            yield Row(f"{name}, 10,000 rows: {noise}", "", float(mean), "false alarms")
+        for change, shift, factor in (("a step of 1 sd", 1, 1), ("twice the spread", 0, 2)):
+            delays = []
+            for noise in np.random.default_rng(1000).normal(size=(2 * streams, 1000)):
+                report = jaxcp.Monitor(model).update(np.where(after, shift + factor * noise, noise))
+                raised = [alarm.raised_at for alarm in report.alarms if alarm.raised_at >= 500]
+                delays.append(min(raised, default=1000) - 500)
+            yield Row(f"{name}, median delay: {change}", "", float(np.median(delays)), "rows")
 
 
 def rows(quick: bool) -> Iterator[Row]:
@@ -51,6 +78,7 @@ def rows(quick: bool) -> Iterator[Row]:
     ):
         timing = harness.measure(lambda update=update: list(map(update, chunks[0][:singles])), 3)
         yield Row(f"{work}, one value", "", timing.warm / singles * 1e6, "microseconds")
+    yield from alarms(1 if quick else 20)
     if not quick:
         code = "from bench.cases.streams import endless; endless({})"
         few, many = (harness.peak_megabytes(code.format(count)) for count in (10**5, 10**7))

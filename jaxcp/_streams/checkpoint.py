@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from jaxcp._atomic import replacing
 from jaxcp._errors import InputError
 from jaxcp._numerics.trees import Frozen
+from jaxcp._streams.adaptive import Adaptive
 
 FORMAT = 1
 KIND = "jaxcp.Monitor"
@@ -63,6 +64,10 @@ def _exported(module: str, name: str, base: type) -> Any:
     return found if isinstance(found, type) and issubclass(found, base) else None
 
 
+def _setting(name: str) -> Any:
+    return Adaptive if name == Adaptive.__name__ else _exported("jaxcp", name, Frozen)
+
+
 def describe(value: Any) -> Any:
     """A model or one of its settings as plain values, by public names and constructor arguments."""
     name = type(value).__name__
@@ -74,7 +79,7 @@ def describe(value: Any) -> Any:
         return {"array": pack(value)}
     if isinstance(value, Frozen):
         fields = (field.name for field in dataclasses.fields(value) if field.init)
-        kind = "class" if _exported("jaxcp", name, Frozen) is type(value) else "foreign"
+        kind = "class" if _setting(name) is type(value) else "foreign"
         return {kind: name, "arguments": {key: describe(getattr(value, key)) for key in fields}}
     if type(value).__module__.startswith("numpyro."):
         arguments = {
@@ -95,7 +100,7 @@ def rebuild(described: Any) -> Any:
     if "foreign" in described:
         raise Foreign(described["foreign"])
     if "class" in described:
-        kind = _exported("jaxcp", described["class"], Frozen)
+        kind = _setting(described["class"])
     else:
         from numpyro.distributions import Distribution
 

@@ -15,6 +15,7 @@ from jaxcp._models.contract import Row, SegmentModel, Series, Statistics
 from jaxcp._numerics.fusing import fused
 from jaxcp._numerics.special import decay, finite_or, logaddexp, masked_log
 from jaxcp._numerics.trees import overwrite, repeat, select, take
+from jaxcp._streams import adaptive
 
 
 class Slots(NamedTuple):
@@ -32,7 +33,7 @@ class Slots(NamedTuple):
 class Settings(NamedTuple):
     """What stays the same throughout a stream."""
 
-    family: SegmentModel
+    family: SegmentModel | adaptive.Frame
     rate: Array
     threshold: Array
     min_run: Array
@@ -47,6 +48,7 @@ class FilterState(NamedTuple):
     seen: Array  # how many rows there have been, missing ones included
     armed: Array  # only a change after this index can raise an alarm
     log_evidence: Array
+    noise: adaptive.Noise | None = None  # under the default model
 
 
 class Output(NamedTuple):
@@ -63,11 +65,15 @@ class Output(NamedTuple):
 def initial(settings: Settings, sample: Series, capacity: int) -> FilterState:
     """The state before any row, for rows like those of `sample`."""
     zeros, whole = jnp.zeros(capacity, settings.rate.dtype), jnp.zeros(capacity, int)
-    empty = repeat(empty_statistics(settings.family, sample), capacity)
+    noise, empty = None, None
+    if isinstance(settings.family, adaptive.Frame):
+        noise, empty = adaptive.initial(settings.family, sample, capacity)
+    else:
+        empty = repeat(empty_statistics(settings.family, sample), capacity)
     older = jnp.maximum(jnp.arange(capacity) - 1, 0)
     slots = Slots(whole, whole, empty, zeros, zeros - jnp.inf, older, whole[0] + capacity - 1)
     previous = jax.tree.map(jnp.ones_like, take(sample.rows, 0))
-    return FilterState(settings, slots, previous, whole[0], whole[0], zeros[0])
+    return FilterState(settings, slots, previous, whole[0], whole[0], zeros[0], noise)
 
 
 def _at_largest(values: Array, labels: Array) -> Array:
@@ -76,7 +82,7 @@ def _at_largest(values: Array, labels: Array) -> Array:
     return jnp.max(jnp.where(largest, labels, jnp.iinfo(labels.dtype).min))
 
 
-def _with_new_start(slots: Slots, family: SegmentModel, start: Array, rate: Array) -> Slots:
+def _with_new_start(slots: Slots, empty: Statistics, start: Array, rate: Array) -> Slots:
     """Join one slot to its heavier neighbour, and open a segment in its place."""
     older, slot = slots.older, jnp.arange(len(slots.older), dtype=slots.older.dtype)
     log_probs, sizes = (
@@ -94,33 +100,56 @@ def _with_new_start(slots: Slots, family: SegmentModel, start: Array, rate: Arra
     opening = jnp.where(slots.sizes[0] == 0, 0, masked_log(rate))
     older = jnp.where(older == freed, jnp.where(older[freed] == freed, slot, older[freed]), older)
     before = jnp.where(slots.newest == freed, host, slots.newest)
-    new: Any = start, 0, family.empty(take(slots.statistics, 0)), 0, opening, before
+    new: Any = start, 0, empty, 0, opening, before
     old: Any = *slots[:4], log_probs, older
     return Slots._make((*select(slot != freed, old, new), freed))
 
 
-def observe(state: FilterState, row: Row, present: Array) -> tuple[FilterState, Output]:
-    """Take in the row whose index is `state.seen`. It must be finite even if not `present`."""
-    (family, rate, threshold, min_run), index = state.settings, state.seen
-    first = state.slots.sizes[0] == 0
-    whole = row
+def _extended(state: FilterState, row: Row) -> tuple[Slots, Array]:
+    """The slots with a new start and with `row`, and the log density that each gave to it."""
+    family, rate = state.settings[:2]
+    like = take(state.slots.statistics, 0)
+    if isinstance(family, adaptive.Frame):
+        assert state.noise is not None
+        slots = _with_new_start(state.slots, jax.tree.map(jnp.zeros_like, like), state.seen, rate)
+        statistics, gains = adaptive.advance(
+            state.noise, slots.statistics, slots.sizes.astype(rate.dtype), family.inward(row.y)
+        )
+        slots = slots._replace(sizes=slots.sizes + 1, statistics=statistics)
+        return slots, gains + family.log_jacobian
     if family._lagged:
-        whole = row._replace(previous=select(first, row, state.previous), first=first)
-    one = jax.tree.map(lambda leaf: jnp.asarray(leaf, rate.dtype), family.statistics(whole))
-    slots = _with_new_start(state.slots, family, index, rate)
+        first = state.slots.sizes[0] == 0
+        row = row._replace(previous=select(first, row, state.previous), first=first)
+    one = jax.tree.map(lambda leaf: jnp.asarray(leaf, rate.dtype), family.statistics(row))
+    slots = _with_new_start(state.slots, family.empty(like), state.seen, rate)
     statistics = jax.vmap(family.merge, (0, None))(slots.statistics, one)
     sizes = slots.sizes + 1
     scores = jax.vmap(lambda each: family._data_term(each, 1.0))(statistics)
     scores = scores + family._size_term(sizes.astype(rate.dtype), 1.0)
-    alive = slots.log_probs > -jnp.inf
-    weights = jnp.where(alive, slots.log_probs + (scores - slots.scores), -jnp.inf)
+    gains = scores - slots.scores
+    return slots._replace(sizes=sizes, statistics=statistics, scores=finite_or(scores, 0)), gains
+
+
+def _noise_after(state: FilterState, row: Row, alarm: Array) -> adaptive.Noise | None:
+    slots, family = state.slots, state.settings.family
+    if state.noise is None or not isinstance(family, adaptive.Frame):
+        return None
+    best = _at_largest(slots.log_probs, jnp.arange(len(slots.older), dtype=slots.older.dtype))
+    segment, size = take((slots.statistics, slots.sizes), best)
+    y = family.inward(row.y)
+    return adaptive.learn(state.noise, segment, size.astype(y.dtype), y, alarm)
+
+
+def observe(state: FilterState, row: Row, present: Array) -> tuple[FilterState, Output]:
+    """Take in the row whose index is `state.seen`. It must be finite even if not `present`."""
+    (_, _, threshold, min_run), index = state.settings, state.seen
+    first = state.slots.sizes[0] == 0
+    slots, gains = _extended(state, row)
+    weights = jnp.where(slots.log_probs > -jnp.inf, slots.log_probs + gains, -jnp.inf)
     peak = finite_or(lax.stop_gradient(jnp.max(weights)), 0)
     total = peak + masked_log(jnp.sum(decay(weights - peak)))
     scored = present & jnp.isfinite(total)
-    slots = Slots(
-        slots.starts, sizes, statistics, finite_or(scores, 0), weights - total, *slots[5:]
-    )
-    slots = select(scored, slots, state.slots)
+    slots = select(scored, slots._replace(log_probs=weights - total), state.slots)
 
     armed = jnp.where(first, index, state.armed)
     probs = decay(slots.log_probs)
@@ -139,7 +168,8 @@ def observe(state: FilterState, row: Row, present: Array) -> tuple[FilterState, 
     previous = select(scored, row, state.previous)
     evidence = state.log_evidence + jnp.where(scored, total, 0)
     armed = jnp.where(alarm, index, armed)
-    return FilterState(state.settings, slots, previous, index + 1, armed, evidence), output
+    noise = select(scored, _noise_after(state, row, alarm), state.noise)
+    return FilterState(state.settings, slots, previous, index + 1, armed, evidence, noise), output
 
 
 def observe_many(

@@ -11,12 +11,12 @@ from jaxcp._inputs import series as data
 from jaxcp._inputs.timeline import plain
 from jaxcp._marginals.marginal import Discrete, Marginal
 from jaxcp._models.contract import Model, Row
-from jaxcp._models.normal.normal import Normal
 from jaxcp._numerics.host import Indices, pad
 from jaxcp._numerics.launch import run
 from jaxcp._numerics.trees import take
 from jaxcp._priors.changes import Rate
 from jaxcp._streams import checkpoint, kernels, setup, updates
+from jaxcp._streams.adaptive import Adaptive
 from jaxcp._streams.result import Alarm, Report
 
 WARMUP = 50
@@ -52,14 +52,16 @@ class Monitor:
     """Watch a stream for changes, in constant memory. How it is cut into updates does not matter.
 
     Args:
-        model: What a segment is; by default `Normal()`. Segments must share no parameter.
+        model: What a segment is. Segments must share no parameter. The default follows the level
+            wherever it goes, and learns the shape and the autocorrelation of the noise.
         changes: The probability that a row starts a new segment, as a `Rate` with one number.
         capacity: How many possible starts of the current segment are kept. Up to that many rows
             the answer is exact.
         threshold: How probable a change since the last alarm must be to raise one.
         min_run: How many rows the new segment must have before it raises an alarm.
-        warmup: How many observed rows scale a `prior="auto"`; by default 50. They are not scored,
-            and an alarm among them is raised at their end. An explicit prior has no warm-up.
+        warmup: How many observed rows scale the default model or a `prior="auto"`; by default 50.
+            They are not scored, and an alarm among them is raised at their end. An explicit prior
+            has no warm-up.
 
     >>> import jaxcp
     >>> monitor = jaxcp.Monitor(jaxcp.Poisson(), warmup=10)
@@ -77,7 +79,7 @@ class Monitor:
         min_run: int = setup.MIN_RUN,
         warmup: int | None = None,
     ) -> None:
-        model = Normal() if model is None else model
+        model = Adaptive() if model is None else model
         self._numbers = setup.checked_settings(model, changes, capacity, threshold, min_run)
         automatic = setup.reads_data(model)
         if warmup is not None and not (is_count(warmup) and (warmup >= 2 or not automatic)):
@@ -142,6 +144,17 @@ class Monitor:
         series = data.series_of(sample)
         return run(setup.first_state, model, series, self._numbers, capacity=self._capacity)
 
+    def _warmed_up(self, sample: Row, indices: Indices) -> kernels.FilterState:
+        """The state before the first row, with what the warm-up has taught."""
+        if self._warmup:
+            setup.warn_if_constant(self._model, sample)
+        state = self._first_state(sample)
+        if state.noise is None:
+            return state
+        learned: Any = _observe(state, sample, indices)[0].noise
+        start = state.noise
+        return state._replace(noise=learned._replace(level=start.level, last=start.last))
+
     def update(
         self,
         values: Any,
@@ -173,7 +186,7 @@ class Monitor:
             if len(indices) < early:
                 waiting, waiting_at = rows, tuple(indices.tolist())
             else:
-                state = self._first_state(take(rows, slice(max(early, 1))))
+                state = self._warmed_up(*take((rows, indices), slice(max(early, 1))))
                 waiting, waiting_at = None, ()
 
         def label(at: int) -> Any:

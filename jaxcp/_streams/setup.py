@@ -9,13 +9,14 @@ from jax import Array
 
 from jaxcp import _checks
 from jaxcp._checks import is_count
-from jaxcp._errors import InputError
+from jaxcp._errors import InputError, warn
 from jaxcp._inputs.series import require_model
-from jaxcp._models.contract import Model, SegmentModel, Series
+from jaxcp._models.contract import Model, Row, SegmentModel, Series
+from jaxcp._models.normal.options import Gaussian
 from jaxcp._numerics.trees import cast
 from jaxcp._priors.changes import Rate
 from jaxcp._priors.hierarchical import Hierarchical
-from jaxcp._streams import kernels
+from jaxcp._streams import adaptive, kernels
 
 RATE = Rate(1e-3)
 CAPACITY = 256
@@ -30,8 +31,22 @@ class Unfit(InputError):
 
 def reads_data(model: Model) -> bool:
     """Whether the model scales its prior from data, which a stream must then see first."""
+    if isinstance(model, adaptive.Adaptive):
+        return True
     values = (getattr(model, field.name) for field in dataclasses.fields(model))
     return any(isinstance(value, str) and value in ("auto", "estimate") for value in values)
+
+
+def warn_if_constant(model: Model, warmup: Row) -> None:
+    """Say so if a normal model's "auto" prior has no noise to take its scale from."""
+    constant = np.ptp(warmup.y, 0) <= 4 * np.spacing(np.abs(warmup.y[0]))
+    if isinstance(model, Gaussian) and model.variance is None and constant.any():
+        which = f"Column {np.argmax(constant)} of y" if constant.ndim else "y"
+        warn(
+            f"{which} was constant in the warm-up of {len(warmup.y)} rows, so "
+            f"{type(model).__name__} has no scale for its prior and may miss any later change. "
+            "Name no model, or give a longer warm-up, the known variance or a prior with numbers."
+        )
 
 
 def checked_settings(model: Any, changes: Any, capacity: Any, threshold: Any, min_run: Any) -> Any:
@@ -70,14 +85,16 @@ def unlisted(model: Model) -> InputError:
     )
 
 
-def family_of(model: Model, sample: Series) -> SegmentModel:
+def family_of(model: Model, sample: Series) -> SegmentModel | adaptive.Frame:
     """The family for a stream of rows like `sample`, from which an "auto" prior is scaled."""
+    if isinstance(model, adaptive.Adaptive):
+        return adaptive.frame_of(sample)
     dtype = sample.rows.y.dtype
     name, model = type(model).__name__, cast(model, dtype)
     if model._annotated(sample).rows.derived is not None:
         raise Unfit(
             f"{name}, as set here, needs the whole series at once, so it cannot watch a stream. "
-            "Use Normal() or Trend()."
+            "Name no model, or use Normal() or Trend()."
         )
     family = cast(model._bind(sample), dtype)
     if not family._independent:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro import distributions
+from scipy.signal import lfilter
 from scipy.special import gammaln, logsumexp
 
 import jaxcp
@@ -104,6 +105,71 @@ def test_cuts_and_saves_change_no_bit_and_each_change_alarms_once(random, tmp_pa
         report = jaxcp.Monitor.load(tmp_path / "m").update(y[cut:], index=index[cut:])
         assert report.log_predictive.tolist() == whole[0][1][cut:]
         assert report.alarms == [alarm for alarm in whole[1] if alarm.raised_at >= cut]
+
+
+def starts(y, model=None):
+    return [alarm.index for alarm in jaxcp.Monitor(model).update(y).alarms]
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda random, n: random.lognormal(3, 1, n),
+        lambda random, n: lfilter([1], [1, -0.8], random.normal(size=n)),
+        lambda random, n: random.standard_t(3, n),
+        lambda random, n: random.poisson(1, n),
+        lambda random, n: random.normal(size=n) + 1e6 * (np.arange(n) % 500 == 99),
+    ],
+)
+def test_the_default_is_quiet_in_noise_of_any_shape(draw, random):
+    assert len(starts(draw(random, 10_000))) <= 2
+
+
+def test_the_default_stays_sensitive_wherever_the_level_and_the_spread_go(random):
+    noise = random.normal(size=1500)
+    assert starts(np.repeat([1000.0, 1010.0, 1011.0], 500)) == [500, 1000]
+    assert starts(np.r_[np.full(60, 7.0), noise[:500] + np.repeat([7, 17], 250)]) == [60, 310]
+    for levels, spreads in [([0, 1e9, 1e9 + 6], 1), ([0, 0, 6e-4], [1, 1e-4, 1e-4])]:
+        y = np.repeat(levels, 500) + noise * np.repeat(np.broadcast_to(spreads, 3), 500)
+        for unit in (1, 1e-60, 1e60):
+            np.testing.assert_allclose(starts(unit * y), [500, 1000], atol=2)
+    square = noise[:600] + np.repeat([0, 6] * 10, 30)
+    np.testing.assert_allclose(starts(square), np.arange(30, 600, 30), atol=1)
+
+
+def test_the_default_sees_one_of_several_correlated_columns_move(random):
+    y = 3 * random.normal(size=(1500, 1)) + random.normal(size=(1500, 3))
+    y[:, 2] = 5.0
+    y[500:, 0] += 8
+    y[1000:, 2] += 1
+    assert starts(y) == [500, 1000]
+
+
+def test_the_default_predicts_with_a_density(random):
+    monitor = jaxcp.Monitor()
+    monitor.update(random.lognormal(size=300))
+    past, angles = monitor._past, np.linspace(-1, 1, 602)[1:-1] * np.pi / 2
+    heights = []
+    for value in 1 + np.tan(angles):
+        monitor._past = past
+        heights.append(np.exp(monitor.update(value).log_predictive[0]))
+    assert np.trapezoid(heights / np.cos(angles) ** 2, angles) == pytest.approx(1, abs=0.005)
+
+
+def test_a_named_model_warns_of_a_constant_warm_up():
+    y = np.repeat([1000.0, 1010.0], 100)
+    with pytest.warns(jaxcp.ReliabilityWarning, match="constant in the warm-up"):
+        jaxcp.Monitor(jaxcp.Normal()).update(y)
+    assert starts(y, jaxcp.Normal(variance=1.0)) == [100]
+    assert starts(np.repeat([0, 3], 100), jaxcp.Poisson()) == [100]
+
+
+def test_a_saved_default_monitor_continues_as_it_did():
+    """It was saved after the first 60 of these values."""
+    y = np.sin(np.arange(80.0) ** 2) + 5 * (np.arange(80) >= 58)
+    monitor = jaxcp.Monitor.load(SAVED.with_name("monitor-adaptive.json"))
+    assert [alarm.index for alarm in monitor.update(y[60:]).alarms] == [58]
+    assert monitor.log_evidence == pytest.approx(-103.7022756503, abs=1e-8)
 
 
 def test_a_small_capacity_stays_close_to_exact():
