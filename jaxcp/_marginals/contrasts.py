@@ -1,7 +1,8 @@
 """The difference and the ratio of two parameters that are independent within each mixture term.
 
 Where there is no closed form, the narrower of the two is integrated out by the trapezoid rule on
-its normal scores. That leaves a mixture of moved or scaled copies of the wider one.
+its normal scores. That leaves a mixture of moved or scaled copies of the wider one. If either has a
+rough edge, `convolution` serves instead.
 """
 
 from collections.abc import Mapping
@@ -10,11 +11,14 @@ from typing import Any
 import numpy as np
 
 from jaxcp._errors import InputError
+from jaxcp._marginals.convolution import Convolution, heavy, rough
 from jaxcp._marginals.marginal import Marginal
-from jaxcp._marginals.mixtures import Laws, Mixture, Terms, from_law, merged, pooled, thinned
+from jaxcp._marginals.mixtures import Laws, Mixture, Part, Terms, from_law, merged, pooled, thinned
 from jaxcp._numerics.host import Floats
 
 _MOST_PAIRS = 10_000
+_MOST_EDGED = 32, 128, 512  # pairs in a `Convolution`: the first that is accurate enough
+_UNSEEN = 1e-4  # draws may stand for this much probability without a word
 _REACH = 6.0  # normal scores; 2e-9 lies beyond
 
 
@@ -29,7 +33,7 @@ def difference(
     (a, u), (b, v) = before.moments(), after.moments()
     with np.errstate(invalid="ignore"):
         moments = pooled(b - a, u + v, weights)
-    return _integrated(name, before, after, weights, moments, notes, product=False)
+    return _integrated(name, before, after, weights, moments, notes)
 
 
 def ratio(
@@ -55,7 +59,7 @@ def ratio(
     with np.errstate(invalid="ignore"):
         variances = np.nan_to_num(u * v + u * b**2 + v * a**2, nan=np.inf, posinf=np.inf)
     moments = pooled(a * b, variances, weights)
-    return _integrated(name, inverse, after, weights, moments, notes, product=True)
+    return _integrated(name, before, after, weights, moments, notes, inverse)
 
 
 def _placing(laws: Laws) -> tuple[Floats, Floats]:
@@ -90,6 +94,15 @@ def _quantiles(laws: Laws, probabilities: Floats) -> Floats:
     return laws.take((slice(None), None))("ppf", probabilities)
 
 
+def _edged(first: Laws, second: Laws, product: bool) -> Any:
+    """Which pairs need a `Convolution`."""
+    lows, highs = np.stack([laws("support") for laws in (first, second)], 1)
+    alike = np.isfinite(highs).all() or np.isinf(highs).all()
+    if not (alike and np.all(lows == 0 if product else np.isfinite(lows))):
+        return np.zeros(lows.shape[1], bool)
+    return rough(first) | rough(second) | (heavy(first) & heavy(second))
+
+
 def _integrated(
     name: str,
     first: Laws,
@@ -97,14 +110,24 @@ def _integrated(
     weights: Floats,
     moments: tuple[float, float],
     notes: Mapping[str, Any],
-    product: bool,
+    inverse: Laws | None = None,
 ) -> Marginal:
-    """The law of `second` - `first`, or of their `product`."""
+    """The law of `second` - `first`, or given the `inverse` of `first`, of their ratio."""
     from scipy.special import ndtr
 
     kept, weights, drawn = thinned(weights, _MOST_PAIRS)
-    first, second = first.take(kept), second.take(kept)
-    nodes = 1 if first.known or second.known else int(np.clip(40_000 // len(weights), 35, 401))
+    first, second, product = first.take(kept), second.take(kept), inverse is not None
+    edged = _edged(first, second, product)
+    light = np.sort(weights[edged])[::-1]
+    most = next((n for n in _MOST_EDGED if light[n // 2 :].sum() < _UNSEEN), _MOST_EDGED[-1])
+    chosen, shares_edged, drawn_edged = thinned(weights[edged], most)
+    if light[most // 2 :].sum() >= _UNSEEN:
+        drawn = drawn_edged | drawn
+    pair = [laws.take(edged).take(chosen) for laws in (first, second)]
+    first = (first if inverse is None else inverse.take(kept)).take(~edged)
+    known = not edged.all() and (first.known or second.known)
+    second, weights = second.take(~edged), weights[~edged]
+    nodes = 1 if known else int(np.clip(40_000 // max(len(weights), 1), 35, 401))
     scores = np.linspace(-_REACH, _REACH, nodes) if nodes > 1 else np.zeros(1)
     shares = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum()
 
@@ -122,9 +145,14 @@ def _integrated(
             return Terms(_scaled(wide, at), joint[used])
         return Terms(_scaled(wide, np.ones_like(at), -at), joint[used], sign)
 
-    def terms() -> list[Terms]:
-        narrower = width(first) <= width(second)
-        return [over(first, second, narrower, 1), over(second, first, ~narrower, -1)]
+    def terms() -> list[Part]:
+        parts: list[Part] = (
+            [Convolution(pair[0], pair[1], shares_edged, product)] if edged.any() else []
+        )
+        if not edged.all():
+            narrower = width(first) <= width(second)
+            parts += [over(first, second, narrower, 1), over(second, first, ~narrower, -1)]
+        return parts
 
     marginal = Mixture(name, terms, moments)
     marginal.diagnostics = {**drawn, **notes, "quadrature_nodes": nodes}

@@ -1,7 +1,6 @@
 """`Marginal`: the posterior of one quantity, on whole numbers or as a tabulated density."""
 
 import abc
-import bisect
 import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,6 +14,7 @@ from jaxcp._checks import checked_level
 from jaxcp._display import text
 from jaxcp._display.result import FORMAT, Result, jsonable
 from jaxcp._errors import InputError, warn
+from jaxcp._marginals.highest import highest, runs
 from jaxcp._marginals.hypotheses import Verdict, ranges_of
 from jaxcp._numerics.host import Floats, Indices
 
@@ -87,8 +87,8 @@ class Marginal(Result):
         meets = any(low <= b and a <= high for low, high in ranges for a, b in region)
         probability = min(sum(self._mass(low, high) for low, high in ranges), 1.0)
         peak = max(self._peak(low, high) for low, high in ranges)
-        highest = self._peak(-np.inf, np.inf)
-        ratio = 1.0 if peak >= highest else peak / highest
+        top = self._peak(-np.inf, np.inf)
+        ratio = 1.0 if peak >= top else peak / top
         return Verdict(self.name, float(level), not meets, probability, ratio)
 
     def _mass(self, low: float, high: float) -> float:
@@ -171,12 +171,6 @@ def _short(value: float) -> str:
     return str(value) if isinstance(value, int) else f"{value:.6g}"
 
 
-def _runs(inside: Any) -> list[tuple[int, int]]:
-    """The first and last index of each run of True."""
-    edges = np.flatnonzero(np.diff(np.concatenate([[0], inside, [0]])))
-    return list(zip(edges[::2].tolist(), (edges[1::2] - 1).tolist(), strict=True))
-
-
 class Discrete(Marginal):
     """Probabilities in proportion to `weights` on ascending `values`."""
 
@@ -214,7 +208,7 @@ class Discrete(Marginal):
         needed = np.searchsorted(np.cumsum(self._probs[order]), checked_level(level)) + 1
         inside = np.zeros(len(order), bool)
         inside[order[:needed]] = True
-        return [(self._values[a].item(), self._values[b].item()) for a, b in _runs(inside)]
+        return [(self._values[a].item(), self._values[b].item()) for a, b in runs(inside)]
 
     def _between(self, low: float, high: float) -> Floats:
         return self._probs[(self._values >= low) & (self._values <= high)]
@@ -284,22 +278,10 @@ class Tabulated(Marginal):
             share = (f[inner] - height) / (f[inner] - f[outer])
             return float(x[inner] + share * (x[outer] - x[inner]))
 
-        return [(crossing(a, a - 1), crossing(b, b + 1)) for a, b in _runs(f >= height)]
+        return [(crossing(a, a - 1), crossing(b, b + 1)) for a, b in runs(f >= height)]
 
     def hpd(self, level: float = 0.9) -> list[tuple[Any, Any]]:
-        level = checked_level(level)
-
-        def holds(height: float) -> bool:
-            return bool(np.diff(self.cdf(np.array(self._above(height)))).sum() >= level)
-
-        # Heights can span many orders of magnitude, so the search starts among those listed.
-        heights = np.union1d(self._heights, [0.0])
-        above = max(bisect.bisect(heights, False, key=lambda height: not holds(height)), 1)
-        low, high = heights[above - 1], heights[min(above, len(heights) - 1)]
-        for _ in range(40):
-            height = (low + high) / 2
-            low, high = (height, high) if holds(height) else (low, height)
-        return self._above(low)
+        return highest(self._above, self._heights, self.cdf, checked_level(level))
 
 
 class Components(Marginal):

@@ -2,12 +2,15 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcp._marginals.marginal import Discrete, HeavyTailed, Marginal, Tabulated
+from jaxcp._checks import checked_level
+from jaxcp._marginals.highest import highest, least
+from jaxcp._marginals.marginal import Discrete, HeavyTailed, Marginal
+from jaxcp._marginals.outline import FARTHEST, Outline
 from jaxcp._marginals.sampled import from_draws
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._numerics.laws import Law
@@ -49,6 +52,8 @@ class Laws(NamedTuple):
 
     def __call__(self, method: str, *at: Any, **options: Any) -> Any:
         with np.errstate(all="ignore"):
+            if (self.name, method) == ("beta", "pdf"):  # SciPy's own raises an error near a pole
+                return np.exp(self("logpdf", *at))
             return getattr(self.family, method)(*at, **self.arguments, **options)
 
     @property
@@ -106,13 +111,15 @@ def thinned(weights: Floats, most: int) -> tuple[Any, Floats, dict[str, Any]]:
     """Which terms to keep, and their weights. Past `most`, draws stand for the light ones."""
     if len(weights) <= most:
         return slice(None), weights, {}
-    heavy, light = np.split(np.argsort(-weights, kind="stable"), [most - DRAWS])
-    chosen = stratified(weights[light], DRAWS, np.random.default_rng(0))
+    draws = min(DRAWS, most // 2)
+    heavy, light = np.split(np.argsort(-weights, kind="stable"), [most - draws])
+    light = np.sort(light)  # neighbouring terms are alike, so each stratum varies little
+    chosen = stratified(weights[light], draws, np.random.default_rng(0))
     chosen, times = np.unique(chosen, return_counts=True)
     share = float(weights[light].sum())
-    notes = {"draws": DRAWS, "drawn": f"the lightest terms, which hold {share:.1g} of it"}
+    notes = {"draws": draws, "drawn": f"the lightest terms, which hold {share:.1g} of it"}
     kept = np.concatenate([heavy, light[chosen]])
-    return kept, np.concatenate([weights[heavy], share * times / DRAWS]), notes
+    return kept, np.concatenate([weights[heavy], share * times / draws]), notes
 
 
 def from_law(
@@ -136,12 +143,45 @@ def from_law(
     return marginal
 
 
+class Part(Protocol):
+    """Some of a mixture's terms."""
+
+    @property
+    def weights(self) -> Floats:
+        """Of each term."""
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value."""
+
+    @property
+    def cost(self) -> int:
+        """How many densities are computed for one value."""
+
+    def total(self, method: str, x: Floats) -> Floats:
+        """The weighted sum of the `pdf` or the `cdf` at each of `x`."""
+
+    def draw(self, draws: int) -> Any:
+        """Seeded draws."""
+
+
 class Terms(NamedTuple):
     """Weighted laws of `sign` times the quantity."""
 
     laws: Laws
     weights: Floats
     sign: int = 1
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value."""
+        ends = self.sign * np.ravel(self.laws("support"))
+        return float(ends.min()), float(ends.max())
+
+    @property
+    def cost(self) -> int:
+        """How many densities are computed for one value."""
+        return len(self.weights)
 
     def total(self, method: str, x: Floats) -> Floats:
         """The weighted sum of a SciPy method at each of `x`."""
@@ -150,10 +190,11 @@ class Terms(NamedTuple):
         tiles = (self.sign * x[i : i + step, None] for i in range(0, len(x), step))
         return np.concatenate([x[:0], *(self.laws(method, at) @ self.weights for at in tiles)])
 
-    def draw(self, draws: int) -> Any:
-        """Seeded draws."""
+    def draw(self, draws: int, seed: int = 0) -> Any:
+        """Seeded draws, from the same members whatever the seed."""
         random = np.random.default_rng(0)
         chosen = self.laws.take(stratified(self.weights, draws, random))
+        random = np.random.default_rng(seed) if seed else random
         if chosen.name in ("binom", "betabinom"):  # NumPy refuses trials that are floats
             chosen.arguments["n"] = np.rint(chosen.arguments["n"]).astype(np.int64)
         return self.sign * chosen("rvs", size=draws, random_state=random)
@@ -173,15 +214,15 @@ def _counts(
 ) -> Marginal:
     rough = terms.draw(16 * DRAWS).astype(np.int64)
     low, high = np.quantile(rough, [0.001, 0.999]).astype(np.int64).tolist()
-    least, most = (f(ends) for f, ends in zip((np.min, np.max), terms.laws("support"), strict=True))
+    fewest, most = terms.support
     reach = high - low + 8
     while True:
-        first, last = int(max(least, low - reach)), int(min(most, high + reach))
+        first, last = int(max(fewest, low - reach)), int(min(most, high + reach))
         if (last - first) * max(len(terms.weights), 10) > _MOST_TABULATED:
             return from_draws(name, rough, notes | {"draws": notes.get("draws", len(rough))})
         values = np.arange(first, last + 1)
         probs = terms.total("pmf", values.astype(np.float64))
-        if probs.sum() > 1 - 1e-8 or (first, last) == (least, most):
+        if probs.sum() > 1 - 1e-8 or (first, last) == (fewest, most):
             marginal = _Counts(name, values, probs)
             marginal._exact, marginal.diagnostics = moments, notes
             return marginal
@@ -196,7 +237,7 @@ class Mixture(HeavyTailed):
     )
 
     def __init__(
-        self, name: str, terms: Callable[[], list[Terms]], moments: tuple[float, float]
+        self, name: str, terms: Callable[[], Sequence[Part]], moments: tuple[float, float]
     ) -> None:
         self.name, self._make, self._exact = name, terms, moments
         self._quantiles: dict[float, float] = {}
@@ -205,7 +246,7 @@ class Mixture(HeavyTailed):
         return self._exact
 
     @functools.cached_property
-    def _terms(self) -> list[Terms]:
+    def _terms(self) -> list[Part]:
         return [terms for terms in self._make() if len(terms.weights)]
 
     def _total(self, method: str, x: ArrayLike) -> Any:
@@ -223,11 +264,11 @@ class Mixture(HeavyTailed):
         """Sorted draws. They only say where to look."""
         shares = [terms.draw(1 + int(DRAWS * terms.weights.sum())) for terms in self._terms]
         drawn = np.sort(np.concatenate(shares))
-        return drawn[np.isfinite(drawn)]
+        return np.clip(drawn[~np.isnan(drawn)], -FARTHEST, FARTHEST)
 
     @functools.cached_property
     def _support(self) -> tuple[float, float]:
-        ends = np.concatenate([t.sign * np.ravel(t.laws("support")) for t in self._terms])
+        ends = np.array([terms.support for terms in self._terms])
         return float(ends.min()), float(ends.max())
 
     def _quantile(self, probability: float) -> float:
@@ -238,36 +279,38 @@ class Mixture(HeavyTailed):
     def _solve(self, probability: float) -> float:
         from scipy.optimize import brentq
 
-        (laws, weights, sign), *others = self._terms
-        if len(weights) == 1 and not others:
-            return float(sign * laws("ppf" if sign > 0 else "isf", probability)[0])
+        only, *others = self._terms
+        if isinstance(only, Terms) and len(only.weights) == 1 and not others:
+            return float(only.sign * only.laws("ppf" if only.sign > 0 else "isf", probability)[0])
         excess = functools.cache(lambda x: float(self.cdf(x)) - probability)
-        low, high = np.quantile(
-            self._rough, np.clip([probability - 0.02, probability + 0.02], 0, 1)
-        )
-        step = width = max(high - low, np.spacing(abs(high)))
-        for _ in range(500):
-            if excess(low) > 0:
+        near = np.clip([probability - 0.02, probability + 0.02], 0, 1)
+        low, high = np.quantile(self._rough, near).tolist()
+        step = width = max(high - low, float(np.spacing(abs(high))))
+        for _ in range(20):
+            if excess(low) > 0 and np.isfinite(low - 4 * step):
                 low, high = low - step, low
             elif excess(high) < 0 and np.isfinite(high + 4 * step):
                 low, high = high, high + step
             else:
                 break
             step *= 4
-        if excess(high) < 0:  # the probability is within rounding of 1
-            return self._support[1]
-        return float(brentq(excess, low, high, xtol=max(1e-11 * width, 1e-300), maxiter=1000))
+        if excess(low) <= 0 <= excess(high):
+            found = brentq(excess, low, high, xtol=max(1e-11 * width, 1e-300), disp=False)
+            if abs(excess(found)) < 1e-8:
+                return float(found)
+        # Beside a pole or far in a tail, the mass lies over many powers of ten.
+        return least(lambda x: excess(x) >= 0, *self._support)
 
     def _skeleton(self) -> Floats:
-        """Quantiles of the rough draws, and steps that double until the tails are negligible."""
+        """Quantiles of the rough draws, and growing steps until the tails are negligible."""
         points = np.quantile(self._rough, np.linspace(0, 1, 41)).tolist()
-        spread = max(points[30] - points[10], np.spacing(abs(points[20])))
+        spread = max(points[30] - points[10], 1e-6 * (points[-1] - points[0]))
+        spread = max(spread, float(np.spacing(abs(points[20]))), 1e-300)
         for side, edge, bound in zip((-1, 1), (points[0], points[-1]), self._support, strict=True):
-            for step in spread * 2.0 ** np.arange(80):
+            for doublings in np.unique(np.round(1.3 ** np.arange(30))) - 1:
+                step = 2.0 ** min(np.log2(spread) + doublings, np.log2(FARTHEST))
                 if side * (edge + side * step - bound) >= 0:
                     points.append(bound)
-                    if not np.isfinite(self.pdf(bound)):  # approach a pole by halves
-                        points += (bound + (points[20] - bound) * 0.5 ** np.arange(1, 100)).tolist()
                     break
                 points.append(edge + side * step)
                 if abs(self.cdf(points[-1]) - (side > 0)) < 1e-8:
@@ -275,29 +318,15 @@ class Mixture(HeavyTailed):
         return np.unique(points)
 
     @functools.cached_property
-    def _table(self) -> Tabulated:
-        """The density on cells that are halved until a straight line misses almost no mass."""
-        size = sum(len(terms.weights) for terms in self._terms)
-        tolerance = np.clip(1e-10 * size, 1e-9, 1e-5)
-        x = self._skeleton()
-        f = self.pdf(x)
-        x, f = x[np.isfinite(f)], f[np.isfinite(f)]
-        coarse = np.arange(len(x) - 1)
-        for _ in range(40):
-            middles = (x[coarse] + x[coarse + 1]) / 2
-            line = (f[coarse] + f[coarse + 1]) / 2
-            heights = self.pdf(middles)
-            heights = np.where(np.isfinite(heights), heights, line)
-            missed = np.abs(heights - line) * (x[coarse + 1] - x[coarse]) > tolerance
-            x, f = np.insert(x, coarse + 1, middles), np.insert(f, coarse + 1, heights)
-            lefts = (coarse + np.arange(len(coarse)))[missed]
-            coarse = np.column_stack([lefts, lefts + 1]).ravel()
-            if not len(coarse) or len(x) > 50_000:
-                break
-        return Tabulated(self.name, x, f)
+    def _table(self) -> Outline:
+        cost = sum(terms.cost for terms in self._terms)
+        # A difference may have a pole at 0, and a ratio at 1.
+        anchors = np.unique([0.0, 1.0, *(end for end in self._support if np.isfinite(end))])
+        tolerance = float(np.clip(1e-9 * cost, 1e-9, 1e-4))
+        return Outline(self.pdf, self._skeleton(), anchors, self._support, tolerance)
 
     def _grid(self) -> Floats:
-        return self._table._grid()
+        return self._table.points
 
     def _outline(self, x: Floats) -> Floats:
         return self._table.pdf(x)
@@ -306,19 +335,12 @@ class Mixture(HeavyTailed):
     def mode(self) -> float:
         from scipy.optimize import minimize_scalar
 
-        for bound in self._support:
-            if np.isfinite(bound) and self.pdf(bound) == np.inf:
-                return bound
-        x, best = self._grid(), self._table.mode
-        at = int(np.searchsorted(x, best))
+        x, at = self._grid(), self._table.peak()
+        if (best := self._table.snapped(x[at])) != x[at]:
+            return best
         low, high = x[max(at - 1, 0)], x[min(at + 1, len(x) - 1)]
         found = minimize_scalar(lambda u: -self.pdf(low + u * (high - low)), bounds=(0, 1))
         return float(low + found.x * (high - low)) if -found.fun > self.pdf(best) else best
 
     def hpd(self, level: float = 0.9) -> list[tuple[Any, Any]]:
-        # The table stops just short of a pole at the edge of the support, and the set does not.
-        ends = zip(self._grid()[[0, -1]].tolist(), self._support, strict=True)
-        edges = {
-            end: bound for end, bound in ends if np.isfinite(bound) and self.pdf(bound) == np.inf
-        }
-        return [(edges.get(a, a), edges.get(b, b)) for a, b in self._table.hpd(level)]
+        return highest(self._table.above, self._table.logs, self.cdf, checked_level(level))

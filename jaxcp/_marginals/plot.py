@@ -7,6 +7,7 @@ import numpy as np
 from jaxcp._display import canvas
 from jaxcp._errors import InputError
 from jaxcp._marginals.marginal import Components, Discrete, Marginal
+from jaxcp._marginals.outline import FARTHEST
 
 _MOST_BARS = 150
 
@@ -35,8 +36,9 @@ def _within(x: Any, ranges: list[tuple[Any, Any]]) -> Any:
 
 
 def _density(marginal: Marginal, ax: Any, inside: list[tuple[Any, Any]], legend: str) -> None:
+    inside = np.clip(inside, -FARTHEST, FARTHEST).tolist()
     first, last = inside[0][0], inside[-1][1]
-    low, high = marginal.interval(0.999)
+    low, high = np.clip(marginal.interval(0.999), -FARTHEST, FARTHEST)
     # Heavy tails would squeeze all that matters into a sliver.
     low, high = max(low, first - (last - first)), min(high, last + (last - first))
     x = np.union1d(np.linspace(min(low, first), max(high, last), 600), np.ravel(inside))

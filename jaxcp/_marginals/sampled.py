@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxcp._checks import checked_level
+from jaxcp._marginals.highest import highest
 from jaxcp._marginals.marginal import Components, Discrete, HeavyTailed, Marginal, Tabulated
 from jaxcp._numerics.host import Floats
 
@@ -65,7 +66,9 @@ class Sampled(HeavyTailed):
         kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
         smooth = np.convolve(np.pad(counts, reach, mode="symmetric"), kernel, "valid")
         heights = np.interp(edges, (edges[1:] + edges[:-1]) / 2, smooth) / np.cosh(edges)
-        return Tabulated(self.name, centre + scale * np.sinh(edges), heights)
+        points = np.clip(centre + scale * np.sinh(edges), *self._draws[[0, -1]])
+        points[[0, -1]] = self._draws[[0, -1]]
+        return Tabulated(self.name, points, heights)
 
     @property
     def mode(self) -> float:
@@ -89,6 +92,5 @@ class Sampled(HeavyTailed):
         return self._table._grid()
 
     def hpd(self, level: float = 0.9) -> list[tuple[Any, Any]]:
-        # The height comes from the draws, so that smoothing does not widen the set.
-        height = np.quantile(self.pdf(self._draws), 1 - checked_level(level), method="lower")
-        return self._table._above(float(height))
+        # The size comes from the draws, so that smoothing does not widen the set.
+        return highest(self._table._above, self._table._heights, self.cdf, checked_level(level))
