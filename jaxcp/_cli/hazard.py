@@ -1,6 +1,7 @@
 """`jaxcp hazard`."""
 
 import argparse
+import math
 from typing import Any
 
 import numpy as np
@@ -26,12 +27,36 @@ jaxcp hazard failures.csv --time hours --compare --json
 _TAKEN_BY = {"changes": ("step",), "direction": ("step", "weibull")}
 
 
+def _resolution(word: str) -> float | str:
+    try:
+        if word == "auto" or 0 <= float(word) < math.inf:
+            return word if word == "auto" else float(word)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{word!r} is not a unit. Give a number from 0 up, or auto.")
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of the command."""
     add = parser.add_argument_group("columns, by name or by number from 1").add_argument
     add("--time", required=True, metavar="T", help="each unit's age at its event or censoring")
     add("--observed", metavar="D", help="1 for an event, 0 where censored; by default all events")
     add("--entry", metavar="E", help="the age at which each unit came under observation")
+    add = parser.add_argument_group("rounded times").add_argument
+    add(
+        "--resolution",
+        type=_resolution,
+        default="auto",
+        metavar="UNIT",
+        help="the unit that times were rounded to, such as 1 for whole months, or 0 if they are "
+        "exact; by default it is found from the ties",
+    )
+    add(
+        "--rounding",
+        choices=("auto", "up", "down", "nearest"),
+        default="auto",
+        help="which way they were rounded; by default up, unless some event is at 0",
+    )
     add = parser.add_argument_group("model").add_argument
     add(
         "--shape",
@@ -84,7 +109,9 @@ def run(arguments: argparse.Namespace) -> None:
         common.tell(
             "Taking every row as an event. If some are censored, name the flag: --observed."
         )
-    values |= {"method": arguments.method, "seed": arguments.seed}
+    values |= {
+        name: getattr(arguments, name) for name in ("method", "seed", "resolution", "rounding")
+    }
     with table.locating(columns):
         if arguments.compare:
             result: Any = hazard.compare(shapes=shapes, **values)

@@ -1,18 +1,20 @@
 """The entry points for lifetimes: `fit`, `compare` and `gibbs_kernel`."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 from jaxcp import _checks
+from jaxcp._detect.request import precision
 from jaxcp._errors import InputError, require_choice, warn
 from jaxcp._hazard.comparison import Comparison
-from jaxcp._hazard.inputs import read_lifetimes
-from jaxcp._hazard.result import Fit, vetted
-from jaxcp._hazard.risk_set import Lifetimes
+from jaxcp._hazard.inputs import Lifetimes, read_lifetimes, require_concrete
+from jaxcp._hazard.rate_prior import rate_prior
+from jaxcp._hazard.result import Fit, rounding_note, rounding_report, vetted
 from jaxcp._hazard.sampled import HazardDraws, target
 from jaxcp._hazard.shapes import Bathtub, BurnIn, Constant, Shape, Step, WearOut, require_shape
 from jaxcp._hazard.solution import HazardSolution
-from jaxcp._hazard.solve import conjugate, solve
+from jaxcp._hazard.solve import solve
 from jaxcp._priors.fractional import Fractional
 from jaxcp._sampling.settings import Gibbs
 
@@ -43,8 +45,8 @@ def _require_sampled(shape: Shape) -> None:
 
 def _solved(data: Lifetimes, shape: Shape, sampler: Gibbs | None, seed: int) -> HazardSolution:
     if sampler is None or not shape._exponents():
-        return solve(data, shape)
-    return HazardDraws(data, shape, conjugate(data, shape), sampler, seed)
+        return solve(data.risk, shape)
+    return HazardDraws(data, shape, rate_prior(data.risk, shape), sampler, seed)
 
 
 def fit(
@@ -56,6 +58,9 @@ def fit(
     entry: Any = None,
     data: Any = None,
     seed: int = 0,
+    resolution: float | str = "auto",
+    rounding: str = "auto",
+    dtype: Any = "float64",
 ) -> Fit:
     """The posterior of a hazard rate of this `shape`.
 
@@ -67,6 +72,10 @@ def fit(
         entry: The age at which each unit came under observation. By default 0.
         data: A frame or a dict, whose columns `times`, `observed` and `entry` may name.
         seed: For the sampler, and for the draws behind curves.
+        resolution: The unit that times were rounded to, such as 1 for whole months, or 0 if they
+            are exact. "auto" finds it where ties matter, and the summary says what it assumed.
+        rounding: Whether times were rounded "up", "down" or to the "nearest" unit.
+        dtype: "float64", or "float32" for TPUs.
 
     >>> import jaxcp
     >>> trial = jaxcp.datasets.load("leukemia")
@@ -75,10 +84,9 @@ def fit(
     697.0
     """
     require_shape("shape", shape)
-    seed, lifetimes = (
-        _checks.whole_number("seed", seed),
-        read_lifetimes(times, observed, entry, data, [shape]),
-    )
+    require_concrete("fit", times, shape, observed, entry, data, resolution)
+    seed, settings = _checks.whole_number("seed", seed), (resolution, rounding, precision(dtype))
+    lifetimes = read_lifetimes(times, observed, entry, data, [shape], *settings)
     if (sampler := _sampler(method, lifetimes)) is not None:
         _require_sampled(shape)
     solved = _solved(lifetimes, shape, sampler, seed)
@@ -86,15 +94,23 @@ def fit(
 
 
 def gibbs_kernel(
-    times: Any, shape: Shape, observed: Any = None, *, entry: Any = None, data: Any = None
+    times: Any,
+    shape: Shape,
+    observed: Any = None,
+    *,
+    entry: Any = None,
+    data: Any = None,
+    resolution: float | str = "auto",
+    rounding: str = "auto",
 ) -> Any:
     """The sampler of `fit(method="gibbs")`, as a kernel for `numpyro.infer.MCMC`."""
     from jaxcp._hazard.numpyro_kernel import GibbsKernel
 
     require_shape("shape", shape)
     _require_sampled(shape)
-    lifetimes = read_lifetimes(times, observed, entry, data, [shape])
-    return GibbsKernel(target(lifetimes, shape, conjugate(lifetimes, shape)))
+    require_concrete("gibbs_kernel", times, shape, observed, entry, data, resolution)
+    lifetimes = read_lifetimes(times, observed, entry, data, [shape], resolution, rounding)
+    return GibbsKernel(target(lifetimes, shape, rate_prior(lifetimes.risk, shape)))
 
 
 def _fraction(bayes_factor: Any, shapes: list[Shape], size: int) -> float:
@@ -134,6 +150,9 @@ def compare(
     bayes_factor: Fractional | str | None = None,
     weights: Mapping[str, float] | None = None,
     seed: int = 0,
+    resolution: float | str = "auto",
+    rounding: str = "auto",
+    dtype: Any = "float64",
 ) -> Comparison:
     """The probability of each of `shapes`. The other arguments are those of `fit`.
 
@@ -143,7 +162,8 @@ def compare(
             default if a prior is "reference". By default b is the most stretches that any shape
             has (2 for a step, 3 for a bathtub) over the number of lifetimes.
         weights: The prior weight of each name. By default they are equal.
-        method: With "gibbs", each shape that has a sampler is weighed from draws.
+        method: With "gibbs", each shape that has a sampler is weighed from draws, unless the
+            times are rounded.
 
     >>> import jaxcp
     >>> from jaxcp.hazard import Constant, WearOut
@@ -161,27 +181,41 @@ def compare(
     shapes, seed = dict(shapes), _checks.whole_number("seed", seed)
     for name, shape in shapes.items():
         require_shape(f"shapes[{name!r}]", shape)
-    lifetimes = read_lifetimes(times, observed, entry, data, list(shapes.values()))
+    require_concrete("compare", times, list(shapes.values()), observed, entry, data, resolution)
+    settings = resolution, rounding, precision(dtype)
+    lifetimes = read_lifetimes(times, observed, entry, data, list(shapes.values()), *settings)
     sampler, prior = _sampler(method, lifetimes), _checks.shares(weights, list(shapes))
     b = _fraction(bayes_factor, list(shapes.values()), lifetimes.size)
     logs, errors, methods, grids = {}, {}, {}, {}
     for name, shape in shapes.items():
-        if sampler is not None and shape._exponents():
+        if sampler is not None and shape._exponents() and not lifetimes.rounding.resolution:
             logs[name], errors[name] = _from_draws(lifetimes, shape, b, sampler, seed)
             methods[name] = "gibbs"
             continue
-        grids[name], methods[name] = solve(lifetimes, shape), "grid"
-        parts = [grids[name], *([solve(lifetimes, shape, b)] if b else [])]
+        grids[name], methods[name] = solve(lifetimes.risk, shape), "grid"
+        parts = [grids[name], *([solve(lifetimes.risk, shape, b)] if b else [])]
         logs[name] = parts[0].log_evidence - sum(part.log_evidence for part in parts[1:])
         errors[name] = sum(vetted(part, shape).diagnostics["quadrature_error"] for part in parts)
 
-    def fitted(name: str) -> Fit:
-        solved = grids.get(name) or _solved(lifetimes, shapes[name], sampler, seed)
-        return Fit(lifetimes, shapes[name], solved, seed)
-
     kind = f"fractional (b = {b:.4g})" if b else "ordinary"
     report = {"bayes_factor": kind, "b": b, "method": methods, "error": errors}
-    return Comparison(logs, prior, fitted, report)
+    fitted = functools.partial(_fitted, lifetimes, shapes, grids, sampler, seed)
+    return Comparison(
+        logs, prior, fitted, report | rounding_report(lifetimes), rounding_note(lifetimes)
+    )
+
+
+def _fitted(
+    data: Lifetimes,
+    shapes: dict[str, Shape],
+    grids: dict[str, HazardSolution],
+    sampler: Gibbs | None,
+    seed: int,
+    name: str,
+) -> Fit:
+    shape = shapes[name]
+    sampled = sampler is not None and shape._exponents()
+    return Fit(data, shape, _solved(data, shape, sampler, seed) if sampled else grids[name], seed)
 
 
 def _from_draws(
@@ -193,7 +227,7 @@ def _from_draws(
             "Use jaxcp.Fractional(), or method='grid'."
         )
     estimate, error = HazardDraws(
-        data, shape, conjugate(data, shape, b), sampler, seed
+        data, shape, rate_prior(data.risk, shape, b), sampler, seed
     ).log_remainder()
     if not error < NOISY:
         warn(

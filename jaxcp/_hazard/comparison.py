@@ -1,6 +1,5 @@
 """`Comparison`: which shape of hazard the lifetimes support."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -26,11 +25,13 @@ class Comparison(Rivals):
         weights: dict[str, float],
         fit: Callable[[str], Fit],
         diagnostics: dict[str, Any],
+        note: list[str],
     ) -> None:
         first = next(iter(logs.values()))
         factors = {name: float(value - first) for name, value in logs.items()}
         super().__init__(factors, weights, diagnostics)
-        self._fit = functools.cache(fit)
+        self._fit, self._note = fit, note
+        self._fits: dict[str, Fit] = {}
 
     def _known(self, name: str) -> str:
         if name not in self.probs:
@@ -38,7 +39,13 @@ class Comparison(Rivals):
         return name
 
     def __getitem__(self, name: str) -> Fit:
-        return self._fit(self._known(name))
+        if self._known(name) not in self._fits:
+            self._fits[name] = self._fit(name)
+        return self._fits[name]
+
+    def summary(self) -> str:
+        """The probability of each shape, as text."""
+        return text.Text("\n".join([super().summary(), *self._note]))
 
     def bayes_factor(self, name: str, against: str) -> float:
         """The Bayes factor in favour of one shape against another."""

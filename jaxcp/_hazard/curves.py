@@ -8,6 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp._hazard import either
+from jaxcp._hazard.risk_set import Rows
 from jaxcp._numerics import special
 
 
@@ -25,6 +27,14 @@ def _log_share(t: Array, arm: Arm) -> Array:
 
 def _log_multiple(t: Array, arm: Arm) -> Array:
     return special.log(jnp.maximum(t, arm.tau) / arm.tau)
+
+
+def log_power_integral(low: Array, high: Array, arm: Arm) -> Array:
+    """The log integral of the arm's factor from `low` to `high`, with no cancellation."""
+    top = jnp.log(jnp.where(high > 0, high, arm.tau) / arm.tau)
+    fall = arm.beta * jnp.log1p((high - low) / jnp.where(low > 0, low, 1))
+    share = jnp.where((low > 0) | (high <= 0), either.log_failing(fall), 0)
+    return jnp.log(arm.tau) - jnp.log(arm.beta) + arm.beta * top + share
 
 
 class BentHazard(NamedTuple):
@@ -52,6 +62,19 @@ class BentHazard(NamedTuple):
         if (arm := self.late) is not None:
             total += arm.tau / arm.beta * (jnp.exp(arm.beta * _log_multiple(t, arm)) - 1)
         return self.rate * total
+
+    def between(self, low: Array, high: Array) -> Array:
+        """H(high) - H(low), accurate however close they are."""
+        total = jnp.zeros_like(low)
+        for arm, inside, outside in (
+            (self.early, jnp.minimum, jnp.maximum),
+            (self.late, jnp.maximum, jnp.minimum),
+        ):
+            if arm is not None:
+                ends = inside(low, arm.tau), inside(high, arm.tau)
+                total += either.capped_exp(log_power_integral(*ends, arm), 0.5)
+                low, high = outside(low, arm.tau), outside(high, arm.tau)
+        return self.rate * (total + (high - low))
 
     def inverse(self, cumulative: Array) -> Array:
         """The time at which the cumulative hazard reaches this positive value."""
@@ -86,6 +109,12 @@ class StepHazard(NamedTuple):
         parts = (rate * (reached[j + 1] - reached[j]) for j, rate in enumerate(self.rates))
         return sum(parts, jnp.zeros_like(t))
 
+    def between(self, low: Array, high: Array) -> Array:
+        """H(high) - H(low), accurate however close they are."""
+        reached = [low, *(jnp.clip(tau, low, high) for tau in self.taus), high]
+        parts = (rate * (reached[j + 1] - reached[j]) for j, rate in enumerate(self.rates))
+        return sum(parts, jnp.zeros_like(low))
+
     def inverse(self, cumulative: Array) -> Array:
         """The time at which the cumulative hazard reaches this value."""
         t = cumulative / self.rates[0]
@@ -98,11 +127,15 @@ class StepHazard(NamedTuple):
 Curve = BentHazard | StepHazard
 
 
-def log_terms(
-    curve: Curve, times: Array, observed: Array, entry: Array | None
-) -> tuple[Array, Array]:
-    """For each lifetime, the log hazard at its event (0 if censored) and the hazard that it ran."""
-    exposure = curve.cumulative(times)
-    if entry is not None:
-        exposure -= curve.cumulative(entry)
-    return jnp.where(observed, curve.log_hazard(times), 0), exposure
+def log_terms(curve: Curve, rows: Rows) -> tuple[Array, Array]:
+    """For each lifetime, the log hazard at its event (0 if censored) and the hazard that it ran.
+
+    For a rounded event the first is the log probability of failing within its interval.
+    """
+    exposure = curve.cumulative(rows.exit)
+    if rows.entry is not None:
+        exposure -= curve.cumulative(rows.entry)
+    if rows.latest is None:
+        return jnp.where(rows.observed, curve.log_hazard(rows.exit), 0), exposure
+    within = curve.between(rows.exit, jnp.where(rows.observed, rows.latest, rows.exit))
+    return jnp.where(rows.observed, either.log_failing(within), 0), exposure

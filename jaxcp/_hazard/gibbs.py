@@ -2,6 +2,9 @@
 
 Each full conditional is the joint density along one bounded coordinate, drawn by slice sampling
 from the whole range, so there is nothing to tune. The rate is then drawn from its gamma law.
+
+Rounded times leave the rate no closed form, so it is one more coordinate: the log of the number of
+events that the hazard expects, which is nearly independent of the others.
 """
 
 from typing import NamedTuple
@@ -11,11 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._hazard.curves import log_terms
-from jaxcp._hazard.grid.kernels import RatePrior
+from jaxcp._hazard.rate_prior import RatePrior
+from jaxcp._hazard.risk_set import Rows
 from jaxcp._hazard.shapes import Shape, log_exponent_prior
 from jaxcp._numerics.trees import Frozen
+from jaxcp._sampling.hierarchy import slice_draw
 
-MOST_SHRINKS = 200
+REACH = 12.0  # of the log of the expected events, around that of the observed ones
 
 Position = dict[str, Array]
 
@@ -24,9 +29,8 @@ class Target(Frozen):
     """A posterior to sample. Rows censored at time 0 are padding."""
 
     shape: Shape
-    times: Array
-    observed: Array
-    entry: Array | None
+    rows: Rows
+    resolution: float
     window: tuple[float, float]  # the range of the change times
     fixed: dict[str, float]
     prior: RatePrior
@@ -42,21 +46,34 @@ class HazardGibbsState(NamedTuple):
 
 
 def _sums(target: Target, position: Position) -> tuple[Array, Array]:
+    """The sum of log h over exact events and the hazard that all units ran, at a rate of 1."""
     curve = target.shape._curve({**position, **target.fixed, "rate": 1.0})
-    gain, exposure = log_terms(curve, target.times, target.observed, target.entry)
+    gain, exposure = log_terms(curve, target.rows._replace(latest=None))
     return gain.sum(), exposure.sum()
 
 
 def _gamma(target: Target, exposure: Array) -> tuple[Array, Array]:
     """The shape and the inverse scale of the rate's conditional."""
-    concentration, rate, power = target.prior
-    return concentration + power * target.observed.sum(), rate + power * exposure
+    concentration, rate, power, _ = target.prior
+    return concentration + power * target.rows.observed.sum(), rate + power * exposure
 
 
 def _log_density(target: Target, position: Position) -> Array:
     gain, exposure = _sums(target, position)
     shape, inverse_scale = _gamma(target, exposure)
-    total = target.prior.power * gain - shape * jnp.log(inverse_scale)
+    if target.rows.latest is None:
+        total = target.prior.power * gain - shape * jnp.log(inverse_scale)
+    else:
+        log_rate = position["expected"] - jnp.log(inverse_scale)
+        curve = target.shape._curve({**position, **target.fixed, "rate": jnp.exp(log_rate)})
+        total = target.prior.power * log_terms(curve, target.rows)[0].sum()
+        total += target.prior.concentration * log_rate - jnp.exp(position["expected"])
+        if "tau2" in position:  # as on the grid, they never share a unit of time
+            first, second = (
+                jnp.ceil((position[name] - target.window[0]) / target.resolution)
+                for name in ("tau1", "tau2")
+            )
+            total = jnp.where(first < second, total, -jnp.inf)
     for name, bounds in target.shape._exponents().items():
         total += log_exponent_prior(position[name], *bounds)
     return jnp.where(jnp.isfinite(total), total, -jnp.inf)
@@ -64,12 +81,16 @@ def _log_density(target: Target, position: Position) -> Array:
 
 def _free(target: Target) -> list[str]:
     names = (*target.shape._exponents(), *target.shape._change_times())
-    return [name for name in names if name not in target.fixed]
+    rate = [] if target.rows.latest is None else ["expected"]
+    return [name for name in names if name not in target.fixed] + rate
 
 
 def _range(target: Target, position: Position, name: str) -> tuple[Array | float, Array | float]:
     if name.startswith("beta"):
         return target.shape._exponents()[name]
+    if name == "expected":
+        centre = jnp.log(_gamma(target, jnp.zeros(()))[0])
+        return centre - REACH, centre + REACH
     low, high = target.window
     return position["tau1"] if name == "tau2" else low, position["tau2"] if name == "tau1" else high
 
@@ -78,14 +99,18 @@ def _complete(target: Target, position: Position, key: Array) -> HazardGibbsStat
     key, draw = jax.random.split(key)
     gain, exposure = _sums(target, position)
     shape, inverse_scale = _gamma(target, exposure)
-    rate = jax.random.gamma(draw, shape, dtype=exposure.dtype) / inverse_scale
-    return HazardGibbsState({**position, "rate": rate}, gain, exposure, key)
+    z = dict(position)
+    if "expected" in z:
+        z["rate"] = jnp.exp(z.pop("expected")) / inverse_scale
+    else:
+        z["rate"] = jax.random.gamma(draw, shape, dtype=exposure.dtype) / inverse_scale
+    return HazardGibbsState(z, gain, exposure, key)
 
 
 def init(target: Target, key: Array) -> HazardGibbsState:
     """A start spread over the change times' prior, with exponents near 1."""
     key, draw = jax.random.split(key)
-    shares = jax.random.uniform(draw, (4,), target.times.dtype, 0.01, 0.99)
+    shares = jax.random.uniform(draw, (4,), target.rows.exit.dtype, 0.01, 0.99)
     low, high = target.window
     taus = low + (high - low) * jnp.sort(shares[:2])
     position = dict(zip(target.shape._change_times(), taus, strict=False))
@@ -94,52 +119,30 @@ def init(target: Target, key: Array) -> HazardGibbsState:
     ):
         least, most = max(least, 0.5), min(most, 2.0)
         position[name] = least + share * (most - least)
+    position["expected"] = jnp.log(_gamma(target, jnp.zeros(()))[0]).astype(shares.dtype)
     return _complete(target, {name: position[name] for name in _free(target)}, key)
 
 
 def step(target: Target, state: HazardGibbsState) -> HazardGibbsState:
     """One sweep over the exponents, the change times and the rate."""
-    names, dtype = _free(target), target.times.dtype
-    Carry = tuple[Array, ...]
+    names, dtype = _free(target), target.rows.exit.dtype
 
     def named(vector: Array) -> Position:
         return dict(zip(names, vector, strict=True))
 
     # One loop over the coordinates, not a copy for each, so that the density is compiled once.
-    def update(index: Array, carry: Carry) -> Carry:
-        vector, density, key = carry
-        key, draw = jax.random.split(key)
-        height = jax.random.uniform(jax.random.fold_in(draw, 0), (), dtype)
-        level = density + jnp.log1p(-height)
-        ranges = jnp.array([_range(target, named(vector), name) for name in names], dtype)
+    def update(index: Array, vector: Array) -> Array:
+        def along(value: Array) -> Array:
+            return _log_density(target, named(vector.at[index].set(value)))
 
-        def shrink(trial: Carry) -> Carry:
-            tries, low, high, *_ = trial
-            share = jax.random.uniform(jax.random.fold_in(draw, tries), (), dtype)
-            value = low + share * (high - low)
-            below = value < vector[index]
-            reached = _log_density(target, named(vector.at[index].set(value)))
-            return (
-                tries + 1,
-                jnp.where(below, value, low),
-                jnp.where(below, high, value),
-                value,
-                reached,
-            )
+        low, high = jnp.array([_range(target, named(vector), name) for name in names], dtype)[index]
+        value = slice_draw(jax.random.fold_in(sweep, index), along, vector[index], low, high)
+        return vector.at[index].set(value)
 
-        *_, value, reached = lax.while_loop(
-            lambda trial: (trial[-1] < level) & (trial[0] < MOST_SHRINKS),
-            shrink,
-            (jnp.int32(1), *ranges[index], vector[index], jnp.array(-jnp.inf, dtype)),
-        )
-        found = reached >= level
-        moved = vector.at[index].set(jnp.where(found, value, vector[index]))
-        return moved, jnp.where(found, reached, density), key
-
-    vector = jnp.stack([state.z[name] for name in names])
-    start = vector, _log_density(target, named(vector)), state.rng_key
-    vector, _, key = lax.fori_loop(0, len(names), update, start)
-    return _complete(target, named(vector), key)
+    key, sweep = jax.random.split(state.rng_key)
+    expected = jnp.log(state.z["rate"] * _gamma(target, _sums(target, state.z)[1])[1])
+    vector = jnp.stack([state.z.get(name, expected) for name in names])
+    return _complete(target, named(lax.fori_loop(0, len(names), update, vector)), key)
 
 
 def chain(

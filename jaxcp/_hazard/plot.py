@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxcp._display import canvas
+from jaxcp._hazard.risk_set import RiskSet
+from jaxcp._marginals.marginal import Discrete
 
 if TYPE_CHECKING:
     from jaxcp._hazard.result import Fit, Joint
@@ -15,11 +17,27 @@ _LEVELS = (0.95, 0.8, 0.5)
 _COLOURS = (canvas.CHANGE, "#2a8f6a", "#7b4fb3", "#b38f1f")
 
 
+def _at_latest(fit: "Fit") -> RiskSet:
+    """The risk set with each rounded event at the end of its interval."""
+    rows = fit._data.rows
+    if rows.latest is None:
+        return fit._data.risk
+    return RiskSet.of(
+        rows._replace(exit=np.where(rows.observed, rows.latest, rows.exit), latest=None)
+    )
+
+
+def _kaplan_meier(data: RiskSet, instant: int) -> Any:
+    """The product-limit estimate just after each knot, if `instant` lifetimes end at 0."""
+    before = np.concatenate([[data.at_risk[0] + instant], data.at_risk[:-1]])
+    return np.cumprod(1 - data.events_at / np.maximum(before, np.maximum(data.events_at, 1)))
+
+
 def plot_fit(fit: "Fit", ax: Any, level: float) -> Any:
     """The hazard over crude rates, the survival over Kaplan-Meier's, and the change times."""
     taus = [name for name in fit.parameters if name.startswith("tau")]
     panels = canvas.panels(ax, [2.6, 2.4, 1.5][: 2 + bool(taus)])
-    end = fit._data.knots[-1]
+    end = _at_latest(fit).knots[-1]
     t = np.linspace(0, end, _POINTS + 1)
     t[0] = t[1] / 4  # a burn-in's hazard is infinite at 0
     label = f"posterior mean, {100 * level:g}% band"
@@ -29,6 +47,10 @@ def plot_fit(fit: "Fit", ax: Any, level: float) -> Any:
     if len(panels) > 2:
         for index, name in enumerate(taus):
             tau, colour = fit.parameter(name), _COLOURS[index % len(_COLOURS)]
+            if isinstance(tau, Discrete):
+                times = fit._data.risk.event_times
+                panels[2].vlines(times, 0, tau.pdf(times), colour, label=name)
+                continue
             edges = np.linspace(*tau.interval(0.9999), 401)
             heights = (
                 np.diff(tau.cdf(edges)) / np.diff(edges)
@@ -53,15 +75,13 @@ def plot_fit(fit: "Fit", ax: Any, level: float) -> Any:
 
 
 def _hazard(fit: "Fit", ax: Any, t: Any, level: float, label: str) -> None:
-    data, curve = fit._data, fit.hazard(t, level)
+    data, curve = _at_latest(fit), fit.hazard(t, level)
     bins = int(np.clip(np.sqrt(data.events) * 1.5, 1, _MOST_BINS))
     inner = data.knots[np.searchsorted(data.events_by, np.arange(1, bins) * data.events / bins)]
     edges = np.unique([0, *inner, data.knots[-1]])
     gap = data.gap(edges)
-    events, exposure = (
-        np.diff(data.events_by[gap[1:]], prepend=0),
-        np.diff(data.exposures(edges, gap)[0]),
-    )
+    events = np.diff(data.events_by[gap[1:]], prepend=0)
+    exposure = np.diff(data.exposures(edges, gap)[0]) - events * fit._data.rounding.resolution / 2
     crude = events / np.where(exposure > 0, exposure, np.nan)
     ax.stairs(crude, edges, baseline=None, color=canvas.DATA, label="events / time at risk")
     canvas.band(ax, t, curve.mean, curve.low, curve.high, label)
@@ -77,12 +97,13 @@ def _hazard(fit: "Fit", ax: Any, t: Any, level: float, label: str) -> None:
 
 
 def _survival(fit: "Fit", ax: Any, t: Any, level: float, label: str) -> None:
-    data = fit._data
+    data = _at_latest(fit)
     shown = np.append(canvas.bins(len(data.knots)), len(data.knots) - 1)
     # Under late entry, Kaplan-Meier's curve starts from survival to the first entry.
     start = data.knots[np.argmax(data.at_risk > 0)]
     shown = np.unique([data.gap(start), *shown[data.knots[shown] >= start]])
-    estimate = data.kaplan_meier()[shown] * fit.survival(start)
+    instant = np.sum(fit._data.rows.exit == 0) * (fit._data.rows.latest is None)
+    estimate = _kaplan_meier(data, instant)[shown] * fit.survival(start)
     name = "Kaplan-Meier" + (", from the first entry" if start else "")
     ax.step(data.knots[shown], estimate, where="post", color=canvas.DATA, label=name)
     mean, low, high = fit.survival(t, level)

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from jaxcp import _checks
 from jaxcp._checks import checked_level, whole_number
 from jaxcp._display import text
-from jaxcp._display.result import FORMAT, Result, jsonable, optional
+from jaxcp._display.result import FORMAT, Result, jsonable
 from jaxcp._errors import InputError, warn
 from jaxcp._hazard.curves import Curve
+from jaxcp._hazard.inputs import Lifetimes
 from jaxcp._hazard.likelihood import evaluate
-from jaxcp._hazard.risk_set import Lifetimes
+from jaxcp._hazard.rounding import START
 from jaxcp._hazard.sampled import HazardDraws
 from jaxcp._hazard.shapes import Constant, Shape, Step, WearOut, Weibull, numbered
 from jaxcp._hazard.solution import Draws, Given, HazardSolution
@@ -22,7 +23,7 @@ from jaxcp._hazard.solve import solve
 from jaxcp._marginals.marginal import Marginal
 from jaxcp._marginals.sampled import from_draws
 from jaxcp._numerics.host import Floats
-from jaxcp._numerics.launch import run
+from jaxcp._posterior.draws import arviz_data
 
 DRAWS = 1 << 15  # behind a marginal that no grid holds
 CURVES = 1 << 13  # behind a curve
@@ -65,14 +66,39 @@ def vetted(solved: HazardSolution, shape: Shape) -> HazardSolution:
     return solved
 
 
+def rounding_report(data: Lifetimes) -> dict[str, Any]:
+    """The diagnostics that say how the times were read."""
+    unit, direction = data.rounding
+    return {"resolution": unit, "rounding": direction if unit else None}
+
+
+def rounding_note(data: Lifetimes) -> list[str]:
+    """The same in words, or nothing if the times are exact."""
+    unit, direction = data.rounding
+    if not unit:
+        return []
+    how = "to the nearest" if direction == "nearest" else f"{direction} to a multiple of"
+    example, low, high = ((3 + k) * unit for k in (0, START[direction], START[direction] + 1))
+    lines = [
+        f"Times are taken as rounded {how} {unit:g}: an event at {example:g} lies between "
+        f"{low:g} and {high:g}. If not, set the resolution and the rounding."
+    ]
+    if unused := data.events - int(data.risk.events):
+        lines.append(
+            f"Events left out, in a unit of time that was watched only in part: {unused:,}."
+        )
+    return lines
+
+
 class Fit(Result):
     """The posterior of a hazard shape.
 
     Attributes:
         shape: The shape that was fitted.
         method: "grid" or "gibbs".
-        diagnostics: The counts of lifetimes, the window of the change times, and the grid's
-            "quadrature_error" or the chains' "r_hat", "ess" and "mcse".
+        diagnostics: The counts of lifetimes, the "resolution" and "rounding" that were assumed, the
+            window of the change times, and the grid's "quadrature_error" or the chains' "r_hat",
+            "ess" and "mcse".
         count_probs: `[r]` is the probability of r change times.
         parameters: The names that `parameter` takes. With an unknown number of steps they are
             those of the most probable number.
@@ -84,9 +110,10 @@ class Fit(Result):
         self.method = "gibbs" if isinstance(solved, HazardDraws) else "grid"
         self.diagnostics: dict[str, Any] = {
             "lifetimes": data.size,
-            "events": int(data.events),
+            "events": data.events,
             "missing": data.missing,
-            **({"window": data.window} if shape._change_times() else {}),
+            **rounding_report(data),
+            **({"window": data.risk.window} if shape._change_times() else {}),
             **solved.diagnostics,
         }
         self._count = int(np.argmax(self.count_probs))
@@ -107,7 +134,7 @@ class Fit(Result):
                 "There is no log_evidence under prior='reference', which is improper. Use "
                 "prior='auto', or jaxcp.hazard.compare for a fractional Bayes factor."
             )
-        solved = self._solved if self.method == "grid" else solve(self._data, self.shape)
+        solved = self._solved if self.method == "grid" else solve(self._data.risk, self.shape)
         return float(solved.log_evidence)
 
     def _given(self, given: Any) -> tuple[float, ...]:
@@ -116,14 +143,20 @@ class Fit(Result):
         counts = self.shape._counts() if isinstance(self.shape, Step) else [self._count]
         if isinstance(given, Mapping):
             given = [given.get(name) for name in numbered("tau", len(given))]
-        low, high = self._data.window
+        low, high = self._data.risk.window
 
         def rule(array: Any) -> Any:
             fits = array.ndim <= 1 and array.size in counts
             return fits and np.all(np.diff([low, *array.ravel(), high]) >= 0)
 
         wanted = f"{' or '.join(map(str, counts))} ascending change times from {low:g} to {high:g}"
-        return tuple(np.ravel(_checks.numbers("given", given, rule, wanted)).tolist())
+        times = np.ravel(_checks.numbers("given", given, rule, wanted))
+        if np.any(np.diff(self._data.risk.unit_of(times)) == 0):
+            raise InputError(
+                f"given={times.tolist()} puts two changes in one unit of the rounded times, which "
+                "cannot tell them apart. Move them to different units."
+            )
+        return tuple(times.tolist())
 
     def parameter(self, name: str, given: Any = None) -> Marginal:
         """The `Marginal` of one of `parameters`, averaged over the change times or `given` them."""
@@ -144,7 +177,7 @@ class Fit(Result):
     def _marginal(self, name: str, given: Given) -> Marginal:
         solved = self._solved
         if given is not None:
-            solved = vetted(solve(self._data, self.shape, given=given), self.shape)
+            solved = vetted(solve(self._data.risk, self.shape, given=given), self.shape)
         if (marginal := solved.marginal(name)) is not None:
             return marginal
         draws = self._draws if given is None else solved.draws(DRAWS, self._random())
@@ -173,7 +206,7 @@ class Fit(Result):
         if isinstance(self.shape, WearOut):
             return draws["rate"]
         beta, taus = draws[next(iter(self.shape._exponents()))], self.shape._change_times()
-        tau = draws[taus[0]] if taus else self._data.pivot
+        tau = draws[taus[0]] if taus else self._data.risk.pivot
         logs = np.log(draws["rate"] / beta) + (1 - beta) * np.log(tau)
         with np.errstate(over="ignore"):
             return np.exp(logs)
@@ -201,7 +234,7 @@ class Fit(Result):
     def _curves(self) -> Curve:
         draws = self._solved.mixed_draws(self.diagnostics.get("draws", CURVES), self._random())
         if isinstance(self.shape, Weibull):
-            draws["pivot"] = np.full_like(draws["beta"], self._data.pivot)
+            draws["pivot"] = np.full_like(draws["beta"], self._data.risk.pivot)
         return self.shape._curve(draws)
 
     def _curve(self, which: int, t: ArrayLike, level: float | None) -> Any:
@@ -211,7 +244,7 @@ class Fit(Result):
         result = np.empty((3, len(flat)))
         for start in range(0, len(flat), TIMES):
             rows = slice(start, start + TIMES)
-            values = run(evaluate, self._curves, flat[rows])[which]
+            values = self._data.risk.run(evaluate, self._curves, flat[rows])[which]
             result[0, rows] = (values / values.shape[1]).sum(1)
             if tail is not None:
                 result[1:, rows] = np.quantile(values, [tail, 1 - tail], axis=1, method="nearest")
@@ -227,7 +260,7 @@ class Fit(Result):
         return self._curve(1, t, level)
 
     def _title(self) -> str:
-        size, events = self._data.size, int(self._data.events)
+        size, events = self._data.size, self._data.events
         return f"{self.shape!r} hazard of {size:,} lifetimes, {events:,} observed"
 
     def __repr__(self) -> str:
@@ -248,14 +281,16 @@ class Fit(Result):
         return {key: [row[key] for row in rows] for key in rows[0]}
 
     def summary(self) -> str:
-        """The parameters with their central 90% intervals, and how far to trust them."""
+        """The parameters with central 90% intervals, what they mean, and how far to trust them."""
         lines, report = [self._title()], self.diagnostics
         if self._data.missing:
             lines.append(f"Rows left out as missing: {self._data.missing:,}.")
+        lines += rounding_note(self._data)
         if isinstance(self.shape, Step) and len(counts := self.shape._counts()) > 1:
             probs = ", ".join(f"{r}: {text.probability(self.count_probs[r])}" for r in counts)
             lines.append(f"Number of steps: {probs}. Given {self._count}:")
         lines += text.columns(self._columns(), most=40)
+        lines += [f"{name}: {words}." for name, words in self.shape._meanings(self._count).items()]
         if self.method == "grid":
             lines.append(f"By grid, with an estimated error of {report['quadrature_error']:.1g}.")
         else:
@@ -281,14 +316,11 @@ class Fit(Result):
 
     def to_arviz(self) -> Any:
         """The chains, or four sets of 1,000 independent draws from a grid, for ArviZ."""
-        arviz = optional("arviz", "arviz")
         if isinstance(self._solved, HazardDraws):
             draws = {name: self._quantity(name, self._solved.trace) for name in self.parameters}
         else:
             draws = {name: x.reshape(4, -1) for name, x in self.sample(4000, self._seed).items()}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=draws)
-        return arviz.from_dict({"posterior": draws})
+        return arviz_data({"posterior": draws}, {}, self.method)
 
     def plot(self, ax: Any = None, level: float = 0.9) -> Any:
         """Draw the hazard, the survival over Kaplan-Meier's, and the change times.

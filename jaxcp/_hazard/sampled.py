@@ -3,16 +3,17 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcp._hazard import gibbs
-from jaxcp._hazard.grid.kernels import RatePrior
-from jaxcp._hazard.risk_set import Lifetimes
+from jaxcp._hazard.inputs import Lifetimes
+from jaxcp._hazard.rate_prior import RatePrior
 from jaxcp._hazard.shapes import Shape, Weibull
 from jaxcp._hazard.solution import Draws, HazardSolution, certain
 from jaxcp._numerics.backend import padded_length
 from jaxcp._numerics.host import Floats, log_sum
-from jaxcp._numerics.launch import in_threads, run
+from jaxcp._numerics.launch import in_threads
 from jaxcp._sampling.settings import Gibbs
 
 DRAWS, WARMUP = 5000, 500
@@ -26,11 +27,10 @@ def target(data: Lifetimes, shape: Shape, prior: RatePrior) -> gibbs.Target:
 
     return gibbs.Target(
         shape._replace(prior="auto"),
-        padded(data.times),
-        padded(data.observed),
-        None if data.entry is None else padded(data.entry),
-        data.window if shape._change_times() else (0.0, 0.0),
-        {"pivot": data.pivot} if isinstance(shape, Weibull) else {},
+        jax.tree.map(padded, data.rows),
+        data.rounding.resolution,
+        data.risk.window if shape._change_times() else (0.0, 0.0),
+        {"pivot": float(data.risk.pivot)} if isinstance(shape, Weibull) else {},
         prior,
     )
 
@@ -43,13 +43,13 @@ class HazardDraws(HazardSolution):
     ) -> None:
         from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-        self._events, self._prior = data.events, prior
+        self._events, self._prior = data.risk.events, prior
         warmup = WARMUP if settings.warmup is None else settings.warmup
         length, problem = warmup + (settings.draws or DRAWS), target(data, shape, prior)
 
         def one(index: int) -> Any:
             keys = np.int64(seed), np.int64(index)
-            return run(gibbs.chain, problem, *keys, length=length, quick_compile=False)
+            return data.risk.run(gibbs.chain, problem, *keys, length=length, quick_compile=False)
 
         states, *sums = zip(*in_threads(one, range(settings.chains)), strict=True)
         self.trace = {name: np.array([z[name][warmup:] for z in states]) for name in states[0]}
@@ -76,7 +76,7 @@ class HazardDraws(HazardSolution):
         return {name: x.ravel()[chosen] for name, x in self.trace.items()}
 
     def _log_marginals(self, power: float) -> Floats:
-        concentration, rate, _ = self._prior
+        concentration, rate, *_ = self._prior
         shape = concentration + power * self._events
         inverse_scale = rate + power * self._exposure
         return power * self._gain + math.lgamma(shape) - shape * np.log(inverse_scale)

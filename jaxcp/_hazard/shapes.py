@@ -4,6 +4,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Mapping
+from dataclasses import field
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,6 +21,16 @@ LARGEST_SHAPE = 1000
 Parameters = Mapping[str, Any]
 Bounds = dict[str, tuple[float, float]]
 
+_UNIT = "in events per unit of time at risk"
+_EARLY = (
+    "the age at which early failures end",
+    "how the hazard falls before {}: 1 is not at all, and nearer 0 is steeper",
+)
+_LATE = (
+    "the age at which wear-out begins",
+    "how the hazard rises after {}: 1 is not at all, 2 is in proportion to age, more is faster",
+)
+
 
 class Shape(Frozen):
     """A family of hazard rates.
@@ -28,9 +39,14 @@ class Shape(Frozen):
     `"reference"` (1 / rate) or a NumPyro `Gamma`.
     """
 
-    prior: Any = static(default="auto", kw_only=True)
+    prior: Any = field(default="auto", kw_only=True)
 
     def __post_init__(self) -> None:
+        if isinstance(self.prior, list | tuple):
+            raise InputError(
+                f"{type(self).__name__} takes one prior for all its rates, and was given a list. "
+                "Give one numpyro.distributions.Gamma, 'auto' or 'reference'."
+            )
         _checks.require_prior(type(self).__name__, self.prior, "auto", "reference", "Gamma")
         if not isinstance(self.prior, str) and self.prior.batch_shape:
             raise InputError("The prior is a batch of distributions. Give one Gamma for all rates.")
@@ -60,6 +76,14 @@ class Shape(Frozen):
     def _exponents(self) -> Bounds:
         """The range of each Weibull exponent."""
         return {}
+
+    def _sides(self) -> tuple[str, ...]:
+        """For each exponent, the side of its change time on which it acts."""
+        return ()
+
+    def _meanings(self, count: int) -> dict[str, str]:
+        """What each parameter is, in words, if there are `count` change times."""
+        raise NotImplementedError
 
     def _training_size(self) -> int:
         """The fewest events that determine every stretch of the hazard."""
@@ -98,17 +122,20 @@ def _check_max_shape(shape: Any) -> None:
 
 
 class Constant(Shape):
-    """h(t) = rate: exponential lifetimes."""
+    """h(t) = rate: exponential lifetimes (Schoeman 2000, equation 5.8)."""
+
+    def _meanings(self, count: int) -> dict[str, str]:
+        return {"rate": f"the hazard at every age, {_UNIT}"}
 
     def _curve(self, values: Parameters) -> Curve:
         return BentHazard(values["rate"])
 
 
 class Weibull(Shape):
-    """h(t) = scale beta t^(beta - 1). `direction` is `"down"` (beta < 1), `"up"` or None.
+    """h(t) = scale beta t^(beta - 1) (Schoeman 2000, equation 5.5).
 
-    A fit also reports `rate`, which carries the prior: the hazard at the geometric mean of the
-    event times.
+    `direction` is `"down"` (beta < 1), `"up"` or None. A fit also reports `rate`, which carries the
+    prior: the hazard at the geometric mean of the event times.
     """
 
     direction: str | None = static(default=None)
@@ -126,6 +153,15 @@ class Weibull(Shape):
         high = 1.0 if self.direction == "down" else self.max_shape
         return {"beta": (float(self.direction == "up"), high)}
 
+    def _sides(self) -> tuple[str, ...]:
+        return ("whole",)
+
+    def _meanings(self, count: int) -> dict[str, str]:
+        return {
+            "beta": "how the hazard moves with age: below 1 it falls, and above 1 it rises",
+            "rate": f"the hazard at the geometric mean of the event times, {_UNIT}",
+        }
+
     def _training_size(self) -> int:
         return 2
 
@@ -140,7 +176,17 @@ class Weibull(Shape):
 
 
 class BurnIn(Shape):
-    """h(t) = rate (t / tau)^(beta - 1) up to tau, with beta < 1, and then rate."""
+    """h(t) = rate (t / tau)^(beta - 1) up to tau, with beta < 1, and then rate.
+
+    This is equation 5.34 of Schoeman (2000).
+    """
+
+    def _sides(self) -> tuple[str, ...]:
+        return ("early",)
+
+    def _meanings(self, count: int) -> dict[str, str]:
+        rate = f"the steady hazard after tau, {_UNIT}"
+        return {"tau": _EARLY[0], "beta": _EARLY[1].format("tau"), "rate": rate}
 
     def _change_times(self) -> tuple[str, ...]:
         return ("tau",)
@@ -153,7 +199,10 @@ class BurnIn(Shape):
 
 
 class WearOut(Shape):
-    """h(t) = rate up to tau, and then rate (t / tau)^(beta - 1), with 1 < beta < `max_shape`."""
+    """h(t) = rate up to tau, and then rate (t / tau)^(beta - 1), with 1 < beta < `max_shape`.
+
+    This is equation 5.46 of Schoeman (2000).
+    """
 
     max_shape: float = static(default=30.0)
 
@@ -167,12 +216,22 @@ class WearOut(Shape):
     def _exponents(self) -> Bounds:
         return {"beta": (1.0, self.max_shape)}
 
+    def _sides(self) -> tuple[str, ...]:
+        return ("late",)
+
+    def _meanings(self, count: int) -> dict[str, str]:
+        rate = f"the steady hazard before tau, {_UNIT}"
+        return {"tau": _LATE[0], "beta": _LATE[1].format("tau"), "rate": rate}
+
     def _curve(self, values: Parameters) -> Curve:
         return BentHazard(values["rate"], late=Arm(values["tau"], values["beta"]))
 
 
 class Bathtub(Shape):
-    """`BurnIn` up to tau1 with beta1, a flat `rate`, and `WearOut` from tau2 with beta2."""
+    """h(t) = rate (t / tau1)^(beta1 - 1), then rate, then rate (t / tau2)^(beta2 - 1).
+
+    It is `BurnIn` up to tau1 and `WearOut` from tau2 (Schoeman 2000, equation 5.54).
+    """
 
     max_shape: float = static(default=30.0)
 
@@ -185,6 +244,18 @@ class Bathtub(Shape):
 
     def _exponents(self) -> Bounds:
         return {"beta1": (0.0, 1.0), "beta2": (1.0, self.max_shape)}
+
+    def _sides(self) -> tuple[str, ...]:
+        return ("early", "late")
+
+    def _meanings(self, count: int) -> dict[str, str]:
+        return {
+            "tau1": _EARLY[0],
+            "tau2": _LATE[0],
+            "beta1": _EARLY[1].format("tau1"),
+            "beta2": _LATE[1].format("tau2"),
+            "rate": f"the steady hazard between tau1 and tau2, {_UNIT}",
+        }
 
     def _curve(self, values: Parameters) -> Curve:
         early, late = (Arm(values[f"tau{j}"], values[f"beta{j}"]) for j in (1, 2))
@@ -199,18 +270,22 @@ def numbered(stem: str, count: int) -> tuple[str, ...]:
 
 
 class Step(Shape):
-    """h(t) = rate1 up to tau, and then rate2.
+    """h(t) = rate1 up to tau, and then rate2 (Schoeman 2000, equation 5.9).
 
     `changes` is the number of steps, several equally likely numbers such as `range(4)`, or
-    `{number: weight}`. One step may have a known `direction`, `"up"` or `"down"`.
+    `{number: weight}`. One step may have a known `direction`, `"up"` or `"down"`. With
+    `at="events"` one step lies at one of the event times, each equally likely, which is the
+    discrete prior of the thesis's section 5.2.
     """
 
     changes: Any = static(default=1)
     direction: str | None = static(default=None)
+    at: str = static(default="any", kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("direction", self.direction, (None, "up", "down"))
+        require_choice("at", self.at, ("any", "events"))
         if isinstance(self.changes, Mapping):
             vars(self).update(changes=tuple(self.changes.items()))
         elif isinstance(self.changes, list | set):
@@ -220,6 +295,10 @@ class Step(Shape):
             raise InputError(
                 f"direction={self.direction!r} is for one step, and changes allows {most}. "
                 "Drop the direction, or use changes=1."
+            )
+        if most > 1 and self.at == "events":
+            raise InputError(
+                f"at='events' is for one step, and changes allows {most}. Use changes=1."
             )
         if most > 1 and self.prior == "reference":
             raise InputError(
@@ -260,6 +339,26 @@ class Step(Shape):
     def _change_times(self) -> tuple[str, ...]:
         return numbered("tau", max(self._counts()))
 
+    def _sign(self) -> int:
+        """1 if the hazard must rise, -1 if it must fall, and else 0."""
+        return {"up": 1, "down": -1, None: 0}[self.direction]
+
+    def _meanings(self, count: int) -> dict[str, str]:
+        if count == 0:
+            return {"rate1": f"the hazard at every age, {_UNIT}"}
+        if count == 1:
+            return {
+                "tau": "the age at which the hazard steps",
+                "rate1": f"the hazard up to tau, {_UNIT}",
+                "rate2": "the hazard after tau",
+                "ratio": "rate2 / rate1, which is below 1 if the hazard falls",
+            }
+        return {
+            "tau1, tau2, ...": "the ages at which the hazard steps",
+            "rate1, rate2, ...": f"the hazard up to tau1, from there to tau2, and so on, {_UNIT}",
+            "ratio1, ratio2, ...": "the hazard after each step over the hazard before it",
+        }
+
     def _count_in(self, values: Parameters) -> int:
         counts = self._counts()
         return max((count for count in counts if f"rate{count + 1}" in values), default=min(counts))
@@ -272,6 +371,37 @@ class Step(Shape):
         count = self._count_in(values)
         rates = tuple(values[name] for name in numbered("rate", count + 1))
         return StepHazard(rates, tuple(values[name] for name in numbered("tau", count)))
+
+
+def splice(before: Any, after: Any, tau: Any) -> Any:
+    """The lifetime with the hazard of `before` up to `tau`, and that of `after` from there on.
+
+    Both are NumPyro distributions of a positive time that have a `cdf`, and so is the result. Its
+    density is f1(t) up to tau, and f2(t) S1(tau) / S2(tau) after it (Schoeman 2000, equation 5.32).
+
+    >>> from numpyro.distributions import Exponential
+    >>> from jaxcp import hazard
+    >>> round(float(hazard.splice(Exponential(1.0), Exponential(0.5), 1.0).cdf(3.0)), 4)
+    0.8647
+    """
+    from numpyro.distributions import Distribution
+
+    from jaxcp._hazard.distribution import Splice
+
+    for name, law in {"before": before, "after": after}.items():
+        if not isinstance(law, Distribution) or type(law).cdf is Distribution.cdf:
+            raise InputError(
+                f"{name} is {type(law).__name__}. Give a NumPyro distribution that has a cdf, such "
+                "as Weibull, Gamma or LogNormal, or a shape's distribution()."
+            )
+        start = getattr(law.support, "lower_bound", -math.inf)
+        if law.is_discrete or law.event_shape or (isinstance(start, numbers.Real) and start < 0):
+            raise InputError(
+                f"{name} is {type(law).__name__}, which is not a lifetime. Give a continuous "
+                "distribution of one positive number."
+            )
+    _checks.numbers("tau", tau, lambda a: a > 0, "numbers above 0")
+    return Splice(before, after, tau)
 
 
 def require_shape(name: str, shape: Any) -> None:

@@ -1,12 +1,10 @@
 """What every method returns for one shape."""
 
 import abc
-import math
 from typing import Any
 
 import numpy as np
 
-from jaxcp._hazard.grid.kernels import RatePrior
 from jaxcp._marginals.marginal import Marginal
 from jaxcp._numerics.host import Floats
 
@@ -41,13 +39,6 @@ class HazardSolution(abc.ABC):
 def certain(count: int) -> Floats:
     """`count_probs` where the number of changes is known."""
     return np.eye(count + 1)[count]
-
-
-def log_constant(prior: RatePrior) -> float:
-    """The log of the gamma prior's normalising factor, and 0 for the reference prior."""
-    if prior.concentration == 0:
-        return 0.0
-    return prior.concentration * math.log(prior.rate) - math.lgamma(prior.concentration)
 
 
 def spread(count: int, random: np.random.Generator) -> Floats:

@@ -101,6 +101,11 @@ def as_arviz(trace: Trace, present: Indices, shared: Sequence[str], method: str)
         for group, held in (("posterior", variables), ("sample_stats", trace.statistics))
         if held
     }
+    return arviz_data(groups, dims, method)
+
+
+def arviz_data(groups: dict[str, Any], dims: dict[str, Any], method: str) -> Any:
+    """Groups of (chain, draw, ...) arrays, as whichever class the installed ArviZ uses."""
     from_dict = optional("arviz", "arviz").from_dict
     # ArviZ 0.23 accepts the nested form too, and reads it as one variable named "posterior".
     if "posterior" in inspect.signature(from_dict).parameters:

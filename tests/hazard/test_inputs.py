@@ -80,10 +80,15 @@ def test_hard_lifetimes_that_have_an_answer(random):
     assert none.parameter("rate").median == pytest.approx(np.log(2) / 6, rel=1e-3)
     tied = np.round(random.exponential(3, 500))  # zeros among them
     for shape in (hazard.Step(), hazard.Step(prior="reference"), hazard.WearOut()):
-        assert hazard.fit(tied, shape).survival(3.0) == pytest.approx(np.exp(-1), abs=0.1)
-    assert hazard.fit(tied + 0.5, hazard.Bathtub()).diagnostics["quadrature_error"] < 1e-3
+        assert hazard.fit(tied, shape, resolution=0).survival(3.0) == pytest.approx(
+            np.exp(-1), abs=0.1
+        )
+    assert (
+        hazard.fit(tied + 0.5, hazard.Bathtub(), resolution=0).diagnostics["quadrature_error"]
+        < 1e-3
+    )
     with pytest.warns(ReliabilityWarning, match="distinct times"):
-        assert hazard.fit(tied, hazard.Step(2)).diagnostics["quadrature_error"] < 2e-3
+        assert hazard.fit(tied, hazard.Step(2), resolution=0).diagnostics["quadrature_error"] < 2e-3
     assert hazard.fit([1, 2, 3], hazard.Step(range(3))).count_probs.sum() == pytest.approx(1)
     wide = hazard.compare(np.exp(random.normal(0, 12, 60)))
     assert wide.best in ("burn-in", "bathtub")
@@ -128,8 +133,8 @@ def test_refusals_after_a_fit():
         (lambda: found.hazard(-1), "at least 0"),
         (lambda: found.log_evidence, "improper"),
         (found.joint, "two change times"),
-        (lambda: hazard.compare(DAYS, mixed, bayes_factor="ordinary"), "proper priors"),
-        (lambda: hazard.compare(DAYS, mixed, weights={"flat": 1}), "weight for each"),
+        (lambda: hazard.compare(DAYS, mixed, RELAPSED, bayes_factor="ordinary"), "proper priors"),
+        (lambda: hazard.compare(DAYS, mixed, RELAPSED, weights={"flat": 1}), "weight for each"),
     ]:
         with pytest.raises(InputError, match=message):
             call()

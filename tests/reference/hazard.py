@@ -72,3 +72,30 @@ def stretches(times, observed, entry, taus):
     low, high = edges[:-1], edges[1:]
     events = ((times > low) & (times <= high) & observed).sum(-1)
     return events, (np.clip(times, low, high) - np.clip(entry, low, high)).sum(-1)
+
+
+def bent_cumulative(rate, tau1, beta1, tau2, beta2):
+    def cumulative(t):
+        early = tau1 / beta1 * (np.minimum(t, tau1) / tau1) ** beta1
+        late = tau2 / beta2 * ((np.maximum(t, tau2) / tau2) ** beta2 - 1)
+        return rate * (early + np.clip(t, tau1, tau2) - tau1 + late)
+
+    return cumulative
+
+
+def stepped_cumulative(rates, taus):
+    edges = [0, *taus, np.inf]
+    return lambda t: sum(
+        rate * (np.clip(t, low, high) - low)
+        for rate, low, high in zip(rates, edges[:-1], edges[1:], strict=True)
+    )
+
+
+def interval_censored(cumulative, table):
+    """The log likelihood of (low, high, count) rows: S(low) - S(high), or S(low) alone."""
+    total = 0.0
+    for low, high, count in table:
+        reached = cumulative(low)
+        share = 1.0 if high is None else -np.expm1(reached - cumulative(high))
+        total = total + count * (np.log(np.maximum(share, 1e-300)) - reached)
+    return total

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from jaxcp._errors import warn
-from jaxcp._marginals.marginal import Tabulated
+from jaxcp._marginals.marginal import HeavyTailed, Tabulated
 from jaxcp._numerics.host import Floats, Indices, pick
 
 MOST_ATOMS = 2048
@@ -83,8 +82,10 @@ def gamma_mixture(name: str, weights: Floats, shapes: Floats, log_rates: Floats)
     return mixture(name, weights, centres, np.sqrt(special.polygamma(1, shapes)), log_density)
 
 
-class Ratio(Tabulated):
+class Ratio(HeavyTailed, Tabulated):  # type: ignore[misc]
     """A tabulated ratio of rates. Only its first `finite` moments exist."""
+
+    _heavy = "the earlier rate may rest on too few events"
 
     def __init__(self, table: Tabulated, finite: int) -> None:
         super().__init__(table.name, table._points, table._heights)
@@ -93,19 +94,3 @@ class Ratio(Tabulated):
     def _moments(self) -> tuple[float, float]:
         mean = self._table.mean if self._finite > 0 else np.inf
         return mean, self._table.std if self._finite > 1 else np.inf
-
-    def _checked(self, which: int) -> float:
-        if which >= self._finite:
-            warn(
-                f"The {('mean', 'standard deviation')[which]} of {self.name} does not exist: the "
-                "earlier rate may rest on too few events. Use median and interval()."
-            )
-        return self._moments()[which]
-
-    @property
-    def mean(self) -> float:
-        return self._checked(0)
-
-    @property
-    def std(self) -> float:
-        return self._checked(1)

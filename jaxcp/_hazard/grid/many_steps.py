@@ -1,7 +1,12 @@
-"""Several steps, or an unknown number: a recursion over cells of the time axis.
+"""Several steps in exact lifetimes, or an unknown number: a recursion over cells of time.
 
-Each cell stands at its midpoint. The change times are the order statistics of uniform draws, so m
-of them fall in one cell with weight width^m / m!, and the stretches between those are empty.
+With m(s, t) the marginal likelihood of a constant stretch (Schoeman 2000, equation 5.16),
+
+    F_1(t) = m(0, t),   F_c+1(t) = the integral over s < t of F_c(s) m(s, t),
+
+and c steps have the evidence c! / window^c times the integral of F_c(t) m(t, end). Each cell stands
+at its midpoint. The change times are the order statistics of uniform draws, so j of them fall in
+one cell with weight width^j / j!, and the stretches between those are empty.
 """
 
 import dataclasses
@@ -9,33 +14,25 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from jaxcp._hazard.grid import kernels
-from jaxcp._hazard.grid.kernels import RatePrior
+from jaxcp._hazard.grid import step_kernels as kernels
 from jaxcp._hazard.grid.one_bend import Flat
 from jaxcp._hazard.grid.panels import PanelAxis, piecewise, time_axis
 from jaxcp._hazard.grid.step_counts import mixed, rates_given
-from jaxcp._hazard.risk_set import Lifetimes
+from jaxcp._hazard.grid.step_kernels import Pass, runs, stretch
+from jaxcp._hazard.rate_prior import RatePrior
+from jaxcp._hazard.risk_set import RiskSet
 from jaxcp._hazard.shapes import numbered
-from jaxcp._hazard.solution import Draws, HazardSolution, log_constant, spread
+from jaxcp._hazard.solution import Draws, HazardSolution, spread
 from jaxcp._marginals.marginal import Marginal
 from jaxcp._numerics.backend import tuning
-from jaxcp._numerics.host import Floats, Indices, log_sum, log_sums, pick
-from jaxcp._numerics.launch import run
+from jaxcp._numerics.host import Floats, Indices, log_sum, pad, pick
 
 CELLS = (512, 1024, 2048)  # before the last halving
 CAPACITY = 2 * CELLS[-1]
 TOLERANCE = 2e-3
 MOST_ROUNDS = 60
 MOST_TIES = 16
-
-
-class Pass(NamedTuple):
-    """Log weights by cell. Row c is for c changes before the cell, and for c up to its end."""
-
-    arriving: Floats
-    leaving: Floats
 
 
 class StepRecursions(NamedTuple):
@@ -53,10 +50,10 @@ class StepRecursions(NamedTuple):
 class ManySteps(HazardSolution):
     """The posterior of a `Step` that allows more than one change, under a proper prior."""
 
-    def __init__(self, data: Lifetimes, counts: dict[int, float], prior: RatePrior) -> None:
+    def __init__(self, data: RiskSet, counts: dict[int, float], prior: RatePrior) -> None:
         self._data, self._counts, self._prior = data, counts, prior
         self._flat = Flat(data, prior, "rate1")
-        axis = dataclasses.replace(time_axis(data.event_times, 128), order=1)
+        axis = dataclasses.replace(time_axis(data, 128), order=1)
         axis = axis.cut(np.setdiff1d(np.linspace(*data.window, 65)[1:-1], [*axis.low, *axis.high]))
         if len(kinks := axis.inner_kinks()) + len(axis.low) <= CELLS[0]:
             axis = axis.cut(kinks)
@@ -72,31 +69,18 @@ class ManySteps(HazardSolution):
         self._count = int(np.argmax(self.count_probs))
         self.diagnostics = {"quadrature_error": error, "nodes": {"tau": len(sweep.axis.low)}}
 
-    def _stretch(self, events: Floats, exposure: Floats) -> Floats:
-        concentration, rate, power = self._prior
-        shapes = concentration + power * events
-        inverse_scales = rate + power * np.maximum(exposure, 0)
-        return log_constant(self._prior) + special.gammaln(shapes) - shapes * np.log(inverse_scales)
-
     def _pass(self, events: Floats, exposure: Floats, widths: Floats) -> Pass:
-        most, size = max(self._counts), len(widths)
-        arriving, leaving = np.full((2, most + 1, size), -np.inf)
-        arriving[0] = self._stretch(events, exposure)
-        for count in range(1, most + 1):
-            leaving[count] = log_sums(_runs(arriving, widths, count), 0)
-            if count < most:
-                padded = (
-                    np.pad(a, (0, CAPACITY - size), "edge")
-                    for a in (leaving[count], events, exposure)
-                )
-                onward = run(
-                    kernels.next_step, *padded, np.int64(size), self._prior, tile=tuning().tile
-                )
-                arriving[count] = onward[:size] + log_constant(self._prior)
-        return Pass(arriving, leaving)
+        size, totals = len(widths), (pad(events, CAPACITY), pad(exposure, CAPACITY))
+
+        def advance(weights: Floats) -> Floats:
+            arguments = pad(weights, CAPACITY), *totals, np.int32(size), self._prior
+            return self._data.run(kernels.next_step, *arguments, tile=tuning().tile)[:size]
+
+        first = stretch(events, exposure, self._prior)
+        return kernels.forward(first, widths, max(self._counts), advance)
 
     def _sweep(self, axis: PanelAxis) -> StepRecursions:
-        data, widths = self._data, np.log(axis.weights / np.ptp(self._data.window))
+        data, widths = self._data, np.log(axis.weights / self._data.span)
         gap = data.gap(axis.nodes)
         events, (before, after) = data.events_by[gap], data.exposures(axis.nodes, gap)
         forward = self._pass(events, before, widths)
@@ -107,12 +91,12 @@ class ManySteps(HazardSolution):
         for count in set(self._counts) - {0}:
             total = log_sum(forward.leaving[count] + backward.arriving[0])
             evidence[count], masses[count] = (
-                total + math.lgamma(count + 1),
+                total + math.lgamma(count + 1) + self._prior.offset(data),
                 np.zeros((count, len(widths))),
             )
             for last in range(1, count + 1):
-                runs = _runs(forward.arriving, widths, last) + backward.arriving[count - last]
-                masses[count][:last] += np.cumsum(np.exp(runs - total), axis=0)
+                here = runs(forward.arriving, widths, last) + backward.arriving[count - last]
+                masses[count][:last] += np.cumsum(np.exp(here - total), axis=0)
         return StepRecursions(axis, events, before, forward, backward, evidence, masses)
 
     def _weighed(self, sweep: StepRecursions) -> tuple[float, Floats]:
@@ -166,7 +150,7 @@ class ManySteps(HazardSolution):
         """(changes, count): the cells of the change times, drawn from the last to the first."""
         axis, events, exposure, forward, backward, *_ = self._final
         widths, cells = (
-            np.log(axis.weights / np.ptp(self._data.window)),
+            np.log(axis.weights / self._data.span),
             np.zeros((changes, count), int),
         )
         left = np.full(count, changes)  # how many changes each draw has yet to place
@@ -177,14 +161,13 @@ class ManySteps(HazardSolution):
                 if placed == changes:
                     onward = backward.arriving[0]
                 else:
-                    onward = self._stretch(
-                        events[cell] - events[:cell], exposure[cell] - exposure[:cell]
-                    )
+                    spent = np.maximum(exposure[cell] - exposure[:cell], 0)
+                    onward = stretch(events[cell] - events[:cell], spent, self._prior)
                 logs, chosen = forward.leaving[placed, :cell] + onward, rows[later == cell]
                 cells[placed - 1, chosen] = pick(np.exp(logs - logs.max()), uniforms[chosen])
             here = cells[placed - 1, rows]
-            runs = _runs(forward.arriving, widths, placed)[:, here] - forward.leaving[placed, here]
-            left[rows] = pick(np.exp(runs.T), random.random(len(rows)))
+            sizes = runs(forward.arriving, widths, placed)[:, here] - forward.leaving[placed, here]
+            left[rows] = pick(np.exp(sizes.T), random.random(len(rows)))
             for shared in range(placed - 1):
                 cells[shared, rows] = here  # the earlier runs overwrite theirs
         return cells
@@ -203,7 +186,7 @@ class ManySteps(HazardSolution):
         return mixed(self.count_probs, count, random, self._draw)
 
 
-def _around_ties(data: Lifetimes, prior: RatePrior) -> Floats:
+def _around_ties(data: RiskSet, prior: RatePrior) -> Floats:
     """Cuts that close in on the largest ties. Two steps around one make a very narrow peak."""
     tied = np.flatnonzero(data.events_at[1:] >= 3) + 1
     tied = tied[np.argsort(-data.events_at[tied], kind="stable")[:MOST_TIES]]
@@ -211,9 +194,3 @@ def _around_ties(data: Lifetimes, prior: RatePrior) -> Floats:
     offsets = np.concatenate([[0], 8.0 ** np.arange(5), -(8.0 ** np.arange(5))])
     cuts, (low, high) = (data.knots[tied, None] + np.outer(finest, offsets)).ravel(), data.window
     return cuts[(cuts > low) & (cuts < high)]
-
-
-def _runs(arriving: Floats, widths: Floats, count: int) -> Floats:
-    """Row c: the log weight that c changes come before a cell, and `count` - c fall in it."""
-    sizes = np.arange(count, 0, -1)[:, None]
-    return arriving[:count] + sizes * widths - special.gammaln(sizes + 1)

@@ -1,29 +1,34 @@
-"""Hazards with at most one bend: a grid over (beta, tau), with the rate integrated out."""
+"""Exact lifetimes under at most one bend: a grid over (beta, tau), with the rate integrated out.
 
-import math
+For n events, p(beta, tau) = prior * exp(sum of log g) / (b + the integral of g)^(a + n), under a
+Gamma(a, b) prior on the rate (Schoeman 2000, equations 5.39, 5.43 and 5.50).
+"""
+
+import itertools
 
 import numpy as np
 
+from jaxcp._hazard.grid.arm_kernels import one_bend, time_prior
+from jaxcp._hazard.grid.arms import tile_for, tiles
 from jaxcp._hazard.grid.densities import atoms, gamma_mixture
-from jaxcp._hazard.grid.kernels import RatePrior
 from jaxcp._hazard.grid.panels import exponent_axis, time_axis
-from jaxcp._hazard.grid.refinement import FINE, Axes, Integral, refine, report
-from jaxcp._hazard.risk_set import Lifetimes
-from jaxcp._hazard.shapes import Shape, WearOut, Weibull, log_exponent_prior
-from jaxcp._hazard.solution import Draws, Given, HazardSolution, certain, log_constant, spread
+from jaxcp._hazard.grid.refinement import FINE, Axes, Integral, first_heat, refine, report
+from jaxcp._hazard.grid.step_kernels import stretch
+from jaxcp._hazard.rate_prior import RatePrior
+from jaxcp._hazard.risk_set import RiskSet
+from jaxcp._hazard.shapes import Shape, WearOut, log_exponent_prior
+from jaxcp._hazard.solution import Draws, Given, HazardSolution, certain, spread
 from jaxcp._marginals.marginal import Marginal
 from jaxcp._numerics.host import log_sum, pick
 
 
 class Flat(HazardSolution):
-    """A constant hazard, in closed form."""
+    """A constant hazard, whose posterior is a gamma (equation 5.26)."""
 
-    def __init__(self, data: Lifetimes, prior: RatePrior, name: str = "rate") -> None:
+    def __init__(self, data: RiskSet, prior: RatePrior, name: str = "rate") -> None:
         self._name, self._shape = name, prior.concentration + prior.power * data.events
         self._rate = prior.rate + prior.power * data.exposure
-        self.log_evidence = (
-            log_constant(prior) + math.lgamma(self._shape) - self._shape * math.log(self._rate)
-        )
+        self.log_evidence = float(stretch(data.events, data.exposure, prior) + prior.offset(data))
         self.diagnostics, self.count_probs = {"quadrature_error": 0.0}, certain(0)
 
     def marginal(self, name: str) -> Marginal:
@@ -36,36 +41,36 @@ class Flat(HazardSolution):
 class Bend(HazardSolution):
     """`BurnIn`, `WearOut`, or a `Weibull`, which is both arms at one fixed time."""
 
-    def __init__(self, data: Lifetimes, shape: Shape, prior: RatePrior, given: Given) -> None:
+    def __init__(self, data: RiskSet, shape: Shape, prior: RatePrior, given: Given) -> None:
         self._data, self._family, self._prior, self._given = data, shape, prior, given
         self._shape = prior.concentration + prior.power * data.events
         axes = {"beta": exponent_axis(*shape._exponents()["beta"])}
         if shape._change_times() and given is None:
-            axes["tau"] = time_axis(data.event_times, 12)
-        refined = refine(self._integrate, axes, self._shape, FINE)
+            axes["tau"] = time_axis(data, 12)
+        refined = refine(self._integrate, axes, first_heat(self._shape), FINE)
         self._axes, (total, views, self._log_rates) = refined.axes, refined.integral
         self._masses = views["beta"][0]
-        self.log_evidence = total + log_constant(prior) + math.lgamma(self._shape)
+        self.log_evidence = total + prior.offset(data)
         self.diagnostics, self.count_probs = report(refined), certain(len(shape._change_times()))
 
     def _integrate(self, axes: Axes, heat: float, whole: bool) -> Integral:
-        data, prior, betas = self._data, self._prior, axes["beta"].nodes
+        data, betas, (side,) = self._data, axes["beta"].nodes, self._family._sides()
+        taus = axes["tau"].nodes if "tau" in axes else np.array(self._given or [data.pivot])
+        logs, log_rates = np.empty((2, len(betas), len(taus)))
+        tile = tile_for(data, side)
+        times_in_tile = 1 if side == "whole" else 256
+        for (b, some), (t, times) in itertools.product(
+            tiles(betas, tile.betas), tiles(taus, times_in_tile)
+        ):
+            parts = data.run(
+                one_bend, data.padded, some, times, self._prior, side=side, quick_compile=False
+            )
+            logs[b, t], log_rates[b, t] = (a[: b.stop - b.start, : t.stop - t.start] for a in parts)
         log_prior = log_exponent_prior(betas, *self._family._exponents()["beta"], log=np.log)
-        weights = (np.log(axes["beta"].weights) + log_prior)[:, None]
+        logs = heat * logs + (np.log(axes["beta"].weights) + log_prior)[:, None]
         if "tau" in axes:
-            weights = weights + np.log(axes["tau"].weights / np.ptp(data.window))
-        with np.errstate(divide="ignore"):
-            if isinstance(self._family, Weibull):
-                log_exposure = data.weibull(betas)[:, None]
-                gain = np.zeros_like(log_exposure)  # log(t / pivot) sums to 0 over the events
-            else:
-                late = isinstance(self._family, WearOut)
-                taus = axes["tau"].nodes if "tau" in axes else np.array(self._given)
-                gain, bent = data.arm(taus, betas, late)
-                flat = data.exposures(taus, data.gap(taus))[0 if late else 1]
-                log_exposure = np.logaddexp(bent, np.log(flat))
-            log_rates = np.logaddexp(np.log(prior.rate), np.log(prior.power) + log_exposure)
-        logs = weights + heat * (prior.power * gain - self._shape * log_rates)
+            logs += time_prior(data, axes["tau"].weights, 1)
+        log_rates -= np.log(self._prior.pooled)
         total = log_sum(logs)
         masses = np.exp(logs - total)
         views = {"beta": [masses], "tau": [masses.T]}

@@ -1,129 +1,108 @@
-"""One step. Its density is smooth between two lifetimes, and jumps at each event."""
+"""One step in exact lifetimes, by Simpson's rule on the density of its time,
 
-from typing import NamedTuple
+    p(tau) = const * the product over both sides of Gamma(k + alpha) / (z + beta)^(k + alpha),
+
+for a side with k events in a time at risk z (Schoeman 2000, equation 5.17). It is smooth between
+two lifetimes, and jumps at each event. Given tau the rates are gammas (5.18), and their ratio is a
+beta of the second kind (5.22).
+"""
 
 import numpy as np
 from scipy import special
 
-from jaxcp._hazard.grid import kernels
+from jaxcp._hazard.grid import step_kernels as kernels
 from jaxcp._hazard.grid.densities import LOG_RANGE, TAIL, Ratio, atoms, gamma_mixture, mixture
-from jaxcp._hazard.grid.kernels import RatePrior
 from jaxcp._hazard.grid.ordered_rates import Ordered, log_beta_cdf
-from jaxcp._hazard.grid.panels import piecewise
-from jaxcp._hazard.risk_set import Lifetimes
-from jaxcp._hazard.solution import Draws, Given, HazardSolution, certain, log_constant, spread
-from jaxcp._marginals.marginal import Marginal
-from jaxcp._numerics.host import Floats, Indices, pick
-from jaxcp._numerics.launch import run
+from jaxcp._hazard.rate_prior import RatePrior
+from jaxcp._hazard.risk_set import RiskSet
+from jaxcp._hazard.shapes import Step
+from jaxcp._hazard.solution import Draws, Given, HazardSolution, certain, spread
+from jaxcp._marginals.marginal import Discrete, Marginal, Tabulated
+from jaxcp._numerics.host import Floats, Indices, log_sum, pad, pick
+from jaxcp._numerics.quadrature import simpson
 
-TILE = 1 << 14
+TILE = 1 << 12
 NEGLIGIBLE = 40.0  # nats below the peak
-ROUGHNESS = 2e-8  # of the mass, in one panel
-MOST_ROUNDS = 60
-
-
-class Panels(NamedTuple):
-    """Stretches within gaps, with the log density at their start, middle and end."""
-
-    gap: Indices
-    points: Floats
-    logs: Floats
+ROUGHNESS = 1.2e-7  # of the mass, in one cell
 
 
 class OneStep(HazardSolution):
-    """The posterior of a `Step` with one change."""
+    """The posterior of a `Step` with one change, as masses at offsets into gaps."""
 
-    def __init__(
-        self, data: Lifetimes, direction: str | None, prior: RatePrior, given: Given
-    ) -> None:
-        self._data, self._direction, self._prior = data, direction, prior
-        self.count_probs = certain(1)
-        if given is not None:
-            points = np.full((1, 3), given[0])
-            self._panels = Panels(data.gap(points[:, 0]), points, np.zeros((1, 3)))
-            self._masses, self.diagnostics = np.full((1, 3), 1 / 3), {"quadrature_error": 0.0}
-            return
-        self._panels = panels = self._refined(self._first_panels())
-        peak = panels.logs.max()
-        areas = np.exp(panels.logs - peak) * (panels.points[:, 2:] - panels.points[:, :1])
-        masses = areas * np.array([1, 4, 1]) / 6
-        total = masses.sum()
-        self._masses = masses / total
-        constant = 2 * log_constant(prior) + np.log(2) * (direction is not None)
-        self.log_evidence = float(peak + np.log(total / np.ptp(data.window)) + constant)
+    def __init__(self, data: RiskSet, shape: Step, prior: RatePrior, given: Given) -> None:
+        self._data, self._direction, self._prior = data, shape.direction, prior
+        self.count_probs, self.diagnostics = certain(1), {"quadrature_error": 0.0}
+        self._cells: simpson.SimpsonCells | None = None
+        if given is None and shape.at == "any":
+            total = self._integrate()
+        else:
+            taus = data.event_times[:-1] if given is None else np.array(given)
+            self._gaps = data.gap(taus)
+            self._offsets = taus - data.knots[self._gaps]
+            logs = self._log_density(self._gaps, self._offsets) - np.log(len(taus))
+            total = log_sum(logs)
+            self._masses = np.exp(logs - total)
+        self.log_evidence = total + prior.offset(data)
+
+    def _integrate(self) -> float:
+        data = self._data
+        gaps = np.arange(*data.gap(np.array(data.window)))
+        widths = data.knots[gaps + 1] - data.knots[gaps]
+        # The density is log-convex in a gap, so its ends bound it.
+        ends = np.maximum(self._log_density(gaps, 0 * widths), self._log_density(gaps, widths))
+        peak = ends.max()
+        kept = ends > peak - NEGLIGIBLE
+
+        def density(gap: Indices, offset: Floats) -> Floats:
+            return np.exp(self._log_density(gap, offset) - peak)
+
+        cells = simpson.refine(density, gaps[kept], 0 * widths[kept], widths[kept], ROUGHNESS)
+        total, self._cells, self._gaps = cells.masses.sum(), cells, np.repeat(cells.piece, 3)
+        self._offsets = np.column_stack(
+            [cells.start, (cells.start + cells.stop) / 2, cells.stop]
+        ).ravel()
+        heights = np.column_stack([cells.first, 4 * cells.middle, cells.last])
+        self._masses = (heights * (cells.stop - cells.start)[:, None]).ravel() / (6 * total)
         # The marginal joins the points by straight lines, which is coarser than Simpson's rule.
-        error = np.abs(areas @ np.array([1, -2, 1])).sum() / (12 * total)
-        self.diagnostics = {"quadrature_error": float(error), "nodes": {"tau": masses.size}}
+        error = float(cells.errors.sum() / (6 * total))
+        self.diagnostics = {"quadrature_error": error, "nodes": {"tau": self._masses.size}}
+        return float(peak + np.log(total / data.span))
 
-    def _sides(self, t: Floats, gap: Indices) -> tuple[Floats, Floats]:
+    def _statistics(self, gap: Indices, offset: Floats) -> tuple[Floats, Floats]:
+        """The events and the time at risk (2, n) on each side."""
+        data, before = self._data, self._data.events_by[gap]
+        times = np.minimum(data.knots[gap] + offset, data.knots[gap + 1])
+        return np.stack([before, data.events - before]), np.stack(data.exposures(times, gap))
+
+    def _sides(self, gap: Indices, offset: Floats) -> tuple[Floats, Floats]:
         """The shapes and inverse scales (2, n) of the two rates' gamma laws."""
-        before, (concentration, rate, power) = self._data.events_by[gap], self._prior
-        shapes = concentration + power * np.stack([before, self._data.events - before])
-        return shapes, rate + power * np.stack(self._data.exposures(t, gap))
+        (events, exposures), prior = self._statistics(gap, offset), self._prior
+        return prior.concentration + prior.power * events, prior.rate + prior.power * exposures
 
-    def _log_density(self, t: Floats, gap: Indices) -> Floats:
-        data, result = self._data, np.empty(len(t))
-        for start in range(0, len(t), TILE):
-            rows = slice(start, start + TILE)
-            size, before = len(gap[rows]), data.events_by[gap[rows]]
-            tile = np.ones((4, TILE))
-            tile[:2, :size] = before, data.events - before
-            tile[2:, :size] = data.exposures(t[rows], gap[rows])
-            result[rows] = run(kernels.one_step, tile[:2], tile[2], tile[3], self._prior)[:size]
-        if self._direction is not None:
-            ordered = self._ordered(*self._sides(t, gap))
-            result += log_beta_cdf(*ordered.shapes, *ordered.rates)
+    def _log_density(self, gap: Indices, offset: Floats) -> Floats:
+        result = np.empty(len(gap))
+        for part in simpson.blocks(len(gap), TILE):
+            events, exposures = (
+                tuple(pad(side, TILE) for side in both)
+                for both in self._statistics(gap[part], offset[part])
+            )
+            result[part] = self._data.run(
+                kernels.one_step, events, exposures, self._prior, direction=self._direction
+            )[: part.stop - part.start]
         return result
 
     def _ordered(self, shapes: Floats, rates: Floats) -> Ordered:
         flip = -1 if self._direction == "down" else 1
         return Ordered(shapes[::flip], rates[::flip])
 
-    def _with_middles(self, gap: Indices, ends: Floats, logs: Floats) -> Panels:
-        middle = (ends[0] + ends[1]) / 2
-        points = np.column_stack([ends[0], middle, ends[1]])
-        return Panels(
-            gap, points, np.column_stack([logs[0], self._log_density(middle, gap), logs[1]])
-        )
-
-    def _first_panels(self) -> Panels:
-        """The gaps that matter. The density is log-convex in a gap, so its ends bound it."""
-        first, last = self._data.gap(np.array(self._data.window))
-        gap = np.arange(first, last)
-        ends = np.stack([self._data.knots[first:last], self._data.knots[first + 1 : last + 1]])
-        logs = np.stack([self._log_density(end, gap) for end in ends])
-        kept = np.maximum(logs[0], logs[1]) > logs.max() - NEGLIGIBLE
-        return self._with_middles(gap[kept], ends[:, kept], logs[:, kept])
-
-    def _refined(self, panels: Panels) -> Panels:
-        done, total, peak = [], 0.0, panels.logs.max()
-        for round_ in range(MOST_ROUNDS):
-            gap, points, logs = panels
-            areas = np.exp(logs - peak) * (points[:, 2:] - points[:, :1])
-            masses = areas @ np.array([1, 4, 1]) / 6
-            rough = np.abs(areas @ np.array([1, -2, 1])) / 12 > ROUGHNESS * (total + masses.sum())
-            rough &= (np.diff(points) > 0).all(1) & (round_ < MOST_ROUNDS - 1)
-            total += masses[~rough].sum()
-            done.append(Panels(gap[~rough], points[~rough], logs[~rough]))
-            if not rough.any():
-                break
-            ends, values = (np.vstack([a[rough, :2], a[rough, 1:]]).T for a in (points, logs))
-            panels = self._with_middles(np.tile(gap[rough], 2), ends, values)
-        gap, points, logs = (np.concatenate(parts) for parts in zip(*done, strict=True))
-        order = np.argsort(points[:, 0] + points[:, 2], kind="stable")
-        return Panels(gap[order], points[order], logs[order])
-
-    def _at(self, index: Indices) -> tuple[Floats, Floats]:
-        return self._sides(self._panels.points.ravel()[index], self._panels.gap[index // 3])
-
     def marginal(self, name: str) -> Marginal:
-        if name == "tau":
-            _, points, logs = self._panels
-            return piecewise(
-                name, points, np.exp(logs - logs.max()), points[1:, 0] > points[:-1, 2]
-            )
-        index, weights = atoms(self._masses.ravel())
-        shapes, rates = self._at(index)
+        knots = self._data.knots
+        if name == "tau" and self._cells is None:
+            return Discrete(name, knots[self._gaps], self._masses)
+        if name == "tau" and self._cells is not None:
+            return Tabulated(name, *self._cells.table(knots[:-1], knots[1:]))
+        index, weights = atoms(self._masses)
+        shapes, rates = self._sides(self._gaps[index], self._offsets[index])
         if name == "ratio":
             return ratio_mixture(name, weights, shapes, rates, self._direction)
         side = int(name == "rate2")
@@ -145,10 +124,12 @@ class OneStep(HazardSolution):
         return 1 if self._direction == "down" else -1
 
     def draws(self, count: int, random: np.random.Generator) -> Draws:
-        panel = pick(self._masses.sum(1), spread(count, random))
-        low, _, high = self._panels.points[panel].T
-        tau = low + (high - low) * random.random(count)
-        shapes, rates = self._sides(tau, self._panels.gap[panel])
+        if (cells := self._cells) is None:
+            index = pick(self._masses, spread(count, random))
+            gap, offset = self._gaps[index], self._offsets[index]
+        else:
+            gap, offset = cells.quantiles(spread(count, random))
+        tau, (shapes, rates) = self._data.knots[gap] + offset, self._sides(gap, offset)
         if self._direction is None:
             first, second = random.gamma(shapes) / rates
         else:

@@ -6,26 +6,23 @@ import numpy as np
 from scipy import special
 
 from jaxcp._hazard.grid.densities import atoms
-from jaxcp._numerics.host import Floats, Indices
+from jaxcp._hazard.grid.step_kernels import log_ordered
+from jaxcp._numerics.host import Floats, Indices, pad
+from jaxcp._numerics.launch import run
+from jaxcp._numerics.quadrature.simpson import blocks
 
+TILE = 2048
 SMALLEST = 1e-250
 LATTICE = 1 << 15  # points in all
 
 
 def log_beta_cdf(a: Floats, b: Floats, low_rate: Floats, high_rate: Floats) -> Floats:
     """log P(Gamma(a, low_rate) < Gamma(b, high_rate)), even where the probability underflows."""
-    x = low_rate / (low_rate + high_rate)
-    probability = special.betainc(a, b, x)
-    result = np.log(np.maximum(probability, SMALLEST))
-    far = probability < SMALLEST
-    a, b, x = a[far], b[far], x[far]
-    fraction = np.ones_like(x)
-    for m in range(12, -1, -1):  # the continued fraction, which converges at once so far out
-        even = (m + 1) * (b - m - 1) * x / ((a + 2 * m + 1) * (a + 2 * m + 2))
-        odd = -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
-        fraction = 1 + odd / (1 + even / fraction)
-    result[far] = a * np.log(x) + b * np.log1p(-x) - special.betaln(a, b) - np.log(a * fraction)
-    return result
+    parts = [
+        run(log_ordered, *(pad(column[part], TILE) for column in (a, b, low_rate, high_rate)))
+        for part in blocks(len(a), TILE)
+    ]
+    return np.concatenate(parts)[: len(a)]
 
 
 class Ordered(NamedTuple):

@@ -7,16 +7,18 @@ from typing import Any, Self
 import numpy as np
 from numpy.polynomial import legendre
 
+from jaxcp._hazard.risk_set import RiskSet
 from jaxcp._marginals.marginal import Tabulated
 from jaxcp._numerics.host import Floats, Indices
 
 ORDER = 4
 NEGLIGIBLE = 1e-11  # of the mass
+MOST_UNITS = 64  # of rounded time in the window, for each to start with a panel of its own
 TABLE_POINTS = 2048  # in a marginal, unless that leaves a panel with few
 
 
 @functools.cache
-def _rule(order: int) -> tuple[Floats, Floats]:
+def gauss_rule(order: int) -> tuple[Floats, Floats]:
     """Nodes and weights on (0, 1)."""
     nodes, weights = legendre.leggauss(order)
     return (nodes + 1) / 2, weights / 2
@@ -25,7 +27,7 @@ def _rule(order: int) -> tuple[Floats, Floats]:
 @functools.cache
 def _to_legendre(order: int) -> Floats:
     """Turns the masses at a panel's nodes into coefficients of Legendre polynomials."""
-    return legendre.legvander(2 * _rule(order)[0] - 1, order - 1) * (2 * np.arange(order) + 1)
+    return legendre.legvander(2 * gauss_rule(order)[0] - 1, order - 1) * (2 * np.arange(order) + 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,11 +46,13 @@ class PanelAxis:
 
     @functools.cached_property
     def nodes(self) -> Floats:
-        return (self.low[:, None] + np.outer(self.high - self.low, _rule(self.order)[0])).ravel()
+        return (
+            self.low[:, None] + np.outer(self.high - self.low, gauss_rule(self.order)[0])
+        ).ravel()
 
     @functools.cached_property
     def weights(self) -> Floats:
-        return np.outer(self.high - self.low, _rule(self.order)[1]).ravel()
+        return np.outer(self.high - self.low, gauss_rule(self.order)[1]).ravel()
 
     def totals(self, masses: Floats) -> Floats:
         """The mass of each panel."""
@@ -96,19 +100,19 @@ class PanelAxis:
     def scatter(self, index: Indices, random: np.random.Generator) -> Floats:
         """Points spread evenly over the share of its panel that each node stands for."""
         panel, node = np.divmod(index, self.order)
-        shares = _rule(self.order)[1]
+        shares = gauss_rule(self.order)[1]
         within = np.cumsum(shares)[node] - shares[node] * random.random(len(index))
         return self.low[panel] + within * (self.high - self.low)[panel]
 
     def marginal(self, name: str, masses: Floats, logarithmic: bool = False) -> Tabulated:
         """The density through the nodes' values, with each panel's own mass."""
         totals = self.totals(masses)
-        kept = totals > NEGLIGIBLE
+        kept = totals > NEGLIGIBLE * totals.sum()
         logs = np.log(np.maximum(masses / self.weights, 1e-300)).reshape(-1, self.order)[kept]
         logs = np.maximum(logs - logs.max(1, keepdims=True), -30)
         shares = np.linspace(0, 1, max(TABLE_POINTS // len(logs), 17))
         basis = legendre.legvander(2 * shares - 1, self.order - 1)
-        curve = (logs * _rule(self.order)[1]) @ _to_legendre(self.order) @ basis.T
+        curve = (logs * gauss_rule(self.order)[1]) @ _to_legendre(self.order) @ basis.T
         heights = np.exp(np.minimum(curve, 2))
         low, high = self.low[kept], self.high[kept]
         points = np.outer(low, 1 - shares) + np.outer(high, shares)
@@ -134,12 +138,27 @@ def nearest(values: Floats, points: Floats) -> Floats:
     return np.where(points - values[left] < values[right] - points, values[left], values[right])
 
 
-def time_axis(event_times: Floats, panels: int) -> PanelAxis:
+def time_axis(data: RiskSet, panels: int) -> PanelAxis:
     """Panels over the window of a change time, none with much of its length or of its events."""
-    kinks = event_times[:-1]
-    by_events = kinks[np.linspace(0, len(kinks) - 1, panels + 1).round().astype(int)]
-    by_length = nearest(kinks, np.linspace(kinks[0], kinks[-1], panels // 2 + 1))
-    return PanelAxis.between(np.concatenate([by_events, by_length]), kinks)
+    kinks = events = data.event_times[:-1]
+    if (held := data.intervals) is not None:
+        units = round(data.span / held.resolution)
+        if units > 16 * MOST_UNITS:
+            kinks = np.union1d(events, held.low[1:-1])
+        else:
+            kinks = np.linspace(*data.window, units + 1)
+            if units <= MOST_UNITS:
+                return PanelAxis.between(kinks, kinks)
+    by_events = events[np.linspace(0, len(events) - 1, panels + 1).round().astype(int)]
+    by_length = np.linspace(*data.window, panels // 2 + 1)
+    return PanelAxis.between(nearest(kinks, np.concatenate([by_events, by_length])), kinks)
+
+
+def rate_axis(low: float, high: float, width: float, reach: float) -> PanelAxis:
+    """Panels of one `width` within `reach` of 0, and ever wider ones from there to the ends."""
+    far = reach + width * 2 ** (1.5 * np.arange(1, 24) - 1)
+    edges = np.concatenate([-far, np.arange(-reach, reach + width / 2, width), far])
+    return PanelAxis.between(np.clip(edges, low, high))
 
 
 def exponent_axis(low: float, high: float) -> PanelAxis:

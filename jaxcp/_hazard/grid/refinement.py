@@ -13,7 +13,7 @@ TOLERANCE = 1e-3
 COARSE, FINE = 1e-2, 3e-4  # the roughness that a panel may keep
 EASY = 300.0  # events: a posterior as wide as theirs cannot slip between the first nodes
 COOLING = 4.0
-MOST_PANELS = {"tau": 512, "rate": 256, "beta": 128}
+MOST_PANELS = {"tau": 512, "rate": 128, "beta": 128}
 MOST_KINKS = 256
 MOST_ROUNDS = 40
 
@@ -40,12 +40,13 @@ class Refined(NamedTuple):
     error: float
 
 
-def _improved(axes: Axes, integral: Integral, roughness: float) -> tuple[Axes, bool]:
-    """The axes with rough panels split, and whether there were any."""
+def _improved(axes: Axes, integral: Integral, roughness: float, heavy: float) -> tuple[Axes, bool]:
+    """The axes with rough panels and `heavy` ones split, and whether there were any."""
     better, changed = dict(axes), False
     for name, axis in axes.items():
         rough = np.max([axis.roughness(view) for view in integral.views[name]], axis=0)
-        rough = np.where(axis.splittable(), rough, 0)
+        mass = axis.totals(integral.views[name][0].sum(1))
+        rough = np.where(axis.splittable(), rough + roughness * (mass > heavy), 0)
         room = max(MOST_PANELS[name.rstrip("12")] - len(axis.low), 0)
         worst = np.argsort(-rough)[: min(room, np.sum(rough > roughness))]
         if len(worst):
@@ -60,11 +61,11 @@ def _occupied(axis: PanelAxis, views: list[Floats]) -> PanelAxis:
 
 
 def _settled(
-    integrand: Integrand, axes: Axes, heat: float, roughness: float
+    integrand: Integrand, axes: Axes, heat: float, roughness: float, heavy: float = 2.0
 ) -> tuple[Axes, Integral]:
     for _ in range(MOST_ROUNDS):
         integral = integrand(axes, heat, True)
-        better, changed = _improved(axes, integral, roughness)
+        better, changed = _improved(axes, integral, roughness, heavy)
         if not changed:
             return axes, integral
         axes = better
@@ -83,25 +84,26 @@ def _error(integrand: Integrand, axes: Axes, integral: Integral) -> float:
     return float(max(changes))
 
 
-def first_heat(events: float) -> float:
+def first_heat(events: float, easy: float = EASY) -> float:
     """The power of the integrand at which refinement starts."""
-    return min(1.0, EASY / max(events, 1.0))
+    return min(1.0, easy / max(events, 1.0))
 
 
-def refine(integrand: Integrand, axes: Axes, events: float, roughness: float) -> Refined:
-    """Follow the posterior as the integrand's power rises to 1.
+def refine(integrand: Integrand, axes: Axes, heat: float, roughness: float) -> Refined:
+    """Follow the posterior as the integrand's power rises from `heat` to 1.
 
     With many events the posterior is far narrower than the first grid, whose best node says
     little about where the peak is. A low power widens every peak, and what is negligible at one
     power stays so at the higher ones.
     """
-    heat = first_heat(events)
     while heat < 1:
         axes, integral = _settled(integrand, axes, heat, COARSE)
         axes = {name: _occupied(axis, integral.views[name]) for name, axis in axes.items()}
         heat = min(1.0, heat * COOLING)
-    for tightening in (1, 10, 100):
-        axes, integral = _settled(integrand, axes, 1.0, roughness / tightening)
+    # An order between two times or two rates is an edge that no roughness shows. Panels that each
+    # hold little of the mass resolve it.
+    for tightening, heavy in ((1, 2.0), (10, 2.0), (100, 1 / 16), (100, 1 / 64)):
+        axes, integral = _settled(integrand, axes, 1.0, roughness / tightening, heavy)
         if "tau" in axes:
             kept = {name: _occupied(axis, integral.views[name]) for name, axis in axes.items()}
             if 0 < len(kinks := kept["tau"].inner_kinks()) <= MOST_KINKS:
@@ -111,7 +113,7 @@ def refine(integrand: Integrand, axes: Axes, events: float, roughness: float) ->
                 axes = kept | {"tau": dataclasses.replace(kept["tau"].cut(kinks), order=order)}
                 integral = integrand(axes, 1.0, True)
         error = _error(integrand, axes, integral)
-        if error < TOLERANCE:
+        if error < (TOLERANCE if heavy > 1 else 5 * TOLERANCE):
             break
     return Refined(axes, integral, error)
 

@@ -5,17 +5,17 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxcp._hazard.grid.densities import gamma_mixture
-from jaxcp._hazard.grid.kernels import RatePrior
 from jaxcp._hazard.grid.one_bend import Flat
 from jaxcp._hazard.grid.one_step import OneStep, ratio_mixture
-from jaxcp._hazard.risk_set import Lifetimes
+from jaxcp._hazard.rate_prior import RatePrior
+from jaxcp._hazard.risk_set import RiskSet
 from jaxcp._hazard.shapes import numbered
 from jaxcp._hazard.solution import Draws, HazardSolution, certain, spread
 from jaxcp._marginals.marginal import Marginal
 from jaxcp._numerics.host import Floats, log_sum, pick
 
 
-def _gammas(data: Lifetimes, prior: RatePrior, taus: Floats) -> tuple[Floats, Floats]:
+def _gammas(data: RiskSet, prior: RatePrior, taus: Floats) -> tuple[Floats, Floats]:
     """The shapes and inverse scales of the rates, for (changes, draws) change times."""
     gap = data.gap(taus)
     events = np.diff(data.events_by[gap], axis=0, prepend=0, append=data.events)
@@ -24,7 +24,7 @@ def _gammas(data: Lifetimes, prior: RatePrior, taus: Floats) -> tuple[Floats, Fl
 
 
 def rates_given(
-    data: Lifetimes, prior: RatePrior, taus: Floats, random: np.random.Generator
+    data: RiskSet, prior: RatePrior, taus: Floats, random: np.random.Generator
 ) -> Draws:
     """These draws of the change times, each with a draw of the rates."""
     shapes, inverse_scales = _gammas(data, prior, taus)
@@ -56,7 +56,7 @@ def mixed(
 class KnownSteps(HazardSolution):
     """The rates, given several change times."""
 
-    def __init__(self, data: Lifetimes, prior: RatePrior, given: tuple[float, ...]) -> None:
+    def __init__(self, data: RiskSet, prior: RatePrior, given: tuple[float, ...]) -> None:
         self._data, self._prior, self._taus = data, prior, np.array(given)[:, None]
         self.diagnostics, self.count_probs = {"quadrature_error": 0.0}, certain(len(given))
 
