@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import warnings
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,8 @@ def _from_arrow(column: Any) -> Cells:
 
 
 def _numpy(file: io.BytesIO, _: Hints) -> Frame:
-    array = np.load(file, allow_pickle=False)
+    with warnings.catch_warnings(action="ignore"):  # about files from Python 2
+        array = np.load(file, allow_pickle=False)
     names = array.dtype.names
     if array.ndim not in (1, 2) or (names and any(array[name].ndim > 1 for name in names)):
         raise InputError(f"The array has shape {array.shape}. Save one of shape (n,) or (n, p).")

@@ -216,7 +216,7 @@ def find(grid: Grid, hints: Hints) -> Header:
         near = above[max(above.index(names_all[-1]) - 3, 0) :]
         block = [i for i in near if i in names_all or len(rows[i]) >= width - 1 > 0]
         levels = [rows[i] for i in block]
-        reach = max(map(len, rows[first : first + 20]), default=len(kinds))
+        reach = max(map(len, rows[first : first + 20] or levels))
         names, aliases, used = _names(levels, _main(levels, kinds, reach, hints), kinds)
         return Header(names, aliases, [block[i] for i in used], first, kinds)
     for i in reversed(range(max(first - 2, 0), first)):

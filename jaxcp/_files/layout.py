@@ -183,7 +183,7 @@ class Layout:
                 continue
             spread = cells.sample(column[1:-1], self.hints)
             mark = self.hints.decimal or units.decimal_mark(spread) or "."
-            own, *some = _values([column[at], *spread], mark)
+            own, *some = _values([column[at], *spread], mark).tolist()
             if not named and not (0 <= min(some, default=-1) <= 2.5 * max(some, default=0) < own):
                 return False
             others = np.delete(_values(column, mark), at)

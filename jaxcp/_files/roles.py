@@ -264,6 +264,7 @@ def _series_column(
     return by, f"{cause}: taken as --by {_joined(table, by)}. To pool the rows, give --by none."
 
 
+@np.errstate(all="ignore")  # a column may hold infinities, which are refused if it is used
 def choose(
     table: Table,
     values: Sequence[int] = (),
