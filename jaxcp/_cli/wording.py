@@ -23,9 +23,14 @@ _PHRASES = {
     r"(?<![=\w])(min_size|min_run)\b(?!=)": lambda found: f"--{found[1].replace('_', '-')}",
     r"\bwithin=": "intersection=",
     r"(^|(?<=\. ))y (?=has|is|lies|varies)": "The signal ",
-    r"\b(of|but|fit|like|and) y\b(?!\[)|(?<=: )y\b(?= is)": lambda found: (
+    r"\b(of|but|fit|like|and) y\b(?!\[)|(?<=: )y\b(?= is| has)": lambda found: (
         f"{found[1] or ''} the signal".lstrip()
     ),
+    r"^(threshold) is\b": r"--\1 is",
+    r"^Rate's probability is": "--changes is",
+    r"\bA Rate\b": "A probability as --changes",
+    r" or a Gamma\b|, or one for each row|, or give the model a prior with numbers": "",
+    r'prior="auto" is scaled': "the prior is scaled",
     r"Check that observed": "Check that --observed",
     r"jaxcp\.hazard\.compare": "--compare",
     r"(?:changes=)?jaxcp\.Rate\(([\d.e-]+)\)": r"changes=\1",
@@ -61,10 +66,11 @@ def in_flags(message: str, arguments: argparse.Namespace) -> str:
     if "shape" in vars(arguments):
         text = re.sub(rf"({'|'.join(_SHAPES)})\(\)", _shape_flag, text)
     else:
-        pattern = rf"(?:model=)?(?:jaxcp\.)?\b({'|'.join(_CLASSES)})\(\)"
+        pattern = rf"(?:model=)?(?:jaxcp\.)?\b({'|'.join(_CLASSES)})(?:\(\)|(?<=use Normal))"
         text = re.sub(pattern, lambda found: f"--model {_CLASSES[found[1]]}", text)
-    text = re.sub(rf"\b(\w+)=(?:{_VALUE}|(?![\w\[({{]))", flag, text)
-    text = " ".join(map(_without_python, re.split(r"(?<=\.) (?=[A-Z])", text)))
+    text = re.sub(rf"(?<![^\s(])(\w+)=(?:{_VALUE}|(?![\w\[({{]))", flag, text)
+    cause, *remedies = re.split(r"(?<=\.) (?=[A-Z])", text)
+    text = " ".join([cause, *map(_without_python, remedies)])
     return re.sub(r"\x00(\d+)\x00", lambda found: quoted[int(found[1])], text)
 
 
@@ -76,7 +82,7 @@ def _without_python(sentence: str) -> str:
     sentence = re.sub(r"\b\w+= or (?=--)| or \w+=(?=[ ,.])", "", sentence)
     if not _PYTHON.search(sentence):
         return sentence
-    first, *others = re.split(r", or (?![^(]*\))", sentence.removesuffix("."))
+    first, *others = re.split(r", (?:or |(?=use |give ))(?![^(]*\))", sentence.removesuffix("."))
     kept = [clause for clause in (first, *others) if not _PYTHON.search(clause)]
     if not kept:
         return f"In Python: {sentence[0].lower()}{sentence[1:]}"

@@ -83,6 +83,13 @@ class Layout:
                 return "a note"
         return None
 
+    def may_be_total(self, row: Row) -> bool:
+        """Whether a row has no date, or is called a total: all that a stream can tell of one."""
+        texts = list(map(cells.as_text, row + ("",) * self.width))
+        if self.kinds[self.anchor] == "date":
+            return not re.search(r"\d", texts[self.anchor])
+        return self.width > 1 and any(map(_ONLY_TOTAL.fullmatch, texts))
+
     def sift(self, grid: Grid) -> tuple[list[Row], list[int]]:
         """The rows that are data, and their lines."""
         rows, lines = [], []

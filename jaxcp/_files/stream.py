@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcp._errors import InputError
-from jaxcp._files import cells, clocks, delimited, header, nested, roles, source, units
+from jaxcp._files import cells, clocks, delimited, header, nested, roles, source, turning, units
 from jaxcp._files.cells import Frame, Row, as_text
 from jaxcp._files.hints import Hints, listed
 from jaxcp._files.layout import Layout
@@ -129,6 +129,7 @@ class Reader:
         self._values, self._times = [0], list[int]()
         self._epoch: str | None = None
         self._alone = False  # whether there is one value a line, and nothing else
+        self._has_totals = False  # whether rows that look like totals are rare enough to be so
         self._numbers: list[_Numbers] = []
 
     @property
@@ -217,6 +218,8 @@ class Reader:
                 for row in layout.top.rows
                 if not layout.aside(row) and not header.misfits(row, layout.kinds, hints)[1]
             ]
+            self._has_totals = not any(map(layout.may_be_total, rows[1:-3]))
+            rows = [row for row in rows if not (self._has_totals and layout.may_be_total(row))]
             names = layout.names + [""] * (layout.width - len(layout.names))
             frame = Frame(names, [], [], grid.delimiter, layout.aliases)
         if not rows:
@@ -247,6 +250,11 @@ class Reader:
             named = [
                 j for j, column in enumerate(table.cells) if as_text(column[-1]) in self._categories
             ][:1]
+        if not named and turning.is_wide(table.kinds.count("number"), len(table.lines)):
+            raise InputError(
+                f"The rows have {len(table.names):,} cells. Name the one to watch with --column, "
+                "or if each row is a series, use jaxcp detect."
+            )
         found = roles.choose(table, named, time, live=True)
         if len(found.values) > 1 and not named:
             raise InputError(
@@ -282,6 +290,8 @@ class Reader:
             row = self._row(line, number)
             if layout and row is not None and (reason := layout.aside(row)):
                 layout.leave_out(reason, number)
+            elif layout and row and self._has_totals and layout.may_be_total(row):
+                layout.leave_out("a total, or a row without its time", number)
             elif row != ():
                 rows.append((number, line.strip(), row))
         if layout:
