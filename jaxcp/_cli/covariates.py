@@ -22,6 +22,7 @@ _FLAGS = (
         "trials",
         "exposure",
         "observed",
+        "weights",
         "changes",
         "min_size",
         "method",

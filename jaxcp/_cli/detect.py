@@ -27,7 +27,7 @@ jaxcp detect sensors.parquet --each --json
 jaxcp detect signups.csv --column signups --trials visitors --changes 0..2
 jaxcp detect doses.csv --model regression --column response --x dose age
 """
-_BESIDE = ("x", "z", "trials", "exposure", "observed")
+_BESIDE = ("x", "z", "trials", "exposure", "observed", "weights")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,6 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the time or size over which each count was made, as in --exposure hours")
     add("--observed", nargs=1, metavar="C",
         help="for waiting times: 1 where the wait ended, and 0 where it was cut short")
+    add("--weights", nargs=1, metavar="C",
+        help="how precise each row is: the size of the sample behind a mean, or 1 / error squared")
     add = parser.add_argument_group("model").add_argument
     add("--model", type=str.lower, default="auto", metavar="M",
         choices=("auto", *models.MODELS, *covariates.MODELS),
@@ -94,12 +96,8 @@ class _Series(NamedTuple):
 
 
 def _roles(table: Table, arguments: argparse.Namespace, taken: list[int]) -> roles.Roles:
-    def named(name: str | None) -> list[int] | None:
-        if name == "none" and "none" not in table.names:
-            return []
-        return None if name is None else table.find_several(name)
-
-    time, by = named(arguments.time), named(arguments.by)
+    named = (arguments.time, arguments.by)
+    time, by = (None if name is None else table.find_several(name) for name in named)
     if arguments.model in covariates.MODELS:
         time = []
     if arguments.x and by is None:  # a regression may well pool several rows for each time

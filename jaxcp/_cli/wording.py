@@ -15,7 +15,7 @@ _PYTHON = re.compile(r"\w=|jaxcp\.[a-zA-Z]|\w\(\)|diagnostics\[")
 _PHRASES = {
     r"Choose a column, or use detect_batch for many series": "Give --column or --each",
     r"needs (\w+)\. Give \1=, with an entry for each row": r"needs --\1. Give it a column",
-    r"does not use (x|trials|exposure|observed)\b": r"does not use --\1",
+    r"does not use (x|trials|exposure|observed|weights)\b": r"does not use --\1",
     r"Convert y to numbers": "Name a column of numbers with --column",
     r"has NaN in y\b[^.]*": "has a missing value in a column that is used",
     r"(or )?use NaN for what is missing": r"\1give --missing with that text",

@@ -1,6 +1,7 @@
 """From delimited text to rows of cells."""
 
 import collections
+import contextlib
 import csv
 import itertools
 import re
@@ -14,6 +15,7 @@ from jaxcp._files.units import is_quantity
 
 NONE = "\x1f"  # the delimiter of a file with one column
 COMMENT = re.compile(r"```|#(?!\s?\d+($|[,;\t|])|\s*[,;\t|]| of )(\W|$)")  # unlike #general or #101
+MOST_LINES = 20  # of one row, whose quoted cells may hold line ends
 _SAMPLE = 400  # lines
 
 
@@ -79,7 +81,7 @@ def _is_one_column(lines: list[str], rows: list[list[str]], delimiter: str, hint
 def _is_mark(rows: list[list[str]], hints: Hints) -> bool:
     """Whether the comma in lines such as `1,201`, under no header, lies within one number."""
     firsts = [parse_number(row[0], ".") or 0 for row in rows]
-    if len(rows) > 2 and all(a < b for a, b in itertools.pairwise(firsts)):
+    if hints.decimal != "," and len(rows) > 2 and all(a < b for a, b in itertools.pairwise(firsts)):
         return False  # the first column counts the rows, or is their time
     if hints.decimal is not None:
         return all(parse_number(",".join(row), hints.decimal) is not None for row in rows)
@@ -122,7 +124,7 @@ def rows_of(lines: list[str], delimiter: str, first: int = 1) -> Grid:
     reader = csv.reader(map(_prepared, lines), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            if reader.line_num - ends[-1] > 20:
+            if reader.line_num - ends[-1] > MOST_LINES:
                 raise csv.Error("a quotation mark is not closed")
             source.limit(len(row), source.MAX_COLUMNS, "columns")
             cells = tuple(map(str.strip, row))
@@ -135,6 +137,16 @@ def rows_of(lines: list[str], delimiter: str, first: int = 1) -> Grid:
     except csv.Error as error:
         raise InputError(f"Line {first + ends[-1]} cannot be read: {error}. Correct it.") from None
     return Grid(rows, [first + end for end in ends[:-1]], stated)
+
+
+def is_open(text: str, delimiter: str) -> bool:
+    """Whether the text of a row ends within a quoted cell."""
+    if text.count('"') % 2 == 0 or COMMENT.match(text):
+        return False
+    with contextlib.suppress(csv.Error):
+        row = next(csv.reader([text + "\n"], delimiter=delimiter[0], skipinitialspace=True))
+        return row[-1].endswith("\n")
+    return False
 
 
 def _prepared(line: str) -> str:

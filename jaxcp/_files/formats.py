@@ -34,9 +34,7 @@ def read(path: str, hints: Hints) -> Frame:
                         f"{path} cannot be read as {kind} ({error}). Save it again."
                     ) from None
         text = source.survey(file, hints)
-        if nested.START.match(next(text.pieces(4096))) and not path.lower().endswith(
-            (".csv", ".tsv")
-        ):
+        if nested.starts(next(text.pieces())) and not path.lower().endswith((".csv", ".tsv")):
             return nested.read("".join(text.pieces()), hints)
         if text.size > LARGE:
             from jaxcp._files import bulk

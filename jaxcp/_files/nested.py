@@ -11,13 +11,19 @@ from jaxcp._files import dates, layout, source
 from jaxcp._files.cells import Frame, Grid, as_cell, as_text
 from jaxcp._files.hints import Hints, listed
 
-START = re.compile(r'\s*(\{|\[\s*([\[\]{"]|null|true|false|NaN|[-+.\deE]+\s*[,\]]))')
+COMMENT = re.compile(r"(?m)^[ \t]*(```|#|//).*")  # JSON has none, but people add them
+_START = re.compile(r'\s*(\{|\[\s*([\[\]{"]|null|true|false|NaN|[-+.\deE]+\s*[,\]]))')
 _VECTOR = 16  # the longest list within a record whose entries become columns
 _NAMES = ("columns", "fields", "headers", "header", "column_names")  # of the rows beside them
 
 _SERIES = "\0series"  # the mark tells it from a field of that name
 
 Columns = dict[str, list[Any]]
+
+
+def starts(text: str) -> bool:
+    """Whether text begins as JSON does."""
+    return bool(_START.match(COMMENT.sub("", text)))
 
 
 def parse(text: str) -> Any:
@@ -47,6 +53,10 @@ def _first(line: str, text: str) -> Any:
 
 def read(text: str, hints: Hints) -> Frame:
     """The table in a JSON document."""
+    if any(mark in text for mark in ("```", "#", "//")):
+        text, count = COMMENT.subn("", text)
+        if count:
+            hints.tell(f"Left out {count:,} line(s) of comments.")
     try:
         value = parse(text)
         if isinstance(value, list) and not any(isinstance(item, dict) for item in value):

@@ -14,7 +14,7 @@ from jaxcp._files import cells, clocks, delimited, header, nested, roles, source
 from jaxcp._files.cells import Frame, Row, as_text
 from jaxcp._files.hints import Hints, listed
 from jaxcp._files.layout import Layout
-from jaxcp._files.numbers import MISSING, is_number
+from jaxcp._files.numbers import is_number
 from jaxcp._files.table import Table
 from jaxcp._inputs.timeline import plain
 
@@ -156,37 +156,61 @@ class Reader:
                 yield from self.entries(itertools.chain([top + rest], batches), patience)
             return
         line = self._settle(top[:_TOP]) if start is None else self._settle_alone(top, start)
+        held: list[str] = []
         for lines in itertools.chain([top[line - 1 :]], batches):
-            yield self._entries(lines, line)
-            line += len(lines)
+            whole, held = self._whole_rows(held + lines)
+            yield self._entries(whole, line)
+            line += sum(text.count("\n") + 1 for text in whole)
+        yield self._entries(held, line)
+
+    def _whole_rows(self, lines: list[str]) -> tuple[list[str], list[str]]:
+        """The text of each complete row, and the lines of one whose quoted cell is still open."""
+        if self._layout is None or self._alone:
+            return lines, []
+        rows, held = [], []
+        for line in lines:
+            held.append(line)
+            if not delimited.is_open(text := "\n".join(held), str(self._layout.delimiter)):
+                rows.append(text)
+                held = []
+            elif len(held) > delimited.MOST_LINES:
+                rows, held = rows + held, []
+        return rows, held
 
     def _is_plain(self, text: str) -> bool:
         if self._categories is not None:
             return text in self._categories
-        return is_number(text) and not re.search(r"[,\s]", text)
-
-    def _is_no_title(self, text: str) -> bool:
-        """Whether a line above the first plain value is a value too, if a flawed or missing one."""
-        numeric = self._categories is None and (
-            units.is_quantity(text) or re.fullmatch(r"\d\S*", text)
+        return is_number(text) and not re.search(
+            r"\s" if self.hints.decimal == "," else r"[,\s]", text
         )
-        return bool(text and (numeric or cells.is_missing(text, self.hints)))
 
     def _start_of_lone_column(self, lines: list[str]) -> int | None:
+        """The position of the first value, if the lines hold one plain value each."""
         hints = self.hints
         if self._asked or self._time or hints.delimiter or hints.header:
             return None
         texts = [_lone(line) for line in lines[:_TOP]]
-        start = next(
-            (i for i, text in enumerate(texts[: _MOST_ABOVE + 1]) if self._is_plain(text)), None
-        )
-        if start is None:
+        found = [i for i, text in enumerate(texts[: _MOST_ABOVE + 1]) if self._is_plain(text)]
+        if not found or 2 * sum(map(self._is_cut, texts[found[0] :])) > len(texts) - found[0]:
             return None
-        while start and self._is_no_title(texts[start - 1]):
+        start = found[0]
+        while start and lines[start - 1].strip() and self._is_value(texts[start - 1], start > 1):
             start -= 1
-        body = [text for text in texts[start:] if text.lower() not in MISSING]
-        values = sum(self._is_plain(text) or units.is_quantity(text) for text in body)
-        return start if 2 * values >= len(body) else None
+        return start
+
+    def _is_cut(self, text: str) -> bool:
+        """Whether a line has several cells."""
+        return bool(re.search(r"[,;|\t]|\d \d", text)) and not (
+            self._is_plain(text) or units.is_quantity(text)
+        )
+
+    def _is_value(self, text: str, under_title: bool) -> bool:
+        """Whether a line just above the first plain value is a value too, if missing or flawed."""
+        if cells.is_missing(text, self.hints):
+            return not (under_title and text == "-")  # which stands for the unit
+        numeric = units.is_quantity(text) or re.fullmatch(r"\d\S*", text)
+        flawed = under_title and any(map(is_number, text.split())) and not text.startswith("#")
+        return self._categories is None and bool(numeric or flawed)
 
     def _settle_alone(self, lines: list[str], start: int) -> int:
         self._alone = True
@@ -203,8 +227,13 @@ class Reader:
     def _settle(self, lines: list[str]) -> int:
         """Find the layout and the columns, and return the number of the first line of data."""
         hints, first = self.hints._replace(turn="no"), 1
-        if next(line for line in lines if line.strip()).lstrip().startswith("{"):
+        if nested.starts("\n".join(lines)):
             records = [record for line in lines if (record := _record(line))]
+            if not records or len(records) < len(list(filter(str.strip, lines))) / 4:
+                raise InputError(
+                    "Standard input is JSON, but not one object on each line. Give JSON Lines, or "
+                    "use jaxcp detect."
+                )
             self._keys = list(dict.fromkeys(key for record in records for key in record))
             rows = [tuple(record.get(key, "") for key in self._keys) for record in records]
             frame = Frame(self._keys, [], [])
@@ -237,13 +266,7 @@ class Reader:
 
     def _choose(self, table: Table) -> None:
         named = [table.find(name) for name in self._asked]
-        time = (
-            None
-            if self._time is None
-            else []
-            if self._time == "none"
-            else table.find_several(self._time)
-        )
+        time = None if self._time is None else table.find_several(self._time)
         if not named and len(table.names) == 1:
             named = [0]
         elif not named and self._categories is not None:
@@ -276,17 +299,22 @@ class Reader:
     def _row(self, line: str, number: int) -> Row | None:
         if self._layout is None:
             if (record := _record(line)) is None:
+                if nested.COMMENT.match(line):
+                    self.hints.tell(f"Left out line {number}: a comment.")
+                    return ()
                 return None if line.strip() else ()
             return tuple(record.get(key, "") for key in self._keys)
         if self._alone:
             return (_lone(line),) if line.strip() else ()
         with contextlib.suppress(InputError):
-            return delimited.rows_of([line], str(self._layout.delimiter), number).rows[0]
+            if not delimited.is_open(line, delimiter := str(self._layout.delimiter)):
+                return delimited.rows_of([line], delimiter, number).rows[0]
         return None
 
     def _entries(self, lines: list[str], first: int) -> list[Entry]:
         rows, layout = [], self._layout
-        for number, line in enumerate(lines, first):
+        starts = itertools.accumulate((line.count("\n") + 1 for line in lines), initial=first)
+        for number, line in zip(starts, lines, strict=False):
             row = self._row(line, number)
             if layout and row is not None and (reason := layout.aside(row)):
                 layout.leave_out(reason, number)

@@ -89,7 +89,9 @@ class Table:
         return list(map(folded, [*self._aliases[j], name.rpartition(".")[2], bare]))
 
     def find_several(self, names: str) -> list[int]:
-        """The column with this name, or else those that it joins with + or a comma."""
+        """The column with this name, or else those that it joins with + or a comma, or none."""
+        if names == "none" and names not in self.names:
+            return []
         try:
             return [self.find(names)]
         except InputError:

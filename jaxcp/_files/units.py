@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxcp._files.numbers import CURRENCY, LONGEST, SPACES, parse_number
+from jaxcp._files.numbers import CURRENCY, LONGEST, MISSING, SPACES, parse_number
 
 _SECONDS = {
     name: seconds
@@ -163,4 +163,6 @@ def is_unit(text: str) -> bool:
     """Whether `text` names a unit. Words such as "day" more often name a column."""
     calendar = text.lower() in ("day", "week", "month", "year", "hour", "minute", "second")
     known = bool(_sizes(text)) and " " not in text and text not in ("y", "d", "b", "T", "P")
+    if text.lower() in MISSING:
+        return text == "-"
     return (known and not calendar) or bool(_UNIT_NAME.fullmatch(text))

@@ -1,16 +1,22 @@
 import csv
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
 from importlib import resources
 
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import jaxcp
+from jaxcp._cli import main
+from jaxcp._cli.groups import Groups
 from jaxcp._cli.main import execute
+from jaxcp._cli.wording import in_flags
 
 DATA = resources.files("jaxcp.datasets")
 COAL = str(DATA / "coal_counts.csv")
@@ -116,3 +122,89 @@ def test_the_input_is_never_overwritten(detect, tmp_path):
 def test_bad_input_exits_with_2(arguments, message, detect):
     status, out, err = detect(*arguments)
     assert (status, out) == (2, "") and message in err
+
+
+def counts(path, rates):
+    """A column for each name, of 30 counts whose rate goes from 5 to its own after 20."""
+    rows = np.arange(30)
+    columns = {name: np.where(rows < 20, 5, rate) + rows % 3 for name, rate in rates.items()}
+    pd.DataFrame({"year": 2000 + rows, **columns}).to_csv(path, index=False)
+    return path
+
+
+def test_each_opens_with_the_clearest_change(detect, tmp_path):
+    path = counts(tmp_path / "wide.csv", {"flat": 5, "faint": 10, "clear": 30, "calm": 5})
+    status, out, _ = detect(path, "--each", "--model", "poisson")
+    lines = out.splitlines()
+    assert status == 0 and lines[0] == "2 of 4 series changed, the clearest first:"
+    assert [line.split()[:3] for line in lines[3:5]] == [
+        [n, "20", "2020"] for n in ("clear", "faint")
+    ]
+    assert lines[-1] == "No change in flat, calm."
+    groups = json.loads(detect(path, "--each", "--model", "poisson", "--json")[1])["groups"]
+    alone = json.loads(detect(path, "--column", "faint", "--model", "poisson", "--json")[1])
+    assert groups[1] == {"group": "faint", "status": "ok", **alone}
+    assert "Give --column or --each" in detect(path, "--model", "poisson")[2]
+
+
+def test_the_summary_of_2000_groups_is_short():
+    posts = [jaxcp.detect([5] * 20 + [rate] * 10, jaxcp.Poisson()) for rate in (5, 11, 30)]
+    results = {f"shop {i}": "It is empty." if i % 100 == 0 else posts[i % 2] for i in range(1999)}
+    lines = Groups(results | {"last": posts[2]}).summary().splitlines()
+    assert lines[0].startswith("1,000 of 2,000 series changed") and lines[3].split()[0] == "last"
+    assert len(lines) < 35
+
+
+def test_groups_share_one_axis_of_time():
+    y, years = [5] * 20 + [30] * 10, np.arange(2000, 2030)
+    posts = {str(i): jaxcp.detect(y[i:], jaxcp.Poisson(), index=years[i:]) for i in (0, 8)}
+    (mesh,) = Groups(posts).plot(Figure().subplots()).collections
+    edges = mesh.get_coordinates()[0, :, 0]
+    assert (edges[mesh.get_array().argmax(1)] + 0.5).tolist() == [2020, 2020]
+
+
+def test_lifetimes_with_units_and_lower_bounds(tmp_path, capsys):
+    (tmp_path / "life.csv").write_text(
+        "age,since\n3 days,0\n2 weeks,24 h\n>9 days,48 h\n4 days,0\n"
+    )
+    flags = ["--time", "age", "--entry", "since", "--shape", "constant", "--json"]
+    assert execute(["hazard", str(tmp_path / "life.csv"), *flags]) == 0
+    shape = jaxcp.hazard.Constant()
+    fit = jaxcp.hazard.fit([3, 14, 9, 4], shape, observed=[1, 1, 0, 1], entry=[0, 1, 2, 0])
+    assert json.loads(capsys.readouterr().out) == json.loads(json.dumps(fit.to_dict()))
+
+
+@pytest.mark.parametrize("command", main.COMMANDS)
+def test_help_describes_every_flag_and_its_examples_parse(command):
+    parser = main._parser([command])
+    own = parser._subparsers._group_actions[0].choices[command]
+    assert [action.dest for action in own._actions if not action.help] == []
+    examples = re.findall(r"jaxcp (\w+[^<\n]*)", own.format_help().partition("examples:")[2])
+    assert len(examples) >= 3
+    for example in examples:
+        parser.parse_args(example.split())
+
+
+@pytest.mark.parametrize(
+    ("message", "reworded"),
+    [
+        (
+            "Ask for changes=range(4), or lower min_size.",
+            "Ask for --changes 0..3, or lower --min-size.",
+        ),
+        ("y is exact. Use prior='auto'.", "The signal is exact. Use --prior auto."),
+        ("Text. Give model=jaxcp.Multinomial().", "Text. Give --model multinomial."),
+        (
+            'Pruned. Give method=jaxcp.Pruned(capacity=512), or method="exact".',
+            "Pruned. Give --method exact.",
+        ),
+        ("Slow. Give candidates= or min_size=.", "Slow. Give --min-size."),
+        ("Odd. Use jaxcp.Fractional().", "Odd. In Python: use jaxcp.Fractional()."),
+        (
+            "Cannot read a/seed=1/b: 'seed=1' is absent.",
+            "Cannot read a/seed=1/b: 'seed=1' is absent.",
+        ),
+    ],
+)
+def test_errors_name_flags(message, reworded):
+    assert in_flags(message, main._parser(["detect"]).parse_args(["detect", "-"])) == reworded

@@ -61,6 +61,7 @@ FORMS = {
     "utc": saved(date=lambda d: f"{d}T00:00:00Z"),
     "gzip": gzip.compress(saved().encode()),
     "json lines": FRAME.to_json(orient="records", lines=True, date_format="iso"),
+    "fenced json": f"```json\n// copied\n{FRAME.to_json(orient='records', date_format='iso')}\n```",
     "json": json.dumps({"date": list(map(str, DAYS)), "sales": VALUES}),
     "parquet": written(FRAME.to_parquet),
     "excel": workbook([], on_a_second_sheet),
@@ -89,6 +90,7 @@ def test_every_form_gives_the_same(form, read):
     [
         "1.5\n2\nNA\n4.25\n",
         "y\n1,5\n2\nNA\n4,25\n",
+        "y\n-\n1.5\n2\nn/a\n4.25\n",
         ",0\n0,1.5\n1,2\n2,\n3,4.25\n",
         'y\n1.5\n2\n""\n4.25\n',
     ],
