@@ -253,7 +253,7 @@ def _series_column(
         return [], ""
     else:
         repeats, by = _grouping(table, clock, free)
-        cause = f"Each time appears {'about ' * (repeats % 1 > 0)}{repeats:.3g} times"
+        cause = f"Each time appears {'about ' * (repeats % 1 > 0)}{round(repeats, 1):,g} times"
         if not by:
             doubtful = repeats >= 1.25 and clock.keys is not None and not clock.cyclic and not live
             advice = "If the rows belong to several series, name their column with --by."
