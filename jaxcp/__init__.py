@@ -18,11 +18,13 @@ from jaxcp._gradients.learn import learn
 from jaxcp._gradients.result import Learned
 from jaxcp._marginals.marginal import Marginal
 from jaxcp._models.contract import SegmentModel
+from jaxcp._models.normal.autoregression import Autoregression
 from jaxcp._models.normal.normal import Normal
 from jaxcp._models.normal.regression import Regression
 from jaxcp._models.normal.trend import Trend
 from jaxcp._models.proportions.binomial import Binomial, NegativeBinomial
 from jaxcp._models.proportions.categorical import Markov, Multinomial
+from jaxcp._models.ranks import Ranks
 from jaxcp._models.rates.exponential import Exponential
 from jaxcp._models.rates.gamma import Gamma
 from jaxcp._models.rates.poisson import Poisson
@@ -45,6 +47,7 @@ from jaxcp._threshold.result import ThresholdPosterior
 
 __all__ = [
     "Alarm",
+    "Autoregression",
     "Batch",
     "Binomial",
     "Comparison",
@@ -73,6 +76,7 @@ __all__ = [
     "Posterior",
     "PosteriorMean",
     "Pruned",
+    "Ranks",
     "Rate",
     "RegimePrediction",
     "Regression",

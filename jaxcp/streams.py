@@ -135,7 +135,10 @@ def step(
     inner, model = state._filter, state._model
     if model._timed and time is None:
         time = inner.seen
-    given, like = Row(y, x, trials, exposure, observed, time, weights), inner.previous
+    given, like = (
+        Row(y, x, trials, exposure, observed, time, weights),
+        inner.previous._replace(derived=None),
+    )
     for name, value, old in zip(Row._fields, given, like, strict=True):
         sizes = [0 if part is None else jnp.asarray(part).size for part in (value, old)]
         if sizes[0] != sizes[1]:

@@ -74,6 +74,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "from row to row, across changes (ar1) or within segments (ar1-restart)")
     add("--degree", type=int, metavar="N",
         help="for --model trend: 1 for lines (the default), 2 for parabolas, and so on")
+    add("--order", type=int, metavar="N",
+        help="for --model autoregression: on how many earlier rows a row depends (default: 1)")
+    add("--successes", type=float, metavar="R",
+        help="for the negative binomial models: the variance is mean + mean^2 / R (default: 1)")
     add("--intersection", nargs="?", const="range", choices=("range", "gap", "line"),
         help="for --model regression: also say where the lines cross, within the range of --x "
         "(the default), in the gap at the change, or anywhere on the line")

@@ -14,18 +14,23 @@ MODELS: dict[str, tuple[Callable[..., Model], dict[str, Any]]] = {
     "normal": (jaxcp.Normal, {}),
     "mean": (jaxcp.Normal, {"vary": "mean"}),
     "variance": (jaxcp.Normal, {"vary": "variance"}),
+    "sparse": (jaxcp.Normal, {"sparse": True}),
     "trend": (jaxcp.Trend, {}),
     "regression": (jaxcp.Regression, {}),
+    "autoregression": (jaxcp.Autoregression, {}),
+    "ranks": (jaxcp.Ranks, {}),
     "poisson": (jaxcp.Poisson, {}),
+    "poisson-trend": (jaxcp.Poisson, {"trend": True}),
     "binomial": (jaxcp.Binomial, {}),
     "negative-binomial": (jaxcp.NegativeBinomial, {}),
+    "negative-binomial-trend": (jaxcp.NegativeBinomial, {"trend": True}),
     "multinomial": (jaxcp.Multinomial, {}),
     "markov": (jaxcp.Markov, {}),
     "exponential": (jaxcp.Exponential, {}),
     "shifted-exponential": (jaxcp.ShiftedExponential, {}),
     "gamma": (jaxcp.Gamma, {"shape": "estimate"}),
 }
-OPTIONS = ("vary", "prior", "errors", "degree")
+OPTIONS = ("vary", "prior", "errors", "degree", "order", "successes")
 
 
 def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:

@@ -141,6 +141,8 @@ def _family(model: Any, knots: Floats) -> SegmentModel:
             f"detect_events cannot take model={model!r}. Give a jaxcp.Poisson with a proper prior: "
             '"auto", a Gamma on the rate, or a Hierarchical.'
         )
+    if model.trend:
+        raise InputError("detect_events has no trend. Count the events in bins, and use detect.")
     rows = Row(np.array([max(len(knots) - 2.0, 1.0)]), exposure=knots[-1:])
     model = SampledModel(model) if isinstance(model.prior, Hierarchical) else model
     model = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), model)

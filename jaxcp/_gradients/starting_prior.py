@@ -44,6 +44,8 @@ def with_numbers(model: Any, rows: Row) -> Any:
 
     if model.prior != "auto":
         raise InputError('An improper prior has no evidence to maximise. Use prior="auto".')
+    if getattr(model, "sparse", False):
+        raise InputError("sparse=True has no prior with numbers to learn. Leave it out.")
     if isinstance(model, Normal | Trend | Regression):
         prior = _normal_prior(model, rows)
     elif isinstance(model, Poisson | Exponential):

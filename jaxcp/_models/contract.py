@@ -85,6 +85,7 @@ class Model(Frozen):
     _takes: ClassVar[tuple[str, ...]] = ()  # which of `COLUMNS` it reads
     _needs: ClassVar[tuple[str, ...]] = ()  # which of them must be given
     _timed: ClassVar[bool] = False  # whether it reads `Row.time`
+    _recalls: ClassVar[bool] = False  # whether `Row.derived` is `_ahead` of the row before
     _vector: ClassVar[bool] = False  # whether y may have several columns
     _labelled: ClassVar[bool] = False  # whether y may hold labels, listed in a field `categories`
 
@@ -93,7 +94,10 @@ class Model(Frozen):
         return []
 
     def _annotated(self, series: Series) -> Series:
-        """The series with `Row.derived` filled in, before `_bind`. Pure. Streams go without."""
+        """The series with `Row.derived` filled in, before `_bind`. Pure.
+
+        A stream has no whole series, and so takes such a model only if it `_recalls`.
+        """
         return series
 
     def _bind(self, series: Series) -> "SegmentModel":

@@ -21,10 +21,15 @@ class Influence(Result):
         standardised: `difference` over `std`; 0 for a component that is constant.
         influence: The size of `standardised`, as a share of the sum over the components.
         prob_increase: The probability that the component rose.
+        prob_moved: Under `Normal(sparse=True)`, the probability that it moved at all; else None.
     """
 
-    def __init__(self, differences: Components, name: str, labels: list[Any]) -> None:
-        self._name, self.labels = name, labels
+    def __init__(
+        self, differences: Components, name: str, labels: list[Any], moved: Floats | None = None
+    ) -> None:
+        self._name, self.labels, self.prob_moved = name, labels, moved
+        if np.ndim(differences.mean) > 1:
+            raise InputError(f"The {name} are a matrix. Use difference({name!r}), and index it.")
         self.difference: Floats = differences.mean
         self.std: Floats = differences.std
         if not np.all(np.isfinite(self.std)):
@@ -48,7 +53,8 @@ class Influence(Result):
         )
 
     def _columns(self) -> Mapping[str, Any]:
-        names = ("influence", "difference", "std", "standardised", "prob_increase")
+        names: tuple[str, ...] = ("influence", "difference", "std", "standardised", "prob_increase")
+        names += ("prob_moved",) * (self.prob_moved is not None)
         return {"component": self.labels} | {name: getattr(self, name) for name in names}
 
     def plot(self, ax: Any = None) -> Any:
@@ -58,7 +64,7 @@ class Influence(Result):
         return draw(self.labels, self.influence, self.standardised, self._name, ax)
 
 
-def analyse(differences: Components, name: str, labels: Any = None) -> Influence:
+def analyse(differences: Components, name: str, labels: Any = None, moved: Any = None) -> Influence:
     """The influence of each component of `differences`, which is after minus before of `name`."""
     named = labels is not None and len(labels) == len(differences)
-    return Influence(differences, name, list(labels if named else range(len(differences))))
+    return Influence(differences, name, list(labels if named else range(len(differences))), moved)

@@ -222,11 +222,14 @@ class Posterior(Result):
     def components(self, change: int = 0, *, given: Iterable[int] | None = None) -> Influence:
         """Which columns of y, or which coefficients, drove a change."""
         rows = self._solution.source.series.rows
-        name = "mean" if rows.x is None and rows.time is None else "coefficients"
+        plain = rows.x is None and rows.time is None and not self.model._recalls
+        name = "mean" if plain else "coefficients"
         steps = self.difference(name, change, given=given)
         if not isinstance(steps, Components):
             raise InputError(f"The {name} is one number, with no components. Use difference.")
-        return analyse(steps, name, self._names(name))
+        sparse = getattr(self.model, "sparse", False)
+        moved = self.difference("moved", change, given=given).mean if sparse else None
+        return analyse(steps, name, self._names(name), moved)
 
     def intersection(
         self, change: int = 0, *, within: Any = "range", given: Iterable[int] | None = None

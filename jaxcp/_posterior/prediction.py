@@ -77,7 +77,7 @@ def new_rows(
     ahead = _numbers("steps", 1 if steps is None else steps)
     if np.any(ahead < 1) or np.any(ahead % 1):
         raise InputError(f"steps={steps!r} is out of range. Give whole numbers from 1 up.")
-    if family._lagged and np.any(ahead > 1):
+    if (family._lagged or model._recalls) and np.any(ahead > 1):
         raise InputError(f"Under {kind} a row depends on the one before it. Predict one step.")
     if index is not None and (not model._timed or steps is not None):
         raise InputError("index serves a Trend, in place of steps. Give steps= alone.")

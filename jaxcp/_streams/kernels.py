@@ -73,6 +73,7 @@ def initial(settings: Settings, sample: Series, capacity: int) -> FilterState:
     older = jnp.maximum(jnp.arange(capacity) - 1, 0)
     slots = Slots(whole, whole, empty, zeros, zeros - jnp.inf, older, whole[0] + capacity - 1)
     previous = jax.tree.map(jnp.ones_like, take(sample.rows, 0))
+    previous = previous._replace(derived=take(sample.rows.derived, 0))
     return FilterState(settings, slots, previous, whole[0], whole[0], zeros[0], noise)
 
 
@@ -144,6 +145,9 @@ def observe(state: FilterState, row: Row, present: Array) -> tuple[FilterState, 
     """Take in the row whose index is `state.seen`. It must be finite even if not `present`."""
     (_, _, threshold, min_run), index = state.settings, state.seen
     first = state.slots.sizes[0] == 0
+    if state.previous.derived is not None:  # of a family that `_recalls` it from the row before
+        ahead = state.settings.family._ahead(state.previous, 1)  # type: ignore[union-attr]
+        row = row._replace(derived=select(first, state.previous.derived, ahead.derived))
     slots, gains = _extended(state, row)
     weights = jnp.where(slots.log_probs > -jnp.inf, slots.log_probs + gains, -jnp.inf)
     peak = finite_or(lax.stop_gradient(jnp.max(weights)), 0)

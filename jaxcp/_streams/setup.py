@@ -91,7 +91,7 @@ def family_of(model: Model, sample: Series) -> SegmentModel | adaptive.Frame:
         return adaptive.frame_of(sample)
     dtype = sample.rows.y.dtype
     name, model = type(model).__name__, cast(model, dtype)
-    if model._annotated(sample).rows.derived is not None:
+    if model._annotated(sample).rows.derived is not None and not model._recalls:
         raise Unfit(
             f"{name}, as set here, needs the whole series at once, so it cannot watch a stream. "
             "Name no model, or use Normal() or Trend()."
@@ -119,4 +119,4 @@ def first_state(
     settings = kernels.Settings(
         family_of(model, sample), rate, threshold, jnp.asarray(numbers[2], int)
     )
-    return kernels.initial(settings, sample, capacity)
+    return kernels.initial(settings, model._annotated(sample), capacity)

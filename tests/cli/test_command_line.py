@@ -44,6 +44,18 @@ def test_json_is_the_posterior(detect):
     assert (result["changes"][0]["index"], result["changes"][0]["label"]) == (41, 1892)
 
 
+def test_weights_and_a_model_with_its_option(detect, tmp_path, random):
+    table = np.column_stack([random.normal(size=14), random.uniform(1, 9, 14)])
+    np.savetxt(path := tmp_path / "means.csv", table, delimiter=",", header="y,n", comments="")
+    for flags, settings in (
+        (["--weights", "n"], {"weights": table[:, 1]}),
+        (["--model", "autoregression", "--order", 2], {"model": jaxcp.Autoregression(2)}),
+    ):
+        out = detect(path, "--column", "y", "--json", *flags)[1]
+        expected = jaxcp.detect(table[:, 0], **settings).change_probs
+        np.testing.assert_allclose(json.loads(out)["change_probs"], expected)
+
+
 def test_a_whole_process_on_standard_input(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)

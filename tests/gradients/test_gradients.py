@@ -68,6 +68,9 @@ FAMILIES = {
         {"exposure": POSITIVE},
         {"y": COUNTS},
     ),
+    "poisson trend": (jaxcp.Poisson(dist.Gamma(2.0, 1.0), trend=True), 1, {}, {"y": COUNTS}),
+    "autoregression": (jaxcp.Autoregression(1, LINE), 1, {"y": REAL[:, 0]}, {}),
+    "sparse, weighted": (jaxcp.Normal(sparse=True), 1, {"y": REAL, "weights": POSITIVE}, {}),
     "exponential": (
         jaxcp.Exponential(dist.Gamma(2.0, 1.0)),
         RATE,

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import jaxcp
 from jaxcp._detect.request import Request, plain_problem
+from jaxcp._engine import statistics
 from jaxcp._engine.problem import empty_statistics, row_statistics
 from jaxcp._engine.statistics import prefixes
 from jaxcp._inputs import series
@@ -130,6 +131,36 @@ def test_wrong_support_names_the_first_row(name):
     y[[2, 5]] = np.inf if case.bad is None else case.bad
     with pytest.raises(jaxcp.InputError, match=r"^y\[2[],]"):
         jaxcp.detect(model=case.model, **(case.data | {"y": y}))
+
+
+# Families that have no grid. Each is checked against a reference in a file of its own.
+VALUES = np.array([[3.0, 1], [0, 4], [5, 2], [9, 2], [4, 7], [12, 1], [20, 3]])
+PRECISIONS = {"weights": np.arange(1.0, N + 1)}
+OTHERS = {
+    "sparse": (jaxcp.Normal(sparse=True), VALUES, PRECISIONS),
+    "poisson_trend": (jaxcp.Poisson(trend=True), VALUES[:, 0], {}),
+    "negative_binomial_trend": (jaxcp.NegativeBinomial(2, trend=True), VALUES[:, 0], {}),
+    "autoregression": (jaxcp.Autoregression(2), VALUES[:, 0], {}),
+    "ranks": (jaxcp.Ranks(), VALUES, {}),
+    "weighted_default": (jaxcp.RobustTrend(), VALUES[:, 0], PRECISIONS),
+}
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_statistics_merge_in_any_grouping(name):
+    model, y, columns = OTHERS[name]
+    posed = plain_problem(Request(series.read(y, model, **columns), change_prior(range(2))))
+
+    def scores(problem):
+        family, whole = problem.model, statistics.whole(problem.model, problem.series)
+        left, right = sides(problem)
+        swapped = family.merge(right, left) if family._commutative else whole
+        each = whole, family.merge(left, right), swapped, family.empty(whole)
+        return jax.vmap(family.log_marginal)(jax.tree.map(lambda *parts: jnp.stack(parts), *each))
+
+    found = run(scores, posed)
+    np.testing.assert_allclose(found[:3], found[0], atol=1e-9)
+    assert abs(found[3]) < 0.01
 
 
 def test_log_beta():

@@ -17,6 +17,8 @@ column and independent errors.
 | `vary="both"` | `conjugate.OwnVariance` |
 | `vary="mean"` or `"coefficients"` | `conjugate.SharedVariance` |
 
+`Autoregression` has one family, in its own file.
+
 Settings that leave no closed form, such as a `Hierarchical` whose centre is not flat, are sampled:
 see `jaxcp._sampling.select`.
 """

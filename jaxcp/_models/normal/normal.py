@@ -26,6 +26,8 @@ class Normal(Gaussian):
         proportional: True if the covariances differ by a factor, or that factor, after over
             before. For one column True changes nothing.
         errors: "independent", "ar1", or "ar1-restart" for errors that start afresh at a change.
+        sparse: True if only the means change, and in few of many independent columns. The result's
+            `components()` says which.
 
     >>> import jaxcp
     >>> y = [0.1, -0.2, 0.0, 0.2, 1.1, 0.8, 1.0, 1.2]
@@ -36,12 +38,16 @@ class Normal(Gaussian):
     vary: str = BOTH
     prior: Any = "auto"
     direction: str | None = dataclasses.field(default=None, kw_only=True)
+    sparse: bool = dataclasses.field(default=False, kw_only=True)
     _vector: ClassVar[bool] = True
     _name: ClassVar[str] = "mean"
     _priors: ClassVar[tuple[type, ...]] = (*Gaussian._priors, NormalInverseWishart)
 
     def __post_init__(self) -> None:
+        require_choice("sparse", self.sparse, (False, True))
         super().__post_init__()
+        if self.sparse:
+            self._check_sparse()
         require_choice("direction", self.direction, (None, "up", "down"))
         if self.direction is None:
             return
@@ -52,6 +58,22 @@ class Normal(Gaussian):
             )
         if self.before is not None and self.after is not None:
             raise InputError("before and after are both known, and so is the direction. Omit it.")
+
+    def _has_one_variance(self) -> bool:
+        return self.sparse or super()._has_one_variance()
+
+    def _check_sparse(self) -> None:
+        if self.vary != "mean":
+            raise InputError(
+                f'sparse=True finds changes in means, not vary={self.vary!r}. Use "mean".'
+            )
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            idle = type(value) is type(field.default) and value == field.default
+            if not idle and field.name not in ("vary", "variance", "sparse"):
+                raise InputError(
+                    f"sparse=True cannot be combined with {field.name}=. Leave it out."
+                )
 
     def _rules(self, rows: Row) -> list[Rule]:
         if rows.y.ndim == 1:

@@ -7,6 +7,7 @@ With S successes and F failures in a segment, and a Beta(a, b) prior,
 See Schoeman (4.1.8) for the binomial, and (4.1.14) for the negative binomial.
 """
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jax.typing import ArrayLike
 
 from jaxcp import _checks
 from jaxcp._models.contract import Conditional, Model, Row, Rule, SegmentModel, Series
+from jaxcp._models.rates.log_linear import NegativeBinomialTrend, check_trend
 from jaxcp._numerics.beta import log_beta
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.special import lgamma
@@ -58,15 +60,22 @@ class NegativeBinomial(Model):
     """The failures before a known number of `successes`. With one it is the geometric model.
 
     `successes` need not be whole: the variance is mean + mean² / successes. `prior` is as for
-    `Binomial`.
+    `Binomial`. With `trend=True` the mean grows or decays exponentially within each segment, and
+    the parameters are those of `Poisson(trend=True)`.
     """
 
     successes: Any = 1
     prior: Any = "auto"
+    trend: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         _checks.positive("NegativeBinomial's successes", self.successes)
         _checks.require_prior("NegativeBinomial", self.prior, "auto", "reference", "Beta")
+        check_trend(self, "Beta")
+
+    @property
+    def _timed(self) -> bool:  # type: ignore[override]
+        return self.trend
 
     def _rules(self, rows: Row) -> list[Rule]:
         whole = "NegativeBinomial needs whole counts of at least 0. For other values use Normal."
@@ -74,7 +83,11 @@ class NegativeBinomial(Model):
 
     def _bind(self, series: Series) -> SegmentModel:
         prior = _beta(self.prior, self.successes, series.average(series.rows.y))
-        return Failures(*prior, self.successes)
+        if not self.trend:
+            return Failures(*prior, self.successes)
+        # Under a trend a segment may lie far below the overall mean, which "auto" must allow.
+        failures = jnp.ones_like(prior[1]) if isinstance(self.prior, str) else prior[1]
+        return NegativeBinomialTrend(failures, prior[0], self.successes)
 
 
 def concentration(totals: Array) -> Array:

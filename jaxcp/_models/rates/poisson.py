@@ -7,6 +7,7 @@ With Y events in an exposure of E, and a Gamma(a, b) prior on the rate,
 See Schoeman (4.2.3), and (4.2.15) for the reference prior a = b = 0.
 """
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jax.typing import ArrayLike
 from jaxcp._checks import require_prior
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Conditional, Model, Row, Rule, SegmentModel, Series
+from jaxcp._models.rates.log_linear import PoissonTrend, check_trend
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.special import lgamma, log
 from jaxcp._numerics.trees import static
@@ -28,13 +30,27 @@ class Poisson(Model):
 
     `prior` is "auto" (exponential around the overall rate), "reference" (1 / rate), a
     `numpyro.distributions.Gamma` on the rate, or `Hierarchical`.
+
+    With `trend=True` the rate grows or decays exponentially within each segment, against time as
+    `Trend` has it. "rate" is then that in the segment's middle, and "growth" the slope of its log.
+
+    >>> import jaxcp
+    >>> cases = [2, 3, 6, 9, 15, 26, 44, 70, 118, 190, 160, 131, 112, 90, 77, 60]
+    >>> round(jaxcp.detect(cases, Poisson(trend=True)).parameter("growth", 0).median, 1)
+    0.5
     """
 
     prior: Any = "auto"
+    trend: bool = dataclasses.field(default=False, kw_only=True)
     _takes: ClassVar[tuple[str, ...]] = ("exposure",)
 
     def __post_init__(self) -> None:
         require_prior("Poisson", self.prior, "auto", "reference", "Gamma", spanning=Hierarchical)
+        check_trend(self, "Gamma")
+
+    @property
+    def _timed(self) -> bool:  # type: ignore[override]
+        return self.trend
 
     def _rules(self, rows: Row) -> list[Rule]:
         whole = "Poisson needs whole counts of at least 0. For other values use Normal."
@@ -46,7 +62,8 @@ class Poisson(Model):
 
     def _bind(self, series: Series) -> SegmentModel:
         means = series.average(series.rows.y), series.average(_exposure(series.rows))
-        return PoissonCounts(*gamma_prior(self.prior, *means))
+        prior = gamma_prior(self.prior, *means)
+        return PoissonTrend(*prior[:2]) if self.trend else PoissonCounts(*prior)
 
 
 def gamma_prior(prior: Any, events: Array, exposure: Array) -> tuple[Array, Array, bool]:

@@ -163,10 +163,7 @@ class Multivariate(SegmentModel):
         return PooledScatter(pool.freedom - flat, pool.log_volume + volume, rest, weight, pool.pull)
 
     def _log_gamma(self, df: Array) -> Array:
-        """log Gamma_q(df / 2), where q is the frame's rank."""
-        lost, rank = jnp.arange(self._columns, dtype=df.dtype), self.frame.rank
-        terms = lgamma(jnp.where((lost < rank) & (df > lost), (df - lost) / 2, 1))
-        return jnp.sum(terms) + rank * (rank - 1) / 4 * math.log(math.pi)
+        return log_multigamma(df, self.frame.rank, self._columns)
 
     def _freedom_term(self, freedom: Array) -> Array:
         rank, units = self.frame.rank, freedom * self.frame.log_jacobian
@@ -300,7 +297,11 @@ class Multivariate(SegmentModel):
         roots = scale
         if self.covariance != "known":
             count = len(used) if self.covariance == "own" else 1
-            roots = jax.vmap(self._root)(jax.random.split(first, count), df[:count], scale[:count])
+            keys, draw = (
+                jax.random.split(first, count),
+                jax.vmap(inverse_wishart_root, (0, 0, 0, None)),
+            )
+            roots = draw(keys, df[:count], scale[:count], self.frame.kept)
         roots = jnp.broadcast_to(jnp.einsum("ij,sjk->sik", self.frame.colour, roots), scale.shape)
         noise = jax.random.normal(second, (len(used) + 1, self._columns), mean.dtype)
         noise = jnp.sqrt(own)[:, None] * noise[1:] + common[:, None] * noise[:1]
@@ -310,15 +311,6 @@ class Multivariate(SegmentModel):
             "variance": jnp.diagonal(covariance, axis1=1, axis2=2),
             "covariance": covariance,
         }
-
-    def _root(self, key: Array, df: Array, scale: Array) -> Array:
-        """A square root of one draw from InverseWishart(df, scale), by Bartlett's decomposition."""
-        first, second = jax.random.split(key)
-        kept = self.frame.kept
-        squares = 2 * jax.random.gamma(first, (df + 1 - jnp.cumsum(kept)) / 2, dtype=df.dtype)
-        below = jnp.tril(jax.random.normal(second, scale.shape, df.dtype), -1)
-        factor = below * jnp.outer(kept, kept) + jnp.diag(jnp.sqrt(squares))
-        return solve_lower(factor, cholesky(scale).T).T
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return parameters["mean"]
@@ -331,3 +323,19 @@ class Multivariate(SegmentModel):
 
 def _zero(pools: PooledScatter) -> PooledScatter:
     return jax.tree.map(jnp.zeros_like, take(pools, 0))
+
+
+def log_multigamma(df: Array, rank: Array, columns: int) -> Array:
+    """log Gamma_q(df / 2), where q is `rank`, and at most `columns`."""
+    lost = jnp.arange(columns, dtype=df.dtype)
+    terms = lgamma(jnp.where((lost < rank) & (df > lost), (df - lost) / 2, 1))
+    return jnp.sum(terms) + rank * (rank - 1) / 4 * math.log(math.pi)
+
+
+def inverse_wishart_root(key: Array, df: Array, scale: Array, kept: Array) -> Array:
+    """A square root of one draw over the `kept` columns, by Bartlett's decomposition."""
+    first, second = jax.random.split(key)
+    squares = 2 * jax.random.gamma(first, (df + 1 - jnp.cumsum(kept)) / 2, dtype=df.dtype)
+    below = jnp.tril(jax.random.normal(second, scale.shape, df.dtype), -1)
+    factor = below * jnp.outer(kept, kept) + jnp.diag(jnp.sqrt(squares))
+    return solve_lower(factor, cholesky(scale).T).T

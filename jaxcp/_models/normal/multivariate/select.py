@@ -1,4 +1,11 @@
-"""`Normal` for y of shape (n, p): from its settings to a family."""
+"""`Normal` for y of shape (n, p): from its settings to a family.
+
+| settings | family |
+|---|---|
+| `sparse=True` | `sparse.Sparse` |
+| a known first or last mean, `proportional=`, or an unknown `precision` | `nonconjugate` |
+| any other that has a closed form | `conjugate.Multivariate` |
+"""
 
 from typing import Any
 
@@ -11,7 +18,7 @@ from jaxcp import _checks
 from jaxcp._errors import InputError
 from jaxcp._models import weights
 from jaxcp._models.contract import Row, Rule, SegmentModel, Series
-from jaxcp._models.normal.multivariate import whitening
+from jaxcp._models.normal.multivariate import sparse, whitening
 from jaxcp._models.normal.multivariate.conjugate import Level, Multivariate, Wishart
 from jaxcp._models.normal.multivariate.nonconjugate import NonconjugateMultivariate
 from jaxcp._models.normal.multivariate.whitening import Frame
@@ -182,6 +189,8 @@ def _wishart(model: Any, frame: Frame, y: Array) -> Wishart | None:
 
 def bind(model: Any, series: Series) -> SegmentModel:
     """The family for `Normal` on a series of several columns."""
+    if model.sparse:
+        return sparse.bind(model, series)
     y, prior, kind = series.rows.y, model.prior, _kind(model.prior)
     _refuse_others(model, y.shape[1])
     frame, zero = _frame(model, series), jnp.zeros((), y.dtype)
