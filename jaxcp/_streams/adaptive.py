@@ -55,6 +55,8 @@ _JUMP = 4.0  # the median distance of either from the latest level, in scales
 class Adaptive(RobustTrend):
     """What `Monitor()` uses. On a whole series it is `RobustTrend`, which can look ahead."""
 
+    _takes = ()  # its filter has no place for weights
+
 
 class Frame(NamedTuple):
     """Standard units, from the warm-up: whiten @ (y - centre) has noise of about 1."""

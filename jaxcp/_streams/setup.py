@@ -119,4 +119,5 @@ def first_state(
     settings = kernels.Settings(
         family_of(model, sample), rate, threshold, jnp.asarray(numbers[2], int)
     )
-    return kernels.initial(settings, model._annotated(sample), capacity)
+    sample = model._annotated(sample) if model._recalls else sample
+    return kernels.initial(settings, sample, capacity)
