@@ -9,7 +9,7 @@ from jaxcp._compare.compare import compare
 from jaxcp._compare.result import Comparison, Sensitivity
 from jaxcp._compare.sensitivity import sensitivity
 from jaxcp._detect.detect import detect
-from jaxcp._engine.pruned.recursion import Pruned
+from jaxcp._engine.pruned.settings import Pruned
 from jaxcp._errors import InputError, ReliabilityWarning
 from jaxcp._events.api import detect_events
 from jaxcp._events.result import EventPosterior

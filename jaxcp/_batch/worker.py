@@ -164,6 +164,7 @@ class Worker:
             job.changes,
             weights,
             job.min_size,
+            dtype=job.dtype,
         )
         evidence = found.log_total[: len(block)]
         self.batch.change_probs[rows] = found.change_probs[: len(block), :size]

@@ -1,7 +1,6 @@
 """The entry point of the `jaxcp` command."""
 
 import argparse
-import contextlib
 import gc
 import importlib
 import io
@@ -10,7 +9,6 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
 import jax
 
@@ -52,17 +50,6 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
     return parser
 
 
-def _keep_compiled_code() -> None:
-    """Turn on JAX's compilation cache, which by default skips all that compiles within a second."""
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError, RuntimeError):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcp"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-
-
 def execute(argv: Sequence[str]) -> int:
     """Run one command, and return its exit status."""
     arguments = _parser(argv).parse_args(argv)
@@ -87,7 +74,6 @@ def main() -> int:
     """The process: only here does jaxcp change a setting of JAX."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    _keep_compiled_code()
     # A process solves one problem, so optimised code repays its compilation later than it would
     # in a program that solves many.
     backend.BY_BACKEND["cpu"] = backend.CPU._replace(short=2048)

@@ -3,6 +3,8 @@
 import functools
 from typing import Any
 
+import jax
+
 from jaxcp._checks import whole_number
 from jaxcp._detect import float32, methods, sampling, validity
 from jaxcp._detect.default_model import default_model
@@ -92,7 +94,9 @@ def infer(request: Request, method: Any, progress: bool | None) -> Posterior:
         return problem_of(request._replace(dtype="float64"))[0]
 
     def solved(problem: Problem, progress: bool | None) -> Solution:
-        solution = validity.require_valid(methods.solve(problem, method, request.seed, progress))
+        pinned = bool(jax.tree.leaves(shown)) or not problem.model._proper
+        solution = methods.solve(problem, method, request.seed, progress, pinned)
+        validity.require_valid(solution)
         solution.original = original if narrow else None
         return solution
 

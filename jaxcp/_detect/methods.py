@@ -6,13 +6,14 @@ import numpy as np
 
 from jaxcp._detect import sampling
 from jaxcp._engine.problem import Problem
-from jaxcp._engine.pruned.recursion import Pruned
+from jaxcp._engine.pruned.settings import CAPACITY, Pruned
 from jaxcp._errors import InputError
 from jaxcp._sampling.choice import has_blocks
 from jaxcp._sampling.settings import Gibbs, ReversibleJump
-from jaxcp._solvers import capacity, enumeration
+from jaxcp._solvers import enumeration
 from jaxcp._solvers.exact import ExactSolution
-from jaxcp._solvers.pruned import shared_scalars
+from jaxcp._solvers.pruned import solution as pruned
+from jaxcp._solvers.pruned.chains import shared_scalars
 from jaxcp._solvers.solution import Solution
 
 NAMES = ("auto", "exact", "pruned", "rjmcmc", "gibbs")
@@ -25,8 +26,11 @@ _SHORT_LIST = 50_000  # segmentations
 Method = Literal["enumeration", "recursion", "pruned"] | Pruned | ReversibleJump | Gibbs
 
 
-def choose(problem: Problem, method: Any) -> Method:
-    """What is to run for `method=`. A method that cannot serve the problem is refused at once."""
+def choose(problem: Problem, method: Any, pinned: bool = True) -> Method:
+    """What is to run for `method=`. A method that cannot serve the problem is refused at once.
+
+    An explicit prior has `pinned` the probabilities, so "auto" then stays exact for longer.
+    """
     if not (isinstance(method, Pruned | ReversibleJump | Gibbs) or _is_name(method)):
         raise InputError(
             f"method={method!r} is not known. Use one of {', '.join(map(repr, NAMES))}, or the "
@@ -35,7 +39,7 @@ def choose(problem: Problem, method: Any) -> Method:
     if settings := sampling.named(method):
         return settings
     if method == "auto":
-        return _best(problem)
+        return _best(problem, pinned)
     if sampling.only_sampled(problem):
         raise InputError(
             f"method={method!r} cannot serve this model, which has no closed form. Use "
@@ -51,9 +55,11 @@ def choose(problem: Problem, method: Any) -> Method:
     return method
 
 
-def solve(problem: Problem, method: Any, seed: int, progress: bool | None) -> Solution:
+def solve(
+    problem: Problem, method: Any, seed: int, progress: bool | None, pinned: bool = True
+) -> Solution:
     """The posterior by the method asked for."""
-    chosen = choose(problem, method)
+    chosen = choose(problem, method, pinned)
     if isinstance(chosen, ReversibleJump | Gibbs):
         return sampling.solve(problem, chosen, seed, progress)
     if chosen == "enumeration":
@@ -61,10 +67,10 @@ def solve(problem: Problem, method: Any, seed: int, progress: bool | None) -> So
     if chosen == "recursion":
         return ExactSolution(problem)
     most = int(chosen.capacity) if isinstance(chosen, Pruned) else None
-    return capacity.solve(problem, most, seed, progress)
+    return pruned.solve(problem, most, progress)
 
 
-def _best(problem: Problem) -> Method:
+def _best(problem: Problem, pinned: bool) -> Method:
     """The choice of "auto": exact where that is quick, then pruning, then sampling."""
     if sampling.only_sampled(problem):
         quick = has_blocks(problem) and sampling.gibbs_work(problem) <= _QUICK_GIBBS_WORK
@@ -73,7 +79,7 @@ def _best(problem: Problem) -> Method:
         return "enumeration"
     if not problem.has_chains:
         return "enumeration" if _can_enumerate(problem) else ReversibleJump()
-    if not (_pruning_pays(problem) or _exact_work(problem) > MAX_EXACT_WORK):
+    if not (_pruning_pays(problem, pinned) or _exact_work(problem) > MAX_EXACT_WORK):
         return "recursion"
     # A quadrature over two scalars takes thousands of passes.
     return ReversibleJump() if shared_scalars(problem) > 1 else "pruned"
@@ -121,10 +127,12 @@ def _prefers_enumeration(problem: Problem) -> bool:
     return few and not model._independent and enumeration.number_to_list(problem) <= _SHORT_LIST
 
 
-def _pruning_pays(problem: Problem) -> bool:
+def _pruning_pays(problem: Problem, pinned: bool) -> bool:
     """Whether the exact recursion would be slow, and pruning much quicker."""
     size, prior = int(problem.series.size), problem.prior
     chains = len(prior.shifts) * (1 if problem.fractions is None else len(problem.fractions))
     passes = chains * (1 if problem.model._independent else _PASSES_IN_A_QUADRATURE)
-    slow = size**2 * passes * problem.model._cost * (1 + len(prior.counts)) / 2 > SLOW_WORK
-    return slow and size > 32 * capacity.usual_capacity(problem)
+    work = size**2 * passes * problem.model._cost * (1 + len(prior.counts)) / 2
+    return work > (SLOW_WORK if pinned else SLOW_WORK / 4) and size > 32 * (
+        CAPACITY + 4 * len(prior.counts)
+    )

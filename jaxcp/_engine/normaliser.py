@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._engine.exact import next_layer
+from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.fusing import fused
-from jaxcp._numerics.special import finite_or, logaddexp, logsumexp
+from jaxcp._numerics.special import decay, finite_or, logaddexp, logsumexp
 from jaxcp._numerics.trees import overwrite, repeat
 from jaxcp._priors.changes import SegmentationPrior
 
@@ -23,6 +24,9 @@ def _sums(log_odds: Array, least: Array, layers: int, layered: bool) -> Array:
     """Row k weighs the segmentations whose last change is at most k."""
     start = jnp.where(jnp.arange(layers) == 0, jnp.zeros_like(log_odds[0]), -jnp.inf)
 
+    if not tuning().sequential_scan:
+        return (_by_layers if layered else _by_ratios)(log_odds, least, start)
+
     def step(sums: Array, k: Array) -> tuple[Array, None]:
         opened = next_layer(sums[jnp.maximum(k - least, 0)], layered)
         opened = jnp.where(k >= least, opened + log_odds[k], -jnp.inf)
@@ -32,10 +36,50 @@ def _sums(log_odds: Array, least: Array, layers: int, layered: bool) -> Array:
     return fused(lambda: lax.scan(step, repeat(start, length), jnp.arange(1, length))[0])
 
 
+def _by_layers(log_odds: Array, least: Array, start: Array) -> Array:
+    """`_sums` with a step for each count, rather than for each row."""
+    position = jnp.arange(len(log_odds))
+
+    def step(sums: Array, _: None) -> tuple[Array, Array]:
+        opened = jnp.where(position >= least, jnp.roll(sums, least) + log_odds, -jnp.inf)
+        return lax.associative_scan(logaddexp, opened), sums
+
+    return lax.scan(step, jnp.zeros_like(log_odds), length=len(start))[1].T
+
+
+def _by_ratios(log_odds: Array, least: Array, start: Array) -> Array:
+    """`_sums` under a rate, by iterating all rows at once.
+
+    The sums grow by 1 + odds[k] sums[k - least] / sums[k - 1]. Each step makes one more row
+    exact, and the others forget their errors in a few steps unless the changes are tightly packed.
+    """
+    position = jnp.arange(len(log_odds))
+    odds = jnp.where(position >= least, log_odds, -jnp.inf)
+    State = tuple[Array, Array, Array]
+
+    def step(state: State) -> State:
+        sums = jnp.cumsum(state[1])
+        since = jnp.roll(sums, 1) - jnp.roll(sums, least)
+        growth = jax.nn.softplus(odds - jnp.where(position >= least, since, 0))
+        noise = 4 * jnp.finfo(sums.dtype).eps * (1 + sums[-1]) * growth
+        return state[0] + 1, growth, (least > 1) & jnp.any(jnp.abs(growth - state[1]) > noise)
+
+    state = jnp.int32(0), jnp.zeros_like(odds), jnp.asarray(True)
+    growth = lax.while_loop(lambda s: s[2] & (s[0] <= len(odds)), step, state)[1]
+    return jnp.cumsum(growth)[:, None] + start[None]
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
 def _totals(log_odds: Array, size: Array, least: Array, layers: int, layered: bool) -> Array:
-    sums = _sums(log_odds, least, layers, layered)
-    return jnp.where(size >= least, sums[jnp.maximum(size - least, 0)], -jnp.inf)
+    def tied() -> Array:
+        sums = _sums(log_odds, least, layers, layered)
+        return jnp.where(size >= least, sums[jnp.maximum(size - least, 0)], -jnp.inf)
+
+    def free() -> Array:
+        small = decay(-jnp.abs(log_odds))
+        return jnp.sum(jnp.maximum(log_odds, 0) + jnp.log1p(small), keepdims=True)
+
+    return tied() if layered else lax.cond(least == 1, free, tied)
 
 
 @_totals.defjvp

@@ -38,9 +38,38 @@ def suffixes(merge: Merge, empty: Statistics, items: Statistics) -> Statistics:
     )
 
 
+def running(merge: Merge, empty: Statistics, items: Statistics, opens: Array) -> Statistics:
+    """For each item, the merge of those from the last that `opens` a group up to itself."""
+    if not tuning().sequential_scan:
+
+        def join(left: Statistics, right: Statistics) -> Statistics:
+            return select(right[1], right[0], jax.vmap(merge)(left[0], right[0])), left[1] | right[
+                1
+            ]
+
+        return lax.associative_scan(join, (items, opens))[0]
+
+    def step(total: Statistics, item: tuple[Statistics, Array]) -> tuple[Statistics, Statistics]:
+        return (select(item[1], item[0], merge(total, item[0])),) * 2
+
+    return fused(lambda: lax.scan(step, empty, (items, opens))[1])
+
+
+def running_sum(values: Array) -> Array:
+    """`cumsum`, which XLA computes slowly on CPU."""
+    if not tuning().sequential_scan:
+        return jnp.cumsum(values)
+    zero = jnp.zeros((), values.dtype)
+    return fused(lambda: lax.scan(lambda total, value: (total + value,) * 2, zero, values)[1])
+
+
 def triangle(merge: Merge, empty: Statistics, items: Statistics) -> Statistics:
     """Entry [j, i] is the merge of items i to j, and empty where i > j."""
     starts = jnp.arange(len(jax.tree.leaves(items)[0]))
+    if not tuning().sequential_scan:
+        each = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), repeat(items, len(starts)))
+        each = select(starts[None] <= starts[:, None], each, empty)
+        return lax.associative_scan(jax.vmap(jax.vmap(merge)), each)
 
     def extend(runs: Statistics, end: Array) -> tuple[Statistics, Statistics]:
         runs = select(starts <= end, jax.vmap(merge, (0, None))(runs, take(items, end)), runs)

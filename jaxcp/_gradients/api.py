@@ -13,7 +13,7 @@ from jaxcp._checks import whole_number
 from jaxcp._detect import methods
 from jaxcp._detect.request import candidate_weights, require_rate_for_each_row
 from jaxcp._engine.problem import Problem, pose
-from jaxcp._engine.pruned.recursion import Pruned
+from jaxcp._engine.pruned.settings import Pruned
 from jaxcp._errors import InputError, require_choice
 from jaxcp._gradients import evidence
 from jaxcp._gradients.evidence import Plan
@@ -92,7 +92,9 @@ def plan_of(rows: int, changes: Rate | Counts | None, method: Any) -> Plan:
             f'y has {rows:,} rows: too many for the exact recursion. Use method="pruned".'
         )
     settings = Pruned() if method == "pruned" else method
-    return Plan(rows, counts, None if method == "exact" else settings.capacity)
+    # A short series is solved exactly sooner than it is searched.
+    short = method == "exact" or rows <= 8 * settings.capacity
+    return Plan(rows, counts, None if short else settings.capacity)
 
 
 def _prepare(

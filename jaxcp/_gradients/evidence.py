@@ -1,5 +1,6 @@
 """The log evidence as a smooth function, and the posterior as its gradient."""
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from jax import Array, lax
 
 from jaxcp._engine import direct, exact, mixture
 from jaxcp._engine.problem import Problem, rows_at
-from jaxcp._engine.pruned import recursion
+from jaxcp._engine.pruned import gradient as pruned
 from jaxcp._errors import InputError
 from jaxcp._gradients import adjoint
 from jaxcp._gradients.higher_order import smooth
@@ -81,11 +82,9 @@ def _listed(problem: Problem, plan: Plan, nudges: Nudges) -> Array:
 def _of_chain(chain: Problem, capacity: int | None) -> Array:
     if capacity is None:
         return smooth(adjoint.log_total, adjoint.log_total_and_gradient, chain)
-
-    def value(chain: Problem) -> Array:
-        return logsumexp(recursion.log_totals(chain, capacity) + chain.prior.counts)
-
-    return smooth(value, jax.value_and_grad(value, allow_int=True), chain)
+    value = functools.partial(pruned.log_total, capacity=capacity)
+    gradient = functools.partial(pruned.log_total_and_gradient, capacity=capacity)
+    return smooth(value, gradient, pruned.thinned(chain, capacity))
 
 
 def log_evidence(problem: Problem, plan: Plan, nudges: Nudges = Nudges()) -> Array:  # noqa: B008
@@ -93,7 +92,7 @@ def log_evidence(problem: Problem, plan: Plan, nudges: Nudges = Nudges()) -> Arr
     few = plan.counts is not None and plan.counts[-1] < 2
     if few or not problem.has_chains:
         return _listed(problem, plan, nudges)
-    totals = exact.log_totals if plan.capacity is None else recursion.with_capacity(plan.capacity)
+    totals = exact.log_totals if plan.capacity is None else pruned.Searching(plan.capacity)
     found = mixture.components(problem, log_totals=lambda chain: totals(lax.stop_gradient(chain)))
 
     def of(component: mixture.ChainMixture) -> Array:

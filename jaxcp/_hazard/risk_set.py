@@ -168,7 +168,9 @@ class RiskSet(Frozen):
         """Call a kernel from the host in this set's precision. Its results come as float64."""
         if self.dtype == "float64":
             return launch.run(kernel, *arguments, **settings)
-        result = launch.run(kernel, *_floats_as(arguments, self.dtype), **settings)
+        result = launch.run(
+            kernel, *_floats_as(arguments, self.dtype), dtype=self.dtype, **settings
+        )
         return _floats_as(result, "float64")
 
 

@@ -45,6 +45,11 @@ class Series(NamedTuple):
         return len(self.rows.y)
 
     @property
+    def float_type(self) -> Any:
+        """The precision in which the series is solved."""
+        return self.rows.y.dtype
+
+    @property
     def present(self) -> Array:
         """Which rows are data."""
         return jnp.arange(self.length) < self.size

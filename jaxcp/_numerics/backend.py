@@ -1,9 +1,13 @@
 """Every choice that depends on the back end: tile sizes, CPU tricks and compiler options."""
 
 import contextvars
-from typing import NamedTuple
+import functools
+import os
+from typing import Any, NamedTuple
 
 import jax
+
+from jaxcp._errors import require_choice
 
 Options = tuple[tuple[str, str | int], ...]
 
@@ -16,6 +20,7 @@ class Tuning(NamedTuple):
 
     tile: int  # the recursions score tile x tile segments at once
     working_set: int  # numbers that one step of a mapped kernel may hold
+    rows: int  # that pruning weighs at once
     polynomials: bool  # for float64 log and exp, which XLA computes slowly on CPU
     folds: bool  # see `special.fold`
     sequential_scan: bool  # a loop compiles sooner than an associative scan, and is as fast on CPU
@@ -28,6 +33,7 @@ class Tuning(NamedTuple):
 CPU = Tuning(
     tile=64,
     working_set=1 << 17,
+    rows=256,
     polynomials=True,
     folds=True,
     sequential_scan=True,
@@ -47,6 +53,7 @@ CPU = Tuning(
 ACCELERATOR = Tuning(
     tile=128,
     working_set=1 << 24,
+    rows=1 << 14,
     polynomials=False,
     folds=False,
     sequential_scan=False,
@@ -62,9 +69,30 @@ BY_BACKEND = {"cpu": CPU}
 ACTIVE: contextvars.ContextVar[Tuning | None] = contextvars.ContextVar("tuning", default=None)
 
 
+def setting(name: str) -> Any:
+    """One of JAX's settings, as it stands in this thread."""
+    return getattr(jax.config, name)
+
+
+def device() -> Any:
+    """The device on which a kernel would run."""
+    chosen = setting("jax_default_device")
+    return (
+        jax.local_devices(backend=chosen)[0]
+        if chosen is None or isinstance(chosen, str)
+        else chosen
+    )
+
+
 def default_tuning() -> Tuning:
-    """The choices for JAX's default back end."""
-    return BY_BACKEND.get(jax.default_backend(), ACCELERATOR)
+    """The choices for that device, unless `JAXCP_TUNING` names others."""
+    name = os.environ.get("JAXCP_TUNING")
+    if name:
+        require_choice("JAXCP_TUNING", name, ("cpu", "accelerator"))
+    chosen = BY_BACKEND.get(name or device().platform, ACCELERATOR)
+    if chosen.fused_loops and device().platform != "cpu":
+        return chosen._replace(fused_loops=False, compiler_options=())
+    return chosen
 
 
 def tuning() -> Tuning:
@@ -73,6 +101,7 @@ def tuning() -> Tuning:
     return ACTIVE.get() or default_tuning()._replace(fused_loops=False)
 
 
+@functools.cache
 def for_quick_compile(chosen: Tuning) -> Tuning:
     """The choices that compile soonest: no tricks, and no optimisation."""
     if not chosen.short:

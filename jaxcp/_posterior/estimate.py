@@ -35,12 +35,11 @@ def point_estimate(solution: Solution) -> Indices:
     """
     if solution.problem.prior.by_count:
         return solution.top(1, int(np.argmax(solution.count_probs())))[0]
-    likely = [
-        change
-        for change, start, stop, needed, sharp in sorted(_peaks(solution))
-        if sharp or solution.between(start, stop) > needed
-    ]
-    return np.array(likely, np.intp)
+    peaks = np.array(sorted(_peaks(solution)), np.float64).reshape(-1, len(_Peak._fields))
+    changes, starts, stops = peaks[:, :3].T.astype(np.intp)
+    likely = peaks[:, 4] > 0
+    likely[~likely] = solution.windows(starts[~likely], stops[~likely]) > peaks[~likely, 3]
+    return changes[likely]
 
 
 def _peaks(solution: Solution) -> Iterator[_Peak]:

@@ -24,7 +24,7 @@ from jaxcp._posterior.intersection import crossing
 from jaxcp._posterior.joint import JointDifference, JointLocation
 from jaxcp._posterior.parameters import ensembles, evaluate
 from jaxcp._posterior.parameters.quantity import Quantity, Question
-from jaxcp._solvers.pruned import PrunedSolution
+from jaxcp._solvers.pruned.solution import PrunedSolution
 from jaxcp._solvers.solution import Solution, Trace
 
 
@@ -339,18 +339,21 @@ class Posterior(Result):
 
     @functools.cached_property
     def _reported(self) -> list[dict[str, Any]]:
-        reported = []
-        for j, (index, label) in enumerate(zip(self.changes, self.labels, strict=True)):
-            interval, start, stop = estimate.reach(self.change_probs, self.changes, j)
-            reported.append(
-                {
-                    "index": int(index),
-                    "label": plain(label),
-                    "probability": self.probability_between(start, stop),
-                    "interval": list(interval),
-                }
-            )
-        return reported
+        reaches = [
+            estimate.reach(self.change_probs, self.changes, j) for j in range(len(self.changes))
+        ]
+        windows = np.array([reach[1:] for reach in reaches], np.intp).reshape(-1, 2)
+        starts, stops = np.maximum(np.searchsorted(self._timeline.present, windows.T), 1)
+        columns = self.changes.tolist(), self.labels, self._solution.windows(starts, stops).tolist()
+        return [
+            {
+                "index": index,
+                "label": plain(label),
+                "probability": probability,
+                "interval": list(reach.interval),
+            }
+            for index, label, probability, reach in zip(*columns, reaches, strict=True)
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values that JSON can hold."""

@@ -1,7 +1,7 @@
 """A posterior held as a mixture of chains, each solved by the recursions."""
 
 import itertools
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,14 +20,19 @@ from jaxcp._solvers.solution import Solution
 _MAX_RANK = 1000  # how far down each chain's ranking the search for a mixture's best may go
 
 
+def diverges() -> InputError:
+    """The refusal of a quadrature that failed."""
+    return InputError(
+        "The integral over the shared parameter does not converge: y is fitted almost "
+        "exactly, has too few rows for an improper prior, or has a step that dwarfs its noise. "
+        'Use prior="auto", and a model whose segments share nothing, such as Normal().'
+    )
+
+
 def converged(found: mixture.ChainMixture) -> mixture.ChainMixture:
     """The components, unless their quadrature failed."""
     if not found.converged.all():
-        raise InputError(
-            "The integral over the shared parameter does not converge: y is fitted almost "
-            "exactly, has too few rows for an improper prior, or has a step that dwarfs its noise. "
-            'Use prior="auto", and a model whose segments share nothing, such as Normal().'
-        )
+        raise diverges()
     return found
 
 
@@ -78,7 +83,7 @@ class ExactSolution(Solution):
         return self._counts_under_a_rate()
 
     def _counts_under_a_rate(self) -> Floats:
-        parts = [share * cast(CompleteGraph, g).count_probs() for share, g in self._weighted()]
+        parts = [share * g.count_probs() for share, g in self._weighted()]
         probs = np.array([sum(column) for column in itertools.zip_longest(*parts, fillvalue=0.0)])
         return probs[: np.count_nonzero(np.cumsum(probs[::-1]) > 1e-13)]
 
@@ -108,8 +113,11 @@ class ExactSolution(Solution):
         return min(float(np.exp(self._log_weight(changes) - self._total)), 1.0)
 
     def between(self, start: int, stop: int) -> float:
-        parts = (share * graph.between(start, stop) for share, graph in self._weighted())
-        return min(float(sum(parts)), 1.0)
+        return float(self.windows(np.array([start]), np.array([stop]))[0])
+
+    def windows(self, starts: Indices, stops: Indices) -> Floats:
+        parts = (share * graph.windows(starts, stops) for share, graph in self._weighted())
+        return np.clip(sum(parts, np.zeros(len(starts))), 0, 1)
 
     def draw(self, draws: int, random: np.random.Generator) -> list[Indices]:
         shares, graphs = zip(*self._weighted(), strict=True)

@@ -35,7 +35,6 @@ def scaled(log_weights: Floats) -> Floats:
 class Graph(abc.ABC):
     """What can be read from a chain's segments, given `by_count`: each layer's log weight."""
 
-    stretch: int  # a walk reads the ends in aligned stretches of this many rows
     walkable = True  # False once the graph has given up its memory
 
     def __init__(self, chain: Problem, by_count: Floats) -> None:
@@ -50,32 +49,60 @@ class Graph(abc.ABC):
     def change_probs(self) -> Floats:
         """P(a change at each row)."""
 
+    @abc.abstractmethod
+    def windows(self, starts: Indices, stops: Indices) -> Floats:
+        """For each window, the sum over k in it of P(a change at k, and none earlier in it)."""
+
+    @abc.abstractmethod
+    def draw(self, draws: int, random: np.random.Generator) -> list[Indices]:
+        """Independent draws of the segmentation."""
+
+    @abc.abstractmethod
+    def count_probs(self) -> Floats:
+        """P(r changes), under a rate."""
+
+    @abc.abstractmethod
+    def mode(self) -> Indices:
+        """The most probable segmentation."""
+
+    @abc.abstractmethod
+    def ranked(self, layer: int) -> Iterator[tuple[float, Indices]]:
+        """The segmentations of a layer with their log weights, best first."""
+
+    @abc.abstractmethod
+    def reachable(self) -> NDArray[np.bool_]:
+        """Which positions are a change in some valid segmentation."""
+
+    def log_weight(self, changes: Indices) -> float:
+        """The unnormalised log posterior of one segmentation."""
+        return float(run(exact.log_weight, self.chain, padded([changes], self.size)[0]))
+
+
+class TiledGraph(Graph):
+    """A graph whose scores come a stretch of ends at a time. Its tables are (layers, rows)."""
+
+    stretch: int
+    closing: Floats
+    log_ordinals: Floats  # [k, i]: log P(a change at i, with k changes before it)
+
     @property
     @abc.abstractmethod
     def best_closing(self) -> Floats:
         """Entry [k, t] is the log weight of the best segmentation that ends at t in layer k."""
 
     @abc.abstractmethod
-    def between(self, start: int, stop: int) -> float:
-        """The sum over k of P(a change at k, and the one before it is before `start`)."""
+    def block(self, end: int) -> tuple[int, Indices, Floats]:
+        """For the stretch that holds `end`: its first end, the starts, and scores [end, start]."""
 
-    @abc.abstractmethod
     def reachable(self) -> NDArray[np.bool_]:
-        """Which positions are a change in some valid segmentation."""
+        return np.asarray(np.any(self.log_ordinals > -np.inf, 0))
 
-    @abc.abstractmethod
-    def _ending(self, end: int) -> tuple[Indices, Floats]:
-        """The starts and the scores of the segments that end at one row."""
-
-    @abc.abstractmethod
     def _options(self, layers: Indices, ends: Indices) -> Floats:
         """For some ends in one stretch, each in its layer: the log weights of the ways there."""
-
-    def _start(
-        self, layers: Indices, ends: Indices, ways: Indices, random: np.random.Generator
-    ) -> Indices:
-        """Where the segments start that take these columns of `_options`."""
-        return ways
+        first, starts, scores = self.block(int(ends[0]))
+        distinct, which = np.unique(layers, return_inverse=True)
+        entering = np.stack([self._entering(self.closing, k, starts) for k in distinct])
+        return entering[which] + scores[ends - first]
 
     def _entering(self, closing: Floats, layer: int, starts: Indices) -> Floats:
         origin = 0.0 if layer == 0 else -np.inf
@@ -85,12 +112,8 @@ class Graph(abc.ABC):
         return np.where(starts == 0, origin, closing[layer - self.step, starts - 1] + odds)
 
     def _best_options(self, layer: int, stop: int) -> tuple[Indices, Floats]:
-        starts, scores = self._ending(stop - 1)
-        return starts, self._entering(self.best_closing, layer, starts) + scores
-
-    def log_weight(self, changes: Indices) -> float:
-        """The unnormalised log posterior of one segmentation."""
-        return float(run(exact.log_weight, self.chain, padded([changes], self.size)[0]))
+        first, starts, scores = self.block(stop - 1)
+        return starts, self._entering(self.best_closing, layer, starts) + scores[stop - 1 - first]
 
     def walk(self, draws: int, random: np.random.Generator) -> Iterator[tuple[Indices, Indices]]:
         """Walk draws back together, scoring each stretch once. Yields who steps, and to where."""
@@ -106,20 +129,18 @@ class Graph(abc.ABC):
                 running = running / running[:, -1:] + np.arange(len(keys))[:, None]
                 points = key + random.random(len(key)) * (1 - 1e-9)
                 ways = np.searchsorted(running.ravel(), points, "right") % running.shape[1]
-                stops[here] = starts = self._start(layers[here], ends, ways, random)
+                stops[here] = starts = self.block(first)[1][ways]
                 layers[here] -= self.step
                 yield here, starts
                 here = here[starts > first]
 
     def draw(self, draws: int, random: np.random.Generator) -> list[Indices]:
-        """Independent draws of the segmentation."""
         steps = list(self.walk(draws, random))[::-1]
         owners, starts = (np.concatenate(column) for column in zip(*steps, strict=True))
         starts = starts[np.argsort(owners, kind="stable")].astype(np.intp)
         return [drawn[1:] for drawn in np.split(starts, np.cumsum(np.bincount(owners))[:-1])]
 
     def mode(self) -> Indices:
-        """The most probable segmentation."""
         layer = int(np.argmax(self.best_closing[:, self.size - 1] + self.chain.prior.counts))
         edges = [self.size]
         while edges[-1]:
@@ -129,10 +150,7 @@ class Graph(abc.ABC):
         return np.array(edges[-2:0:-1], dtype=np.intp)
 
     def ranked(self, layer: int) -> Iterator[tuple[float, Indices]]:
-        """The segmentations of a layer with their log weights, best first.
-
-        A best-first search from the end, whose bound on the rest of the series is exact.
-        """
+        """A best-first search from the end, whose bound on the rest of the series is exact."""
         tie = itertools.count(0, -1)
         heap: list[Any] = []
 
@@ -158,8 +176,8 @@ class Graph(abc.ABC):
                 yield -cost, np.array(later, dtype=np.intp)
 
 
-class CompleteGraph(Graph):
-    """All segments of a chain. `closing` and `log_ordinals` are (layers, rows)."""
+class CompleteGraph(TiledGraph):
+    """All segments of a chain."""
 
     def __init__(self, chain: Problem) -> None:
         size = int(chain.series.size)
@@ -167,7 +185,7 @@ class CompleteGraph(Graph):
         sweeps = list(each(lambda back: run(exact.sweep, chain, back, False), (False, True)))
         self.closing, self._combined = sweeps[0], run(exact.combine, chain, *sweeps)
         super().__init__(chain, self.closing[:, size - 1].astype(np.float64) + chain.prior.counts)
-        self.log_ordinals: Floats = self._combined.log_ordinals[:, :size]
+        self.log_ordinals = self._combined.log_ordinals[:, :size]
         self.stretch = tuning().tile
         self._held: tuple[int, Indices, Floats] | None = None
 
@@ -179,11 +197,7 @@ class CompleteGraph(Graph):
     def best_closing(self) -> Floats:
         return run(exact.sweep, self.chain, False, True)
 
-    def reachable(self) -> NDArray[np.bool_]:
-        return np.asarray(np.any(self.log_ordinals > -np.inf, 0))
-
     def block(self, end: int) -> tuple[int, Indices, Floats]:
-        """For the stretch that holds `end`: its first end, the starts, and scores [end, start]."""
         first, held = end - end % self.stretch, self._held
         if held is None or held[0] != first:
             stop = min(first + self.stretch, self.size)
@@ -191,17 +205,10 @@ class CompleteGraph(Graph):
             held = self._held = first, np.arange(stop), scores[: stop - first, :stop]
         return held
 
-    def _ending(self, end: int) -> tuple[Indices, Floats]:
-        first, starts, scores = self.block(end)
-        return starts, scores[end - first]
+    def windows(self, starts: Indices, stops: Indices) -> Floats:
+        return np.array(list(map(self._between, starts.tolist(), stops.tolist())))
 
-    def _options(self, layers: Indices, ends: Indices) -> Floats:
-        first, starts, scores = self.block(int(ends[0]))
-        distinct, which = np.unique(layers, return_inverse=True)
-        entering = np.stack([self._entering(self.closing, k, starts) for k in distinct])
-        return entering[which] + scores[ends - first]
-
-    def between(self, start: int, stop: int) -> float:
+    def _between(self, start: int, stop: int) -> float:
         total = 0.0
         for first in range((start - 1) // self.stretch * self.stretch, stop - 1, self.stretch):
             low, high = max(start, first + 1), min(stop, first + self.stretch + 1)

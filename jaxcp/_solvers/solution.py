@@ -78,6 +78,10 @@ class Solution(abc.ABC):
     def reachable(self) -> NDArray[np.bool_]:
         """Which positions are a change in some valid segmentation."""
 
+    def windows(self, starts: Indices, stops: Indices) -> Floats:
+        """`between`, for many windows."""
+        return np.array(list(map(self.between, starts.tolist(), stops.tolist())), np.float64)
+
     def trace(self) -> Trace | None:
         """A sampler's draws. Parameters that it holds take the place of the family's own."""
         return None

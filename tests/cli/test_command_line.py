@@ -58,6 +58,7 @@ def test_weights_and_a_model_with_its_option(detect, tmp_path, random):
 
 def test_a_whole_process_on_standard_input(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    environment.pop("JAXCP_CACHE", None)
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     command = [sys.executable, "-m", "jaxcp", "detect", "-"]
     piped = (DATA / "coal_counts.csv").read_text()

@@ -8,7 +8,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxcp
-from jaxcp._numerics import backend, launch
+from jaxcp._numerics import backend, programs
 from tests.reference import enumeration as reference
 
 N = 150  # three tiles
@@ -28,7 +28,7 @@ def float64():
 
 
 def quickly(function):
-    options = launch._accepted(backend.for_quick_compile(backend.CPU).compiler_options)
+    options = programs.accepted(backend.for_quick_compile(backend.CPU).compiler_options)
     return jax.jit(function, compiler_options=dict(options))
 
 

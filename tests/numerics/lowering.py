@@ -2,29 +2,25 @@
 
 import jax
 
-from jaxcp._numerics import backend, launch
+from jaxcp._numerics import backend, programs
 
-COMPILED = launch.compiled
+CALL = programs.call
 
 
 def recording(calls):
-    """A stand-in for `launch.compiled` that keeps the first call of each kernel in `calls`."""
+    """A stand-in for `programs.call` that keeps the first call of each kernel in `calls`."""
 
-    def compiled(kernel, static, chosen):
-        def call(*arguments, **settings):
-            result = COMPILED(kernel, static, chosen)(*arguments, **settings)
-            calls.setdefault(kernel, (arguments, settings, jax.config.jax_enable_x64))
-            return result
+    def call(kernel, chosen, arguments, settings):
+        calls.setdefault(kernel, (arguments, settings, jax.config.jax_enable_x64))
+        return CALL(kernel, chosen, arguments, settings)
 
-        return call
-
-    return compiled
+    return call
 
 
 def for_accelerators(kernel, arguments, settings, wide):
     """The kernel as StableHLO for CUDA and TPU, under their tuning. It calls no host."""
     leaves, structure = jax.tree.flatten(arguments)
-    function = COMPILED(kernel, tuple(settings), backend.ACCELERATOR)
+    function = programs.tuned(kernel, backend.ACCELERATOR)
 
     def flat(*leaves):
         results = jax.tree.leaves(function(*structure.unflatten(leaves), **settings))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcp
-from jaxcp._numerics import backend, launch
+from jaxcp._numerics import backend, programs
 from tests.numerics import lowering
 
 
@@ -33,7 +33,7 @@ def test_the_accelerators_tuning_agrees_in_float32_and_has_no_float64(step, monk
         backend.BY_BACKEND, "cpu", backend.ACCELERATOR._replace(compiler_options=unoptimised)
     )
     calls = {}
-    monkeypatch.setattr(launch, "compiled", lowering.recording(calls))
+    monkeypatch.setattr(programs, "call", lowering.recording(calls))
     for found, wanted in zip(workload(y, "float32"), expected, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-3)
     assert len(calls) >= 10

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcp
-from jaxcp._numerics import launch
+from jaxcp._numerics import programs
 from tests.numerics import lowering
 from tests.reference.integrated import CASES
 
@@ -60,7 +60,7 @@ def rough_answers_allowed():
 @pytest.mark.parametrize("name", CALLS)
 def test_kernels_lower_for_cuda_and_tpu(name, monkeypatch):
     calls = {}
-    monkeypatch.setattr(launch, "compiled", lowering.recording(calls))
+    monkeypatch.setattr(programs, "call", lowering.recording(calls))
     with rough_answers_allowed():
         CALLS[name]()
     assert calls

@@ -78,7 +78,7 @@ def test_summary(post, monkeypatch):
 
 def test_the_summary_launches_no_kernel_of_its_own(monkeypatch):
     post = jaxcp.detect(COUNTS, jaxcp.Poisson(), changes=1)
-    monkeypatch.setattr("jaxcp._numerics.launch.compiled", None)
+    monkeypatch.setattr("jaxcp._numerics.programs.call", None)
     assert "P(change)" in post.summary()
     with pytest.raises(TypeError):
         solution.run(abs, 1.0)

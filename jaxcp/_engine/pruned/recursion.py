@@ -1,273 +1,283 @@
-"""The recursion of `exact.py` in linear time: each block inherits a fixed number of starts.
+"""The recursion of `exact.py` over runs, for one block of T, from a fixed number of starts.
 
-The forward pass leaves a graph in which every segmentation has a weight, and `thinning.py` says
-how that differs from the true one. Probabilities and gradients flow back through that same
-graph, so they agree with each other and with the evidence. Every function here takes a chain.
+A *run* is the rows from one representative up to the next. With s(i, j) the score of runs i to j,
+
+    closing[k, j]          = log sum_i exp(entering[k, i] + s(i, j))
+    entering[k + 1, j + 1] = closing[k, j] + log_odds[j].
+
+The starts i are held in *slots*, a block's starts in each. A block takes the slot whose starts are
+least probable given the rows so far, and slots of negligible probability are skipped. That
+probability is a martingale under the model, so it also estimates what is lost. Weights are held
+less a whole number, which keeps them small enough for float32.
 """
 
-import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from jaxcp._checks import is_count
-from jaxcp._engine.exact import next_layer, previous_layer
+from jaxcp._engine import exact
+from jaxcp._engine import statistics as ranges
 from jaxcp._engine.problem import Problem, empty_statistics, row_statistics
-from jaxcp._engine.pruned import blocks, thinning
-from jaxcp._engine.pruned.blocks import BLOCK, Held
-from jaxcp._errors import InputError
+from jaxcp._engine.statistics import Merge
 from jaxcp._models.contract import SegmentModel, Statistics
+from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.fusing import fused
-from jaxcp._numerics.special import finite_or
-from jaxcp._numerics.trees import add, repeat, take
+from jaxcp._numerics.special import decay, finite_or, fold, logaddexp, masked_log
+from jaxcp._numerics.trees import overwrite, repeat, select, take, window
 
-CAPACITY = 128
+State = TypeVar("State")
+
+_NEGLIGIBLE = 1e-13
 
 
-@dataclasses.dataclass(frozen=True)
-class Pruned:
-    """`method="pruned"` with settings: the recursion in linear time and memory.
+class Block(NamedTuple):
+    """T runs. Those past the end have no rows, but the last run's statistics: none would have no
+    finite gradient."""
 
-    `capacity` is how many possible starts of the current segment are carried along. Time and
-    memory grow in proportion to it, and with one for each row the answer is exact.
+    statistics: Statistics
+    edges: Array  # the first row of each, and of the next
+    log_odds: Array  # of a change after each
+
+
+class Runs(NamedTuple):
+    """A series as runs. The arrays are as long as the series, and `number` runs are in use."""
+
+    heads: Statistics  # for each row, of its run up to and including it
+    of_row: Array  # the run that each row is in
+    edges: Array  # the first row of each run, and then the size of the series
+    log_odds: Array  # for each row, of a change after it
+    number: Array
+
+    @property
+    def blocks(self) -> Array:
+        """How many blocks the runs fill."""
+        return -(-self.number // tuning().tile)
+
+    def last_rows(self, block: Array) -> Array:
+        """The last row of each of a block's runs."""
+        wanted = block * tuning().tile + jnp.arange(1, tuning().tile + 1, dtype=jnp.int32)
+        return self.edges[jnp.minimum(wanted, self.number)] - 1
+
+    def block(self, block: Array) -> Block:
+        """One block of runs."""
+        last, first = self.last_rows(block), self.edges[block * tuning().tile]
+        return Block(take(self.heads, last), jnp.append(first, last + 1), self.log_odds[last])
+
+
+def merge_in_order(model: SegmentModel, backward: ArrayLike) -> Merge:
+    """The merge of what a sweep meets first with what it meets next."""
+    if model._commutative or backward is False:
+        return model.merge
+    return lambda near, far: select(backward, model.merge(far, near), model.merge(near, far))
+
+
+def runs_of(chain: Problem, log_odds: Array, backward: ArrayLike) -> Runs:
+    """The runs between the rows of finite `log_odds`, perhaps of the reversed series."""
+    model, series = chain.model, chain.series
+    position = jnp.arange(series.length, dtype=jnp.int32)
+    size = jnp.asarray(series.size, jnp.int32)
+    order = jnp.where(backward & (position < size), size - 1 - position, position)
+    after = log_odds[jnp.where(backward, order, jnp.minimum(position + 1, series.length - 1))]
+    after = jnp.where(position < size - 1, after, -jnp.inf)
+    opens = jnp.concatenate([jnp.ones(1, bool), after[:-1] > -jnp.inf])
+    index = ranges.running_sum(opens.astype(jnp.int32)) - 1
+    edges = jnp.full(series.length + 1, size)
+    edges = edges.at[index].min(position, indices_are_sorted=True, mode="promise_in_bounds")
+    rows, empty = row_statistics(model, series, order), empty_statistics(model, series)
+    heads = ranges.running(merge_in_order(model, backward), empty, rows, opens)
+    return Runs(heads, index, edges, after, index[-1] + 1)
+
+
+class Held(NamedTuple):
+    """The weights and statistics of the W starts in all slots."""
+
+    tails: Statistics  # of the rows from each start up to the block
+    entering: Float[Array, "layers W"]
+    opened: Float[Array, " layers"]  # `entering` for the block's first run
+
+
+class Slots(NamedTuple):
+    """Which starts are held."""
+
+    rows: Array  # (W,): of each start
+    blocks: Array  # (slots,): whose starts each slot holds
+    chances: Any  # (layers, W): of each start, for a segment that ends before the block
+    live: Array  # (slots,): whether a slot is scored
+    own: Array  # the slot of the block in hand
+    lost: Array  # the probability of the starts that this block displaced
+
+
+class Closed(NamedTuple):
+    """The recursion over one block."""
+
+    runs: Statistics  # [j, i]: of the block's runs i to j
+    scores: Float[Array, "W T"]
+    entering: Float[Array, "layers W"]
+    closing: Float[Array, "layers T"]
+    shift: Array  # taken from these weights, to give those that are held for the next block
+
+
+def nothing_held(
+    empty: Statistics, origin: Float[Array, " layers"], slots: int
+) -> tuple[Held, Slots]:
+    """The state before the first block. The series begins with the weights `origin`."""
+    width = slots * tuning().tile
+    entering = jnp.full((len(origin), width), -jnp.inf, origin.dtype)
+    rows, blocks = jnp.zeros(width, jnp.int32), jnp.full(slots, -1, jnp.int32)
+    free = Slots(
+        rows, blocks, jnp.zeros_like(entering), blocks >= 0, blocks[0], jnp.zeros((), origin.dtype)
+    )
+    return Held(repeat(empty, width), entering, origin), free
+
+
+def admit(slots: Slots, block: Array, edges: Array, min_size: Array, thorough: Array) -> Slots:
+    """Give a block its slot. If `thorough`, no slot is skipped for being improbable."""
+    tile, number = tuning().tile, len(slots.blocks)
+    chance = jnp.max(jnp.sum(slots.chances.reshape(-1, number, tile), 2), 0)
+    young = slots.rows[tile - 1 :: tile] + 4 * min_size > edges[0]
+    young |= slots.blocks == block - 1
+    live = (slots.live | (jnp.arange(number) == slots.own)) & (
+        thorough | young | (chance > _NEGLIGIBLE)
+    )
+    # Of slots that are equally improbable, the oldest goes.
+    worth = jnp.where(
+        live, jnp.log(chance + young + 1e-30) + slots.blocks / (block + 1e3), -jnp.inf
+    )
+    own = jnp.argmin(worth).astype(jnp.int32)
+    rows = lax.dynamic_update_slice_in_dim(slots.rows, edges[:-1], own * tile, 0)
+    return Slots(
+        rows,
+        slots.blocks.at[own].set(block),
+        slots.chances,
+        live.at[own].set(False),
+        own,
+        chance[own],
+    )
+
+
+def over_slots(
+    step: Callable[[Array, int, State], State], live: Array, state: State, together: bool
+) -> State:
+    """`step(first start, number of starts, state)` for each live slot, or once for all slots."""
+    tile = tuning().tile
+    if together:
+        return step(jnp.int32(0), tile * len(live), state)
+    rank = jnp.cumsum(live, dtype=jnp.int32)
+
+    def one(index: Array, state: State) -> State:
+        return step(tile * jnp.sum(rank <= index, dtype=jnp.int32), tile, state)
+
+    return fused(lambda: lax.fori_loop(jnp.int32(0), rank[-1], one, state))
+
+
+def _log_sum(terms: Array, axis: int) -> Array:
+    peak = jnp.expand_dims(finite_or(lax.stop_gradient(fold(jnp.maximum, terms, axis)), 0), axis)
+    return jnp.squeeze(peak, axis) + masked_log(fold(jnp.add, decay(terms - peak), axis))
+
+
+def _close(reached: Array, opened: Array, near: Array, odds: Array, layered: bool) -> Array:
+    """`closing`, given its part from earlier blocks, and the scores [j, i] within this one."""
+    within = jnp.arange(len(odds), dtype=jnp.int32)
+    if tuning().sequential_scan:
+
+        def step(entering: Array, run: tuple[Array, ...]) -> tuple[Array, Array]:
+            j, reached, scores, odds = run
+            closed = logaddexp(reached, _log_sum(entering + scores[None], 1))
+            following = exact.next_layer(closed, layered) + odds
+            return jnp.where(within[None] == j + 1, following[:, None], entering), closed
+
+        entering = jnp.where(within[None] == 0, opened[:, None], -jnp.inf)
+        return fused(lambda: lax.scan(step, entering, (within, reached.T, near, odds))[1]).T
+    # Without a loop: closing = reached + closing N, and 1 / (1 - N) = (1 + N)(1 + N²)(1 + N⁴)...
+    closing = logaddexp(reached, opened[:, None] + near[None, :, 0])
+    steps = jnp.pad(near.T[1:], ((0, 1), (0, 0)), constant_values=-jnp.inf) + odds[:, None]
+    for changes in (1 << k for k in range(len(odds).bit_length() - 1)):
+        moved = jnp.pad(closing, ((changes * layered, 0), (0, 0)), constant_values=-jnp.inf)
+        closing = logaddexp(closing, _log_sum(moved[: len(closing), :, None] + steps[None], 1))
+        steps = _log_sum(steps[:, :, None] + steps[None], 1)
+    return closing
+
+
+def sizes(slots: Slots, block: Block, first: Array, width: int) -> Array:
+    """Entry [i, j] is the number of rows from one of some held starts to one of a block's ends."""
+    return block.edges[None, 1:] - window(slots.rows, first, width)[:, None]
+
+
+def advance(
+    model: SegmentModel,
+    merge: Merge,
+    terms: Callable[[Array, int], Array],
+    held: Held,
+    slots: Slots,
+    block: Block,
+    layered: bool,
+    together: bool,
+) -> tuple[Held, Closed]:
+    """The recursion over a block that was admitted. `terms` scores the `sizes` from some starts.
+
+    All slots are scored `together` on an accelerator, and for a derivative.
     """
+    tile, dtype = tuning().tile, held.opened.dtype
+    score = jax.vmap(jax.vmap(lambda term, span: exact.with_data(model, term, span)))
+    empty = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, dtype), model.empty(take(block.statistics, 0))
+    )
+    runs = ranges.triangle(merge, empty, block.statistics)
+    heads, own = take(runs, (slice(None), 0)), slots.own * tile
+    entering = jnp.where(jnp.repeat(slots.live, tile)[None], held.entering, -jnp.inf)
 
-    capacity: int = CAPACITY
-
-    def __post_init__(self) -> None:
-        if not is_count(self.capacity) or self.capacity < 2:
-            raise InputError(
-                f"capacity={self.capacity!r} is out of range. Give a whole number from 2 up."
-            )
-
-
-class Blocked(NamedTuple):
-    """A chain cut into blocks. The evidence is a smooth function of the first four fields."""
-
-    model: SegmentModel
-    rows: Statistics  # (blocks, T)
-    odds: Array  # (blocks, T)
-    table: Array  # each size's term of the score
-    size: Array
-    min_size: Array
-
-
-class Tape(NamedTuple):
-    """What the forward pass leaves of each block, on a leading axis."""
-
-    held: Held
-    entering: Array  # (layers, T): the log weight with which each of the block's rows starts
-    kept: Array
-    into: Array
-    share: Array
-    misplaced: Array
-
-
-class Forward(NamedTuple):
-    """The log weight of a layer's segmentations is `last` + the sum of `shifts`."""
-
-    last: Array
-    shifts: Array
-    tape: Tape
-    cut: Blocked
-    best: Array | None  # (blocks, layers, T): as `exact.sweep` with `hard`, less the earlier shifts
-
-
-def blocked(chain: Problem) -> Blocked:
-    """Cut a chain into blocks, the last filled with empty rows."""
-    model, series, prior = chain.model, chain.series, chain.prior
-    length = -(-series.length // BLOCK) * BLOCK
-    spare, sizes = length - series.length, jnp.arange(length + 1)
-    rows = row_statistics(model, series)
-    if spare:
-        rows = blocks.joined(rows, repeat(empty_statistics(model, series), spare))
-    rows = jax.tree.map(lambda leaf: leaf.reshape(-1, BLOCK, *leaf.shape[1:]), rows)
-    odds = jnp.pad(prior.log_odds, (0, spare), constant_values=-jnp.inf).reshape(-1, BLOCK)
-    table = model._size_term(jnp.maximum(sizes, 1).astype(odds.dtype), 1.0)
-    size, least = jnp.asarray(series.size, jnp.int32), jnp.asarray(prior.min_size, jnp.int32)
-    return Blocked(model, rows, odds, table, size, least)
-
-
-def _allowed(cut: Blocked) -> Array:
-    return jnp.where(jnp.arange(len(cut.table)) >= cut.min_size, cut.table, -jnp.inf)
-
-
-def _firsts(cut: Blocked) -> Array:
-    return BLOCK * jnp.arange(len(cut.odds), dtype=jnp.int32)
-
-
-def _forward(cut: Blocked, layers: int, layered: bool, capacity: int, best: bool) -> Forward:
-    model, dtype, table = cut.model, cut.odds.dtype, _allowed(cut)
-    capacity = min(capacity, cut.odds.size)
-    row = take(cut.rows, (0, 0))
-    empty = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), model.empty(row))
-    reach = BLOCK * jnp.array(thinning.horizons(len(cut.odds)), jnp.int32)
-    State = tuple[Held, Array, Array]  # also the held starts' best weights, and the last closing
-
-    def advance(state: State, block: tuple[Any, ...]) -> tuple[State, tuple[Any, ...]]:
-        (held, held_best, closed), (first, rows, odds, future) = state, block
-        terms = blocks.size_terms(table, first - held.starts, odds)
-        scored = blocks.score_block(model, held.tails, rows, terms)
-        far, near = scored.far - held.base[:, None], scored.near
-        reached = [blocks.reach(held.weights, far)]
-        if best:
-            reached.append(jnp.max(held_best[:, :, None] + far[None], 1))
-        closing = blocks.close(closed, jnp.stack(reached), near, odds, layered)
-        entering = jax.vmap(lambda c: next_layer(c[:, :-1], layered) + odds[None, :])(closing)
-        starts = jnp.concatenate([held.starts, first + jnp.arange(BLOCK, dtype=jnp.int32)])
-        weights = jnp.concatenate([held.weights, entering[0]], 1)
-        bests = jnp.concatenate([held_best, entering[-1]], 1)
-        found = closing[1, :, 1:] if best else None
-
-        # Move every start's base to the end of the block, where it has a score there.
-        spans = jax.vmap(jax.vmap(model.merge, (0, None)), (None, 0))(scored.tails, future)
-        sizes = jnp.minimum(first + BLOCK + reach, cut.size)[:, None] - starts[None, :]
-        enough = sizes >= jnp.where(reach == 0, 1, cut.min_size)[:, None]
-        sized = jnp.where(enough, cut.table[jnp.maximum(sizes, 0)], -jnp.inf)
-        ahead = fused(lambda: blocks.score(model, spans, sized))
-        now, old = ahead[0], jnp.pad(held.base, (0, BLOCK))
-        base = jnp.where(now == -jnp.inf, old, now)
-        shift = finite_or(jnp.max(lax.stop_gradient(weights + (now - old)[None, :])), 0)
-        shift = jnp.where(first + BLOCK < cut.size, shift, 0)
-        weights, bests = (w + (base - old - shift)[None, :] for w in (weights, bests))
-        outlook, ages = ahead - base[None, :], sizes[0]
-        ripe = (ages >= cut.min_size) & (now > -jnp.inf)
-        kept, weights, into, share, misplaced = thinning.thin(
-            weights, outlook, ages, ripe, capacity
+    def earlier(first: Array, width: int, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        spans = jax.vmap(jax.vmap(merge, (None, 0)), (0, None))(
+            window(held.tails, first, width), heads
         )
-        misplaced = jnp.where(first + BLOCK < cut.size, misplaced, 0)
+        scores = score((terms(first, width)), spans)
+        weights = lax.dynamic_slice_in_dim(entering, first, width, 1)[:, :, None] + scores[None]
+        return logaddexp(sums[0], _log_sum(weights, 1)), overwrite(sums[1], scores, first)
 
-        following = Held(starts[kept], take(scored.tails, kept), base[kept], weights)
-        tape = Tape(held, entering[0], kept, into, share, misplaced)
-        last = closing[0, :, jnp.clip(cut.size - first, 0, BLOCK)]
-        return (following, bests[:, kept], closing[:, :, -1] - shift), (last, shift, tape, found)
-
-    origin = jnp.full((layers, capacity), -jnp.inf, dtype).at[0, -1].set(0)
-    starts, base = jnp.zeros(capacity, jnp.int32), jnp.zeros(capacity, dtype)
-    nothing = jnp.full((1 + best, layers), -jnp.inf, dtype)
-    state = Held(starts, repeat(empty, capacity), base, origin), origin, nothing
-    futures = thinning.futures(model, empty, cut.rows)
-    items = _firsts(cut), cut.rows, cut.odds, futures
-    _, (last, shifts, tape, bests) = lax.scan(advance, state, items)
-    return Forward(last[(cut.size - 1) // BLOCK], shifts, tape, cut, bests)
-
-
-class Flow(NamedTuple):
-    """The posterior of one block."""
-
-    begun: Array  # (layers, T): P(a segment in this layer begins at this row)
-    occupancy: Array  # (layers,): P(the segment that runs past the block is in this layer)
-    edges: tuple[Array, Array]  # P(this segment), far and near
-    passing: Array  # (K,): P(this start's segment runs past the block)
+    nothing = jnp.full((len(entering), tile), -jnp.inf, dtype)
+    sums = nothing, jnp.full((len(slots.rows), tile), -jnp.inf, dtype)
+    reached, scores = over_slots(earlier, slots.live, sums, together)
+    within = select(jnp.tri(tile, dtype=bool), runs, take(block.statistics, 0))
+    near = score((terms(own, tile).T), within)
+    closing = _close(reached, held.opened, near, block.log_odds, layered)
+    opened = exact.next_layer(closing, layered) + block.log_odds[None]
+    fresh = jnp.concatenate([held.opened[:, None], opened[:, :-1]], 1)
+    entering = lax.dynamic_update_slice_in_dim(entering, fresh, own, 1)
+    tails = overwrite(jax.vmap(merge, (0, None))(held.tails, take(heads, -1)), take(runs, -1), own)
+    shift = jnp.round(finite_or(jnp.max(lax.stop_gradient(closing[:, -1])), 0))
+    closed = Closed(runs, overwrite(scores, near.T, own), entering, closing, shift)
+    return Held(tails, entering - shift, opened[:, -1] - shift), closed
 
 
-def _flow(
-    scored: blocks.Scored, tape: Tape, final: Array, later: tuple[Array, Array], layered: bool
-) -> tuple[tuple[Array, Array], Flow]:
-    """One block back. `later` is the probability of the next block's held and first starts."""
-    (slots, next_start), capacity = later, len(tape.kept)
-    gains = scored.far - tape.held.base[:, None]
-    far, near = blocks.transitions(tape.held.weights, tape.entering, gains, scored.near)
-    passing = slots[:, tape.into] * tape.share
-    begun = jnp.concatenate([passing[:, capacity:], next_start[:, None]], 1)
-    begun = blocks.unwind(begun, final, near, layered)
-    ended = (previous_layer(begun[:, 1:], layered) + final)[:, None, :]
-    earlier = passing[:, :capacity] + jnp.sum(far * ended, 2), begun[:, 0]
-    edges = jnp.sum(far * ended, 0), jnp.sum(near * ended, 0)
-    return earlier, Flow(begun[:, :-1], jnp.sum(slots, 1), edges, jnp.sum(passing, 0))
+def chances(entering: Array, scores: Array, closing: Array) -> Float[Array, "layers starts ends"]:
+    """P(a segment began at each start | it has this end, in this layer)."""
+    return decay(
+        jnp.minimum(entering[:, :, None] + scores[None] - finite_or(closing, 0)[:, None], 0)
+    )
 
 
-def _final(cut: Blocked, first: Array, layer_probs: Array) -> Array:
-    return jnp.where((first + jnp.arange(BLOCK) == cut.size - 1)[None, :], layer_probs[:, None], 0)
+def step(
+    chain: Problem,
+    table: Array,
+    merge: Merge,
+    state: tuple[Held, Slots],
+    index: Array,
+    block: Block,
+    thorough: Array,
+) -> tuple[tuple[Held, Slots], Closed]:
+    """`admit` and `advance`. The slots that come back are those that were scored."""
+    held, prior = state[0], chain.prior
+    slots = admit(state[1], index, block.edges, prior.min_size, thorough | prior.layered)
 
+    def terms(first: Array, width: int) -> Array:
+        return exact.look_up(table, sizes(slots, block, first, width))
 
-def _nothing_later(tape: Tape) -> tuple[Array, Array]:
-    return jnp.zeros_like(tape.held.weights[0]), jnp.zeros_like(tape.entering[0, :, 0])
-
-
-def forward(chain: Problem, capacity: int = CAPACITY, best: bool = False) -> Forward:
-    """The forward pass, and with `best` the best segmentations among the starts that it keeps."""
-    return _forward(blocked(chain), len(chain.prior.counts), chain.prior.layered, capacity, best)
-
-
-def backward(
-    cut: Blocked, tape: Tape, layer_probs: Array, layered: bool
-) -> tuple[Array, thinning.Errors]:
-    """Entry [k, i] is P(a segment starts at i, in layer k); and the estimated errors."""
-    table = _allowed(cut)
-
-    def retreat(later: tuple[Array, Array], block: tuple[Any, ...]) -> tuple[Any, Any]:
-        first, rows, odds, tape = block
-        terms = blocks.size_terms(table, first - tape.held.starts, odds)
-        scored = blocks.score_block(cut.model, tape.held.tails, rows, terms)
-        earlier, flow = _flow(scored, tape, _final(cut, first, layer_probs), later, layered)
-        return earlier, (flow.begun, flow.occupancy)
-
-    items = _firsts(cut), cut.rows, cut.odds, tape
-    _, (begun, occupancy) = lax.scan(retreat, _nothing_later(tape), items, reverse=True)
-    errors = thinning.errors(tape.misplaced, occupancy, jnp.sum(begun, (1, 2)))
-    return jnp.swapaxes(begun, 0, 1).reshape(len(layer_probs), -1), errors
-
-
-def log_totals(chain: Problem, capacity: int = CAPACITY) -> Array:
-    """As `exact.log_totals`. Its reverse-mode gradient holds the choice of starts fixed."""
-    return _totals(blocked(chain), len(chain.prior.counts), chain.prior.layered, capacity)
-
-
-@functools.partial(jax.custom_vjp, nondiff_argnums=(1, 2, 3))
-def _totals(cut: Blocked, layers: int, layered: bool, capacity: int) -> Array:
-    return _totals_and_tape(cut, layers, layered, capacity)[0]
-
-
-def _totals_and_tape(
-    cut: Blocked, layers: int, layered: bool, capacity: int
-) -> tuple[Array, tuple[Blocked, Tape]]:
-    found = _forward(cut, layers, layered, capacity, False)
-    return found.last + jnp.sum(found.shifts), (cut, found.tape)
-
-
-def _gradient(
-    layers: int, layered: bool, capacity: int, saved: tuple[Blocked, Tape], cotangent: Array
-) -> tuple[Blocked]:
-    """The gradient is each segment's probability times the gradient of its score.
-
-    So only the scoring is differentiated, a block at a time, and the memory is the tape's.
-    """
-    cut, tape = saved
-    table, within = _allowed(cut), jnp.arange(BLOCK, dtype=jnp.int32)
-
-    def retreat(state: tuple[Any, ...], block: tuple[Any, ...]) -> tuple[Any, Any]:
-        (later, d_tails, d_model, d_table), (first, rows, odds, tape) = state, block
-        ages = first - tape.held.starts
-        terms = blocks.size_terms(table, ages, odds)
-        scored, pull = jax.vjp(blocks.score_block, cut.model, tape.held.tails, rows, terms)
-        earlier, flow = _flow(scored, tape, _final(cut, first, cotangent), later, layered)
-        # A dropped start is scored up to the end of the block, and its host from there on.
-        handed = flow.passing.at[tape.kept].add(-jnp.sum(later[0], 0))
-        far, near = flow.edges
-        far, near = far.at[:, -1].add(handed[:-BLOCK]), near.at[:, -1].add(handed[-BLOCK:])
-        d_tails = jax.tree.map(
-            lambda whole, part: jnp.zeros_like(whole).at[tape.kept].set(part), scored.tails, d_tails
-        )
-        d_block, d_tails, d_rows, d_terms = pull(blocks.Scored(far, near, d_tails))
-        sizes = jnp.concatenate([ages, -within])[:, None] + 1 + within[None, :]
-        d_table = d_table.at[jnp.maximum(sizes, 0)].add(jnp.concatenate(d_terms))
-        return (earlier, d_tails, add(d_model, d_block), d_table), (d_rows, jnp.sum(flow.begun, 0))
-
-    zeros = jax.tree.map(jnp.zeros_like, (take(tape.held.tails, 0), cut.model, cut.table))
-    items = _firsts(cut), cut.rows, cut.odds, tape
-    state, (d_rows, d_odds) = lax.scan(retreat, (_nothing_later(tape), *zeros), items, reverse=True)
-    return (Blocked(state[2], d_rows, d_odds, state[3], None, None),)  # type: ignore[arg-type]
-
-
-_totals.defvjp(_totals_and_tape, _gradient)
-
-
-@functools.cache
-def with_capacity(capacity: int) -> Callable[[Problem], Array]:
-    """`log_totals` at this capacity. Equal capacities give one object, which compiles once."""
-    return functools.partial(log_totals, capacity=capacity)
+    together = not tuning().sequential_scan
+    held, closed = advance(chain.model, merge, terms, held, slots, block, prior.layered, together)
+    last = chances(closed.entering, closed.scores[:, -1:], closed.closing[:, -1:])[:, :, 0]
+    return (held, slots._replace(chances=last)), closed

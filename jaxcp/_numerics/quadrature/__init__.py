@@ -2,7 +2,7 @@
 
 | the integrand | rule |
 |---|---|
-| has one peak, and its log is nearly a parabola | `parabolic` |
+| is costly, but can be guessed cheaply | `costly` |
 | has one peak of any shape | `one_peak`, or `narrowing` where a grid is wanted too |
 | has several peaks | `several_peaks` |
 | is a sum over segmentations, with bounds on its terms | `branch_and_bound` |

@@ -1,0 +1,104 @@
+"""Compiled programs: their precision, and how they are kept in memory and on disk."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcp
+from jaxcp._engine import statistics
+from jaxcp._models.contract import Row, Series
+from jaxcp._numerics import disk_cache, launch, programs, special
+
+X = np.linspace(1.0, 2.0, 5)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A cache of its own, with JAX's turned off and nothing in memory."""
+    setting = programs.setting
+    monkeypatch.setattr(programs, "setting", lambda n: None if "cache" in n else setting(n))
+    monkeypatch.setattr(programs, "_held", type(programs._held)())
+    monkeypatch.setenv("JAXCP_CACHE", str(tmp_path))
+    return tmp_path / "programs"
+
+
+def anew(kernel=special.masked_log, x=X):
+    programs._held.clear()
+    return launch.run(kernel, x)
+
+
+def test_a_later_process_neither_traces_nor_compiles(folder, monkeypatch):
+    before = dict(jax.config.values)
+    anew()
+    assert jax.config.values == before
+    assert not any(path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir()))
+    monkeypatch.setattr(jax, "jit", None)
+    np.testing.assert_allclose(anew(), np.log(X))
+
+
+def test_a_users_code_is_traced_again(folder):
+    for factor in (2.0, 3.0):
+        np.testing.assert_allclose(anew(lambda x, factor=factor: factor * x), factor * X)
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:-9], lambda data: data[:-1] + b"?", lambda _: b""]
+)
+def test_a_damaged_entry_is_replaced(folder, damage, monkeypatch):
+    anew()
+    for entry in folder.iterdir():
+        entry.write_bytes(damage(entry.read_bytes()))
+    np.testing.assert_allclose(anew(), np.log(X))
+    monkeypatch.setattr(jax, "jit", None)
+    np.testing.assert_allclose(anew(), np.log(X))
+
+
+def test_no_folder_is_used_that_is_off_shared_or_impossible(folder, monkeypatch):
+    folder.mkdir()
+    folder.chmod(0o777)
+    (folder.parent / "file").touch()
+    for choice in (folder.parent, "off", folder.parent / "file" / "below"):
+        monkeypatch.setenv("JAXCP_CACHE", str(choice))
+        np.testing.assert_allclose(anew(), np.log(X))
+    assert not any(folder.iterdir())
+
+
+def test_memory_and_disk_are_bounded(folder, monkeypatch):
+    anew()
+    room = 2.5 * sum(entry.stat().st_size for entry in folder.iterdir())
+    monkeypatch.setattr(disk_cache, "MAX_BYTES", room)
+    monkeypatch.setattr(programs, "MOST_IN_MEMORY", 2)
+    for size in range(1, 5):
+        launch.run(special.masked_log, X[:size])
+    assert len(programs._held) == 2
+    assert 0 < sum(entry.stat().st_size for entry in folder.iterdir()) <= room
+
+
+def test_the_precision_is_that_of_the_data_or_is_stated():
+    narrow = X.astype(np.float32)
+    assert launch.run(special.masked_log, narrow).dtype == np.float64
+    assert launch.run(special.masked_log, X, dtype="float32").dtype == np.float32
+
+    class Total(jaxcp.SegmentModel):
+        weight: float
+
+        def statistics(self, row):
+            return row.y * self.weight
+
+    for y, weight in [(X, np.float32(1)), (narrow, np.float64(1))]:
+        assert launch.run(statistics.whole, Total(weight), Series(Row(y), 5)).dtype == y.dtype
+
+
+def test_a_callers_strict_settings_do_not_reach_the_kernels(step):
+    wanted = jaxcp.detect(step, jaxcp.Normal()).change_probs
+    programs._held.clear()
+    with jax.transfer_guard("disallow"), jax.numpy_dtype_promotion("strict"), jax.disable_jit():
+        np.testing.assert_array_equal(jaxcp.detect(step, jaxcp.Normal()).change_probs, wanted)
+
+
+def test_the_tuning_can_be_named(monkeypatch):
+    monkeypatch.setenv("JAXCP_TUNING", "accelerator")
+    assert not launch.default_tuning().sequential_scan
+    monkeypatch.setenv("JAXCP_TUNING", "gpu")
+    with pytest.raises(jaxcp.InputError, match="JAXCP_TUNING"):
+        launch.default_tuning()
