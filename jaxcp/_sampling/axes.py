@@ -13,8 +13,8 @@ from jaxcp._engine.problem import Problem
 from jaxcp._models.contract import SegmentModel, Statistics
 from jaxcp._models.rates.poisson import Events
 from jaxcp._numerics.special import log
-from jaxcp._numerics.trees import Frozen, static
-from jaxcp._sampling.hierarchy import Cut
+from jaxcp._numerics.trees import Frozen, static, take
+from jaxcp._sampling.hierarchy import Cut, Hierarchy, Values
 from jaxcp._sampling.range_table import Spans, entry
 
 
@@ -54,6 +54,19 @@ class Coordinate(Frozen):
         """The segments that these places make."""
         starts, stops, used = self.edges(places)
         return Cut(self.between(model, starts, stops), used)
+
+    def windows(self, model: SegmentModel, starts: Array, stops: Array) -> Statistics:
+        """The statistics between two vectors of shares of the axis, which run from 0 to 1."""
+        starts, stops = (
+            jnp.asarray(a, self.extent.dtype) * (self.extent + 1) - 1 for a in (starts, stops)
+        )
+        return self.between(model, starts, stops)
+
+    def apart(self, model: Hierarchy, values: Values, places: Array, share: Array) -> Values:
+        """Starting values that suit the eighth of the series around `share`."""
+        start = jnp.clip(share - 1 / 16, 0, 7 / 8)[None]
+        window = take(self.windows(model, start, start + 1 / 8), 0)
+        return model._apart(values, window, self.cut(model, places))
 
     def log_prior(self, places: Array) -> Array:
         """The log prior density of the places, less the term that depends on their count."""

@@ -12,6 +12,7 @@ from jaxcp._models.contract import Row, SegmentModel, Statistics
 from jaxcp._numerics.laws import Law
 from jaxcp._numerics.quadrature.branch_and_bound import Lattice
 from jaxcp._numerics.special import finite_or
+from jaxcp._numerics.trees import repeat
 
 Values = dict[str, Array]
 
@@ -62,6 +63,24 @@ class Hierarchy(SegmentModel):
         """What the result shows of the values."""
         return NamedDraws({}, {})
 
+    # Values that may have several modes.
+
+    def _apart(self, values: Values, window: Statistics, cut: Cut) -> Values:
+        """Starting values that suit one window of the series, so that chains start apart."""
+        return values
+
+    def _leaps(self, between: Callable[[Array, Array], Statistics]) -> Any:
+        """What `_leap` needs, if there is one, from the statistics between shares of the series."""
+        return None
+
+    def _leap(self, key: Array, leaps: Any, values: Values) -> Values:
+        """Values that are proposed afresh, whatever the changes."""
+        raise NotImplementedError
+
+    def _leap_weight(self, leaps: Any, values: Values) -> Array:
+        """The log prior density of what `_leap` proposes, less that of proposing it."""
+        raise NotImplementedError
+
 
 class Collapsed(Derived, Hierarchy):
     """Any family, with nothing to sample but the changes."""
@@ -86,9 +105,18 @@ class ScalarHierarchy(Derived, Hierarchy):
         parts = jax.vmap(family._contribution, (0, None))(cut.segments, 1.0)
         return finite_or(density + family._pooled(cut.total(parts), 1.0), -jnp.inf)
 
-    def _start(self, key: Array, cut: Cut) -> Values:
+    def _best(self, cut: Cut) -> Array:
         grid = jnp.linspace(self.lattice.low, self.lattice.high, 256)
-        return {"u": grid[jnp.argmax(jax.vmap(self._log_density, (0, None))(grid, cut))]}
+        return grid[jnp.argmax(jax.vmap(self._log_density, (0, None))(grid, cut))]
+
+    def _start(self, key: Array, cut: Cut) -> Values:
+        return {"u": self._best(cut)}
+
+    def _apart(self, values: Values, window: Statistics, cut: Cut) -> Values:
+        alone = Cut(repeat(window, 1), jnp.ones(1, bool))
+        u = self._best(alone)
+        valid = self._log_density(u, alone) + self._log_density(u, cut) > -jnp.inf
+        return {"u": jnp.where(valid, u, values["u"])}
 
     def _family(self, key: Array, values: Values, cut: Cut) -> SegmentModel:
         return self.base._given(values["u"])[1]

@@ -50,13 +50,14 @@ class Jump(Sampler):
         likelihood = scoring.log_likelihood(family, cut, self.fractions, self.counts)
         return jnp.where(prior > -jnp.inf, prior + likelihood, -jnp.inf)
 
-    def start(self, key: Array) -> SamplerState:
+    def start(self, key: Array, share: Array) -> SamplerState:
         key, first, second = jax.random.split(key, 3)
         family = initial_family(first, self.model, self.axis)
         places, density = moves.first_places(
             second, self.axis, self.interest, self.terms, lambda p: self.log_density(family, p)
         )
         values = self.model._start(first, self.axis.cut(self.model, places))
+        values = self.axis.apart(self.model, values, places, share)
         none = jnp.zeros(len(self.kinds), jnp.int32)
         z = self.shown(self.axis.at(places), self.count(places), values)
         return SamplerState(z, density, none, none, none[0], places, values, key)

@@ -1,5 +1,6 @@
 """The normal hierarchy: the full conditionals of everything that segments share or draw from."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +9,11 @@ from jax import Array
 
 from jaxcp._models.contract import Row, SegmentModel
 from jaxcp._numerics.laws import Law, law
-from jaxcp._numerics.trees import repeat, static
+from jaxcp._numerics.trees import repeat, select, static, take
 from jaxcp._numerics.triangular import invert_lower, solve_upper
 from jaxcp._sampling import normal
 from jaxcp._sampling.hierarchy import Cut, Hierarchy, NamedDraws, Values, slice_draw
+from jaxcp._sampling.leaps import HEADS, STARTS, STOPS, Students, Wisharts, wishart_kernel
 from jaxcp._sampling.matrices import draw_normal, draw_wishart, factor, product, quadratic
 from jaxcp._sampling.normal import CentredMoments, NormalSegments, NormalSums, Spread, kron
 
@@ -31,6 +33,13 @@ class ScalePrior(NamedTuple):
     shape: Array
     rate: Array
     floor: Array
+
+
+class Leaps(NamedTuple):
+    """The proposal for a shared mean, and the heads of the series, which suggest a covariance."""
+
+    means: Students
+    heads: CentredMoments
 
 
 class NormalPopulation(NormalSums, Hierarchy):
@@ -88,6 +97,66 @@ class NormalPopulation(NormalSums, Hierarchy):
             return values
         family = self._segments(values, jnp.zeros_like(mean[None]))
         return values | {"coefficients": jax.vmap(family.approximation)(cut.segments)[0]}
+
+    @property
+    def _has_modes(self) -> bool:
+        return self.layout.common and self.mean_precision is not None
+
+    @property
+    def _leaps_shared(self) -> bool:
+        """Whether the first segment's covariance is in the state, and must leap with the mean."""
+        return self.layout.covariance != "own" and not self.known
+
+    def _fit(self, window: CentredMoments) -> tuple[Array, Array]:
+        """About the centre and the precision of the shared mean, if this were all the series."""
+        assert self.mean_precision is not None
+        inverse = factor(self.typical).inverse
+        for _ in range(2):
+            information, pull = self.layout.information(window, inverse)
+            precision = information + self.mean_precision
+            centre = factor(precision).solve(pull + product(self.mean_precision, self.mean))
+            residual = self.layout.residual(window, centre)
+            inverse = (window.weight + 1) * factor(self.typical + residual).inverse
+        return centre, precision
+
+    def _apart(self, values: Values, window: Any, cut: Cut) -> Values:
+        if not self._has_modes:
+            return values
+        centre, precision = self._fit(window)
+        mean = jnp.where(
+            jnp.isfinite(factor(precision).log_det + jnp.sum(centre)), centre, values["mean"]
+        )
+        return values | {"mean": mean, "coefficients": repeat(mean, len(cut.used))}
+
+    def _leaps(self, between: Callable[[Any, Any], Any]) -> Leaps | None:
+        if not self._has_modes:
+            return None
+        centres, precisions = jax.vmap(self._fit)(between(STARTS, STOPS))
+        found = Students(centres, precisions, *jax.vmap(factor)(precisions))
+        # Where a window does not determine the mean, the whole series stands in for it.
+        sound = jnp.isfinite(found.log_dets) & jnp.all(jnp.isfinite(centres), 1)
+        return Leaps(select(sound, found, take(found, 0)), between(0 * HEADS, HEADS))
+
+    def _covariances(self, found: Leaps, mean: Array) -> Wisharts:
+        residuals = jax.vmap(self.layout.residual, (0, None))(found.heads, mean)
+        columns = self.layout.columns
+        return Wisharts(columns + found.heads.weight, columns * self.typical[None] + residuals)
+
+    def _leap(self, key: Array, leaps: Leaps, values: Values) -> Values:
+        first, second = jax.random.split(key)
+        values = values | {"mean": leaps.means.draw(first)}
+        if self._leaps_shared:
+            values["shared"] = self._covariances(leaps, values["mean"]).draw(second)
+        return values
+
+    def _leap_weight(self, leaps: Leaps, values: Values) -> Array:
+        assert self.mean_precision is not None
+        mean, shared, gap = values["mean"], values["shared"], values["mean"] - self.mean
+        weight = -jnp.sum(gap * product(self.mean_precision, gap)) / 2
+        if self._leaps_shared:
+            weight += wishart_kernel(self.spread.df, values["scale"] * self.spread.scale, shared)
+            weight -= self._covariances(leaps, mean).log_density(shared)
+        return weight - leaps.means.log_density(mean)
 
     def _typical_scale(self) -> Array:
         return 2 * jnp.trace(self.typical) / jnp.trace(self.spread.scale)

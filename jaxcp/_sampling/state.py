@@ -32,8 +32,11 @@ class Sampler(Frozen):
 
     kinds: ClassVar[tuple[str, ...]]  # the names of the moves
 
-    def start(self, key: Array) -> SamplerState:
-        """A valid first state, or if none is found one whose `log_density` is -inf."""
+    def start(self, key: Array, share: Array) -> SamplerState:
+        """A valid first state, or if none is found one whose `log_density` is -inf.
+
+        Its values suit the rows at this `share` of the series, so that chains can start apart.
+        """
         raise NotImplementedError
 
     def step(self, state: SamplerState) -> SamplerState:
@@ -65,9 +68,9 @@ class DrawBlock(NamedTuple):
     count_probs: Array | None
 
 
-def start(sampler: Sampler, seed: Array) -> SamplerState:
+def start(sampler: Sampler, seed: Array, share: Array) -> SamplerState:
     """The first state of the chain whose key is the pair of numbers `seed`."""
-    state = sampler.start(jax.random.wrap_key_data(seed, impl="threefry2x32"))
+    state = sampler.start(jax.random.wrap_key_data(seed, impl="threefry2x32"), share)
     return state._replace(rng_key=jax.random.key_data(state.rng_key))
 
 

@@ -245,7 +245,7 @@ class Uncollapsed(Sampler):
             z, self.log_density(chain), tried, accepted, full, chain.places, values, key
         )
 
-    def start(self, key: Array) -> SamplerState:
+    def start(self, key: Array, share: Array) -> SamplerState:
         key, first = jax.random.split(key)
         places, _ = moves.first_places(first, self.axis, self.interest, self.terms, self._log_prior)
         chain = Chain(places, jnp.broadcast_to(self.first, (len(self.terms), len(self.first))))

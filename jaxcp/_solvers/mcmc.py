@@ -136,7 +136,11 @@ def _sample_within(
 ) -> Kept | None:
     lengths, sampler = LENGTHS[type(settings)], job.sampler(capacity)
     seeds = np.random.SeedSequence(seed).generate_state(2 * settings.chains).reshape(-1, 2)
-    states = [run(start, sampler, pair, quick_compile=True) for pair in seeds]
+    shares = ((np.arange(settings.chains) + 0.5) / settings.chains).tolist()
+    states = [
+        run(start, sampler, pair, share, quick_compile=True)
+        for pair, share in zip(seeds, shares, strict=True)
+    ]
     valid = [state for state in states if state.log_density > -np.inf]
     if not valid:
         return None

@@ -31,7 +31,8 @@ _SUMMED = ("change_probs", "count_probs")
 
 @jax.jit
 def _start(sampler: Sampler, key: Array) -> SamplerState:
-    return sampler.start(key)
+    key, other = jax.random.split(key)
+    return sampler.start(key, jax.random.uniform(other))
 
 
 class _Kernel(MCMCKernel):
@@ -68,7 +69,7 @@ class _Kernel(MCMCKernel):
         self._job = sampling.job_of(posed, self._settings)
         if self._job.asked:
             self._sampler = self._job.sampler(self._job.capacity(capacity, 31))
-            first = run(start, self._sampler, np.zeros(2, np.uint32), quick_compile=True)
+            first = run(start, self._sampler, np.zeros(2, np.uint32), 0.5, quick_compile=True)
         if not self._job.asked or not first.log_density > -np.inf:
             validity.require_valid(EnumeratedSolution(self._problem, {}))
 

@@ -14,7 +14,9 @@ import jaxcp
 from jaxcp._engine.problem import Problem, pose
 from jaxcp._models.contract import Row, Series
 from jaxcp._numerics.launch import run
+from jaxcp._numerics.trees import repeat
 from jaxcp._priors.changes import change_prior
+from jaxcp._sampling import gibbs
 from jaxcp._sampling.gibbs import blocks
 from jaxcp._sampling.jump import jump
 from jaxcp._sampling.select import SampledModel
@@ -94,18 +96,28 @@ def smallest_p(drawn, prior):
     return len(tests) * min(test.pvalue for test in tests)
 
 
-def check(model, y, simulate, prior, kernel=blocks, most=1, x=None):
-    problem = posed(SampledModel(model), y, most, x)
+def check(model, y, simulate, prior, kernel=blocks, most=1, x=None, shared=None):
+    """`shared(hierarchy, values)` names what is sampled for a model that has a closed form."""
+    problem = posed(model if shared else SampledModel(model), y, most, x)
     sizes = {"capacity": most, "counts": tuple(range(most + 1)), "bounded": False}
+
+    def shown(sampler, state):
+        if shared is None:
+            return state
+        each = repeat(shared(sampler.model, state.values), most + 1)
+        return state._replace(z=state.z | each | {"slot": jnp.arange(most + 1)})
 
     def first(problem):
         sampler = kernel(problem, **sizes)
-        return sampler.start(jax.random.PRNGKey(0)), getattr(sampler, "interest", None)
+        return shown(sampler, sampler.start(jax.random.PRNGKey(0), 0.5)), getattr(
+            sampler, "interest", None
+        )
 
     def step(states, ys, problem, interest):
         def one(state, y):
             sampler = kernel(problem._replace(series=with_data(problem.series, y)), **sizes)
-            return (sampler._replace(interest=interest) if interest else sampler).step(state)
+            sampler = sampler._replace(interest=interest) if interest else sampler
+            return shown(sampler, sampler.step(state))
 
         return jax.vmap(one)(states, ys)
 
@@ -114,6 +126,8 @@ def check(model, y, simulate, prior, kernel=blocks, most=1, x=None):
     random = np.random.default_rng(2)
     counts, changes = prior_changes(random, most, 20 * COPIES)
     expected = prior(random, 20 * COPIES, most + 1) | {"count": counts, "changes": changes}
+    if shared:
+        expected["slot"] = np.tile(np.arange(most + 1), (20 * COPIES, 1))
     assert set(expected) == set(drawn)
     assert smallest_p(drawn, expected) > 1e-3
 
@@ -164,7 +178,8 @@ def normal_prior(vary, scaled, proportional, random, number, slots):
         pytest.param("variance", True, True, id="2.2.56"),
     ],
 )
-def test_normal_hierarchies(vary, scaled, proportional):
+def test_normal_hierarchies(vary, scaled, proportional, monkeypatch):
+    monkeypatch.setattr(gibbs, "_LEAPS", 1)
     precision = dist.Gamma(6.0, 2.0) if scaled else dist.Wishart(8.0, scale_matrix=WISHART)
     prior = jaxcp.Hierarchical(
         mean=dist.Normal(np.array([1.0, -1.0]), 0.4),
@@ -176,6 +191,59 @@ def test_normal_hierarchies(vary, scaled, proportional):
     model = jaxcp.Normal(vary=vary, prior=prior, proportional=proportional)
     y = np.random.default_rng(0).normal(size=(ROWS, 2))
     check(model, y, normal_rows, functools.partial(normal_prior, vary, scaled, proportional))
+
+
+def by_slot(draws, slot):
+    return draws[np.arange(COPIES)[:, None], slot]
+
+
+def test_a_shared_variance():
+    def prior(random, number, slots):
+        return {"variance": np.repeat(2 / random.gamma(3, size=(number, 1)), slots, 1)}
+
+    def rows(random, variance, slot):
+        levels = by_slot(random.normal(size=(COPIES, 3)), slot) / 0.5**0.5
+        return 1 + variance**0.5 * (levels + random.normal(size=levels.shape))
+
+    def shared(hierarchy, values):
+        return {"variance": jnp.exp(-values["u"])}
+
+    model = jaxcp.Normal(vary="mean", prior=jaxcp.NormalInverseGamma(1.0, 0.5, 3.0, 2.0))
+    check(model, np.array([0.3, -1.0, 2.0, 0.5]), rows, prior, shared=shared)
+
+
+def test_a_shared_mean_by_reversible_jump():
+    def prior(random, number, slots):
+        return {"mean": np.repeat(random.normal(1, 2**0.5, (number, 1)), slots, 1)}
+
+    def rows(random, mean, slot):
+        return random.normal(mean, by_slot(2 / random.gamma(3, size=(COPIES, 3)), slot) ** 0.5)
+
+    def shared(hierarchy, values):
+        return {"mean": hierarchy.base._warp().at(values["u"])[0]}
+
+    model = jaxcp.Normal(vary="variance", prior=jaxcp.NormalInverseGamma(1.0, 0.5, 3.0, 2.0))
+    check(model, np.array([0.3, -1.0, 2.0, 0.5]), rows, prior, jump, 2, shared=shared)
+
+
+def test_a_shared_covariance():
+    def prior(random, number, slots):
+        drawn = stats.invwishart(6, WISHART).rvs(number, random)
+        return {"covariance": np.repeat(drawn[:, None], slots, 1)}
+
+    def rows(random, covariance, slot):
+        levels = by_slot(
+            normal_rows(random, np.zeros((COPIES, 2, 2)), None, covariance[:, :2]), slot
+        )
+        return normal_rows(random, np.array([1.0, -1.0]) + levels / 0.5**0.5, None, covariance)
+
+    def shared(hierarchy, values):
+        colour = hierarchy.base.frame.colour
+        return {"covariance": colour @ values["covariance"] @ colour.T}
+
+    stated = jaxcp.NormalInverseWishart(np.array([1.0, -1.0]), 0.5, 6.0, WISHART)
+    y = np.random.default_rng(0).normal(size=(ROWS, 2))
+    check(jaxcp.Normal(vary="mean", prior=stated), y, rows, prior, shared=shared)
 
 
 def test_conjugate_regressions_with_two_changes():
@@ -205,7 +273,7 @@ def test_uncollapsed_jump_and_its_mutants(monkeypatch):
 
     def first(problem: Problem):
         sampler = uncollapsed(problem, None, capacity=2, counts=(0, 1, 2), bounded=False)
-        return sampler, sampler.start(jax.random.PRNGKey(0))
+        return sampler, sampler.start(jax.random.PRNGKey(0), 0.5)
 
     def step(states, ys, sampler, kept):
         jacobian, ratio = NumPyroModel._log_jacobian, Uncollapsed._proposal_ratio

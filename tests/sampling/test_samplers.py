@@ -213,3 +213,29 @@ def test_dow_jones_by_gibbs():
     exact = published.dow_jones("exact")
     assert_close(post, exact.change_probs, exact.count_probs)
     assert 1e4 * post.parameter("variance", 0).mean == pytest.approx(2.574, rel=0.03)
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_gibbs_weighs_the_modes_of_a_shared_mean(mirrored):
+    """The mean fits the first stretch or the last. If they mirror each other, each has half."""
+    random = np.random.default_rng(0)
+    levels, spreads = np.repeat([[0, 5, 10], [0.2, 3, 0.2]], [18, 4, 18], 1)[..., None]
+    y = levels + spreads * random.normal(size=(40, 2))
+    y = np.r_[y[:20], 10 - y[19::-1]] if mirrored else y
+    axis = np.linspace(-2, 12, 701)
+    means = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
+
+    def side(rows):  # InverseWishart(4, 0.1 I) integrated out, at each mean
+        size, gaps = len(rows), means - rows.mean(0)
+        scatter = 0.1 * np.eye(2) + size * np.cov(rows.T, bias=True)
+        fit = np.log1p(size * np.sum(gaps @ np.linalg.inv(scatter) * gaps, 1))
+        shape = (4 + size) / 2
+        return special.multigammaln(shape, 2) - shape * (np.linalg.slogdet(scatter)[1] + fit)
+
+    places, prior = np.arange(15, 26), -0.005 * np.sum((means - 5) ** 2, 1)
+    logs = [special.logsumexp(side(y[:k]) + side(y[k:]) + prior) for k in places]
+    stated = jaxcp.NormalInverseWishart([5.0, 5.0], 0.01, 4.0, 0.1 * np.eye(2))
+    model, method = jaxcp.Normal(vary="variance", prior=stated), jaxcp.Gibbs(2000 if mirrored else 200)
+    for seed in range(1 if mirrored else 6):
+        post = jaxcp.detect(y, model, changes=1, method=method, seed=seed)
+        np.testing.assert_allclose(post.change_probs[places], special.softmax(logs), atol=0.03)
