@@ -1,5 +1,6 @@
 """What all samplers have in common: a state, `start` and `step`."""
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -97,3 +98,10 @@ def advance(
     first = state, buffers, jax.tree.map(jnp.zeros_like, summed)
     state, buffers, sums = lax.fori_loop(jnp.zeros_like(steps), steps, step, first)
     return state._replace(rng_key=jax.random.key_data(state.rng_key)), DrawBlock(*buffers, *sums)
+
+
+def advance_together(
+    sampler: Sampler, states: SamplerState, steps: Array, *, most: int
+) -> tuple[SamplerState, DrawBlock]:
+    """`advance` for chains along the leading axis of `states`, as one wide program."""
+    return jax.vmap(functools.partial(advance, most=most), (None, 0, None))(sampler, states, steps)

@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcp._errors import InputError
+from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.host import Floats
 from jaxcp._numerics.launch import in_threads, run
+from jaxcp._numerics.trees import take
 from jaxcp._priors.changes import MAX_COUNT
 from jaxcp._progress import progress_bar
 from jaxcp._sampling.hierarchy import POPULATION
 from jaxcp._sampling.settings import Gibbs, ReversibleJump
-from jaxcp._sampling.state import DrawBlock, Sampler, SamplerState, advance, start
+from jaxcp._sampling.state import DrawBlock, Sampler, SamplerState, advance, advance_together, start
 from jaxcp._solvers import convergence
 from jaxcp._solvers.refusals import exact_fit, require_numbers
 from jaxcp._solvers.sampled import Kept
@@ -75,26 +77,28 @@ class _Chains:
         self.sampler, self.states, self.stretch, self.most = sampler, states, stretch, most
         self.quick_compile = quick_compile
         self.kept: list[list[DrawBlock]] = [[] for _ in states]
-        self._advance(states[0], 0)  # compiles once, before the threads would each do so
+        if tuning().threads:
+            self._run(advance, states[0], 0)  # compiles once, before the threads would each do so
 
-    def _advance(self, state: SamplerState, steps: int) -> tuple[SamplerState, DrawBlock]:
-        state, stretch = run(
-            advance,
-            self.sampler,
-            state,
-            np.int32(steps),
-            quick_compile=self.quick_compile,
-            most=self.most,
-        )
-        each = jax.tree.map(lambda leaf: leaf[:steps], tuple(stretch[:-2]))
-        return state, DrawBlock(*each, *stretch[-2:])
+    def _run(self, kernel: Any, states: SamplerState, steps: int) -> tuple[SamplerState, DrawBlock]:
+        arguments = self.sampler, states, np.int32(steps)
+        return run(kernel, *arguments, quick_compile=self.quick_compile, most=self.most)
+
+    def _advance(self, steps: int) -> list[tuple[SamplerState, DrawBlock]]:
+        """Each chain on a thread of its own, or on an accelerator all in one program."""
+        if tuning().threads:
+            return list(in_threads(lambda state: self._run(advance, state, steps), self.states))
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *self.states)
+        found = self._run(advance_together, stacked, steps)
+        return [take(found, chain) for chain in range(len(self.states))]
 
     def extend(self, draws: int, tick: Callable[[int], object]) -> None:
         for first in range(0, draws, self.stretch):
             steps = min(self.stretch, draws - first)
-            found = list(in_threads(lambda state, n=steps: self._advance(state, n), self.states))  # type: ignore[misc]
+            found = self._advance(steps)
             self.states = [state for state, _ in found]
-            for kept, (_, stretch) in zip(self.kept, found, strict=True):
+            for kept, (_, block) in zip(self.kept, found, strict=True):
+                stretch = DrawBlock._make((*take(block[:-2], slice(steps)), *block[-2:]))
                 _require_finite(stretch)
                 kept.append(stretch)
             tick(steps)

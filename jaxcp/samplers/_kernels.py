@@ -36,6 +36,7 @@ def _start(sampler: Sampler, key: Array) -> SamplerState:
 
 
 class _Kernel(MCMCKernel):
+    model = None  # ArviZ looks for a NumPyro model here, to trace it for observed sites
     _setting: ClassVar[Any]
     _fields: ClassVar[tuple[str, ...]] = ("z", "log_density", "tried", "accepted", "full")
 

@@ -1,5 +1,6 @@
 """Changes as one site of a NumPyro model, and its exact conditional for `HMCGibbs`."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpyro
 from jax import Array, lax
 from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
+from numpyro.infer import HMCGibbs
 
 from jaxcp._checks import whole_number
 from jaxcp._detect.request import candidate_weights, require_rate_for_each_row
@@ -147,20 +149,39 @@ def segmented(
     return jnp.asarray(numpyro.sample(name, Segmentation(_normalised(problem), size)))
 
 
+def _running_on(model: Callable[..., Any]) -> tuple[Any, Any] | None:
+    """The arguments of the `HMCGibbs.sample` that is calling, if it has any and they fit `model`.
+
+    NumPyro does not pass them to a `gibbs_fn`, so they are read from the call itself.
+    """
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not HMCGibbs.sample.__code__:
+        frame = frame.f_back
+    if frame is None:
+        return None
+    args, kwargs = frame.f_locals["model_args"], frame.f_locals["model_kwargs"] or {}
+    try:
+        inspect.signature(model).bind(*args, **kwargs)
+    except TypeError:
+        return None
+    return (args, kwargs) if args or kwargs else None
+
+
 def gibbs_fn(
     model: Callable[..., Any], *args: Any, **kwargs: Any
 ) -> Callable[..., dict[str, Array]]:
     """The `gibbs_fn` of `numpyro.infer.HMCGibbs` for a model that calls `segmented`.
 
-    It draws each such site whole, from its exact conditional. `args` and `kwargs` are those that
-    `MCMC.run` passes to the model.
+    It draws each such site whole, from its exact conditional. The model gets the arguments of
+    `MCMC.run`, or `args` and `kwargs` if that has none for it.
     """
 
     def draw(
         rng_key: Array, gibbs_sites: Mapping[str, Array], hmc_sites: Mapping[str, Array]
     ) -> dict[str, Array]:
         known = handlers.substitute(handlers.seed(model, 0), data={**hmc_sites, **gibbs_sites})
-        sites = handlers.trace(known).get_trace(*args, **kwargs)
+        given, named = _running_on(model) or (args, kwargs)
+        sites = handlers.trace(known).get_trace(*given, **named)
         drawn = {}
         for key, name in zip(jax.random.split(rng_key, len(gibbs_sites)), gibbs_sites, strict=True):
             if not isinstance(sites[name]["fn"], Segmentation):

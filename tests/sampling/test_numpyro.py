@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import arviz
 import jax
 import numpy as np
 import numpyro
@@ -34,6 +35,7 @@ def test_kernels_run_under_mcmc(kernel, chain_method, capsys):
     visits = np.bincount(changes[:, 0], minlength=13) / len(changes)
     np.testing.assert_allclose(visits, [*exact.change_probs, exact.count_probs[0]], atol=0.02)
     np.testing.assert_allclose(sampler.posterior(mcmc).change_probs, exact.change_probs, atol=0.02)
+    assert arviz.from_numpyro(mcmc).posterior["changes"].shape == (2, 5000, 1)
     mcmc.print_summary()
     assert "changes[0]" in capsys.readouterr().out
 
@@ -75,7 +77,8 @@ def test_changes_beside_nuts_agree_with_quadrature():
             flags.append(np.isin(range(8), changes))
     weights = np.array(weights) / np.sum(weights)
 
-    kernel = HMCGibbs(NUTS(model), gibbs_fn(model, y), gibbs_sites=["starts"])
+    # The draws must follow the data of the run, and not those that `gibbs_fn` was first given.
+    kernel = HMCGibbs(NUTS(model), gibbs_fn(model, y[::-1]), gibbs_sites=["starts"])
     mcmc = MCMC(kernel, num_warmup=100, num_samples=2000, progress_bar=False)
     mcmc.run(jax.random.key(0), y)
     draws = jax.tree.map(np.asarray, mcmc.get_samples())

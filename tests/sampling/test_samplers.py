@@ -10,6 +10,8 @@ from scipy import integrate, special, stats
 
 import jaxcp
 from examples.papers import samplers as published
+from jaxcp._numerics import backend
+from jaxcp._solvers import mcmc
 from jaxcp.samplers import NumPyroModel
 from tests.reference import enumeration as reference
 
@@ -235,7 +237,20 @@ def test_gibbs_weighs_the_modes_of_a_shared_mean(mirrored):
     places, prior = np.arange(15, 26), -0.005 * np.sum((means - 5) ** 2, 1)
     logs = [special.logsumexp(side(y[:k]) + side(y[k:]) + prior) for k in places]
     stated = jaxcp.NormalInverseWishart([5.0, 5.0], 0.01, 4.0, 0.1 * np.eye(2))
-    model, method = jaxcp.Normal(vary="variance", prior=stated), jaxcp.Gibbs(2000 if mirrored else 200)
+    model, method = (
+        jaxcp.Normal(vary="variance", prior=stated),
+        jaxcp.Gibbs(2000 if mirrored else 200),
+    )
     for seed in range(1 if mirrored else 6):
         post = jaxcp.detect(y, model, changes=1, method=method, seed=seed)
         np.testing.assert_allclose(post.change_probs[places], special.softmax(logs), atol=0.03)
+
+
+def test_chains_that_run_together_draw_what_they_would_apart(monkeypatch):
+    y, method = [1, 0, 2, 1, 6, 4, 7, 5, 2, 3], jaxcp.Gibbs()
+    apart = jaxcp.detect(y, jaxcp.Poisson(), changes=1, method=method)
+    monkeypatch.setattr(mcmc, "tuning", lambda: backend.ACCELERATOR)
+    monkeypatch.setattr(mcmc, "in_threads", None)
+    together = jaxcp.detect(y, jaxcp.Poisson(), changes=1, method=method)
+    assert together.diagnostics["quantities"] == apart.diagnostics["quantities"]
+    np.testing.assert_allclose(together.change_probs, apart.change_probs, atol=1e-12)
