@@ -22,7 +22,7 @@ from jaxcp._hazard.rounding import require_rounding
 from jaxcp._hazard.shapes import Shape, require_shape
 from jaxcp._hazard.solve import solve
 from jaxcp._inputs.arrays import as_array
-from jaxcp._numerics.backend import tuning
+from jaxcp._numerics.backend import padded_length, tuning
 from jaxcp._numerics.host import Floats, pad
 from jaxcp._numerics.launch import in_threads
 
@@ -154,11 +154,11 @@ def _sets(name: str, values: Any, count: int | None) -> list[Any]:
     return list(rows)
 
 
-def _evidences(sets: RiskSet, shape: Shape) -> Evidence:
+def _evidences(sets: RiskSet, shape: Shape, *, most_events: int) -> Evidence:
     """On CPU one set at a time, whose tables then stay in cache."""
     if tuning().threads:
-        return jax.lax.map(lambda data: evidence(data, shape), sets)
-    return jax.vmap(lambda data: evidence(data, shape))(sets)
+        return jax.lax.map(lambda data: evidence(data, shape, most_events), sets)
+    return jax.vmap(lambda data: evidence(data, shape, most_events))(sets)
 
 
 def _weigh(sets: dict[int, RiskSet], shape: Shape, fits: Fits) -> None:
@@ -171,18 +171,20 @@ def _weigh(sets: dict[int, RiskSet], shape: Shape, fits: Fits) -> None:
             doubtful.append(i)
         else:
             held = data.padded.intervals
-            groups[len(data.padded.knots), 0 if held is None else len(held.low)].append(i)
+            length, events = len(data.padded.knots), padded_length(int(data.events))
+            groups[length, max(length, events), 0 if held is None else len(held.low)].append(i)
     chunks = []
-    for (length, _), group in groups.items():
+    for (length, events, _), group in groups.items():
         size = int(np.clip(tuning().working_set // (32 * length), 1, MOST_IN_CHUNK))
-        chunks += [(group[i : i + size], size) for i in range(0, len(group), size)]
+        chunks += [(group[i : i + size], size, events) for i in range(0, len(group), size)]
 
-    def one(chunk: tuple[list[int], int]) -> Evidence:
-        members = [sets[i].padded for i in pad(np.array(chunk[0]), chunk[1])]
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *members)
-        return stacked.run(_evidences, stacked, shape, quick_compile=False)
+    def one(chunk: tuple[list[int], int, int]) -> Evidence:
+        members, size, events = chunk
+        padded = [sets[i].padded for i in pad(np.array(members), size)]
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+        return stacked.run(_evidences, stacked, shape, most_events=events, quick_compile=False)
 
-    for (chunk, _), found in zip(chunks, in_threads(one, chunks), strict=True):
+    for (chunk, *_), found in zip(chunks, in_threads(one, chunks), strict=True):
         for row, i in enumerate(chunk):
             fits.log_evidence[i] = found.relative[row] + found.offset[row]
             fits.count_probs[i] = found.count_probs[row]

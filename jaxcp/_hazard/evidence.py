@@ -125,10 +125,10 @@ def _check(
 def _compiled(rows: Rows, shape: Shape, resolution: Array, fraction: Any) -> tuple[Array, Array]:
     data = RiskSet.of(rows, resolution)
     with jax.default_matmul_precision("highest"):
-        whole = evidence(data, shape)
+        whole = evidence(data, shape, len(rows.exit))
         value, error = whole.relative + whole.offset, whole.error
         if fraction is not None:
-            part = evidence(data, shape, fraction)
+            part = evidence(data, shape, len(rows.exit), fraction)
             value, error = value - part.relative - part.offset, error + part.error
     valid = (rows.exit >= (0 if rows.entry is None else rows.entry)).all() & (data.knots[0] == 0)
     valid &= (data.before[-1] > 0) & (data.event_marks[1].sum() >= 3 * bool(shape._change_times()))

@@ -100,7 +100,7 @@ class RiskSet(Frozen):
             return self.intervals.high, self.intervals.events > 0
         xp = namespace(self.knots)
         end = self.knots[xp.argmax(self.after <= 0)]
-        distinct = xp.append(xp.diff(self.knots) > 0, True)
+        distinct = xp.append((xp.diff(self.knots) > 0) | (self.events_at[1:] == 0), True)
         return self.knots, distinct & (self.events_at > 0) & (self.before > 0) & (self.knots <= end)
 
     @functools.cached_property

@@ -1,5 +1,6 @@
 """The shapes that a user asks for: their settings, their parameters and their priors."""
 
+import functools
 import itertools
 import math
 import numbers
@@ -313,6 +314,10 @@ class Step(Shape):
 
     def _counts(self) -> dict[int, float]:
         """The prior probability of each possible number of steps."""
+        return self._checked_counts
+
+    @functools.cached_property
+    def _checked_counts(self) -> dict[int, float]:
         listed = self.changes if isinstance(self.changes, range | tuple) else (self.changes,)
         pairs: list[Any] = [
             entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, 1.0)

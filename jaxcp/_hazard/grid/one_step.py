@@ -21,7 +21,6 @@ from jaxcp._marginals.marginal import Discrete, Marginal, Tabulated
 from jaxcp._numerics.host import Floats, Indices, log_sum, pad, pick
 from jaxcp._numerics.quadrature import simpson
 
-TILE = 1 << 12
 NEGLIGIBLE = 40.0  # nats below the peak
 ROUGHNESS = 1.2e-7  # of the mass, in one cell
 
@@ -80,10 +79,10 @@ class OneStep(HazardSolution):
         return prior.concentration + prior.power * events, prior.rate + prior.power * exposures
 
     def _log_density(self, gap: Indices, offset: Floats) -> Floats:
-        result = np.empty(len(gap))
-        for part in simpson.blocks(len(gap), TILE):
+        result, tile = np.empty(len(gap)), 512 if len(self._data.knots) <= 1024 else 8192
+        for part in simpson.blocks(len(gap), tile):
             events, exposures = (
-                tuple(pad(side, TILE) for side in both)
+                tuple(pad(side, tile) for side in both)
                 for both in self._statistics(gap[part], offset[part])
             )
             result[part] = self._data.run(

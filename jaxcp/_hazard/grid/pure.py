@@ -26,7 +26,7 @@ MOST_FOR_STEPS = 4096  # lifetimes and entries, under several steps in exact tim
 
 # The trapezoid rule in x for an integral over u from 0 to 1, with logit(u) = 2 sinh(x). Its nodes
 # crowd towards both ends, where a step's density has its peaks (Takahasi and Mori 1974).
-_X = np.linspace(-3.2, 3.2, 64)
+_X = np.linspace(-3.2, 3.2, 48)
 _FROM_START, _TO_END = (1 / (1 + np.exp(sign * 2 * np.sinh(_X))) for sign in (-1, 1))
 _LOG_WEIGHTS = np.log(2 * np.cosh(_X) * _FROM_START * _TO_END * (_X[1] - _X[0]))
 
@@ -42,7 +42,7 @@ class Evidence(NamedTuple):
     error: Array  # the change in the logarithm under a coarser rule
 
 
-def evidence(data: RiskSet, shape: Shape, power: Any = 1.0) -> Evidence:
+def evidence(data: RiskSet, shape: Shape, most_events: int, power: Any = 1.0) -> Evidence:
     """The marginal likelihood at this power of the likelihood."""
     prior = rate_prior(data, shape, power)
     stepped = isinstance(shape, Step) and max(shape._counts()) > 0
@@ -50,9 +50,7 @@ def evidence(data: RiskSet, shape: Shape, power: Any = 1.0) -> Evidence:
         logs, coarse = _exact_steps(data, shape, prior)
     else:
         integrand = _rounded_steps if stepped else _bends
-        logs, coarse = integrate(
-            integrand, _axes, (data, prior, shape), data.events, len(data.knots) - 1
-        )
+        logs, coarse = integrate(integrand, _axes, (data, prior, shape), data.events, most_events)
     total = special.logsumexp(logs)
     error = jnp.abs(total - special.logsumexp(coarse))
     return Evidence(total, jnp.asarray(prior.offset(data)), jnp.exp(logs - total), error)
@@ -102,10 +100,12 @@ def _one_step(data: RiskSet, shape: Step, prior: RatePrior) -> Array:
     def some_nodes(rule: Array) -> Array:
         before = data.before[gaps][None] + jnp.outer(rule[0], spent)
         after = data.after[gaps + 1][None] + jnp.outer(rule[1], spent)
-        return special.logsumexp(at(events[None], before, after) + rule[2][:, None], 0)
+        logs = lax.optimization_barrier(at(events[None], before, after) + rule[2][:, None])
+        peak = lax.stop_gradient(special.fold(jnp.maximum, logs, 0))
+        return peak + special.log(special.fold(jnp.add, jnp.exp(logs - peak[None]), 0))
 
     rule = jnp.asarray(np.stack([_FROM_START, _TO_END, _LOG_WEIGHTS]), widths.dtype)
-    logs = special.logsumexp(lax.map(some_nodes, rule.reshape(3, 4, -1).swapaxes(0, 1)), 0)
+    logs = special.logsumexp(lax.map(some_nodes, rule.reshape(3, -1, 16).swapaxes(0, 1)), 0)
     peak = lax.stop_gradient(jnp.where(widths > 0, logs, -jnp.inf).max())
     return peak + jnp.log(jnp.exp(jnp.minimum(logs - peak, 30)) @ (widths / data.span))
 
@@ -145,12 +145,12 @@ def _axes(problem: Problem) -> dict[str, MovingAxis]:
     if changes and not (isinstance(shape, Step) and shape.at == "events"):
         (low, high), unit = data.window, data.resolution
         whole = (lambda t: low + unit * jnp.round((t - low) / unit)) if rounded else None
-        axes["tau"] = MovingAxis(low, high, low, 64 if rounded else 32, whole)
+        axes["tau"] = MovingAxis(low, high, low, 48 if rounded else 32, whole)
     if rounded or changes == 2:
         events = jnp.minimum(prior.concentration + prior.power * data.events, 32)
         ends = lax.stop_gradient(arm_kernels.rate_range(data, prior, shape, events))
         axes["rate"] = MovingAxis(
-            *ends, 1.0, 12 + 12 * min(changes, 2) if isinstance(shape, Step) else 8
+            *ends, 1.0, 4 + 12 * min(changes, 2) if isinstance(shape, Step) else 8
         )
     return axes
 

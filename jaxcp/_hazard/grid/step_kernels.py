@@ -32,9 +32,13 @@ def stretch(events: Any, exposure: Any, prior: RatePrior) -> Any:
     """The log marginal likelihood of a constant stretch, less its share of `prior.offset`."""
     shape = prior.concentration + prior.power * events
     scaled = (prior.rate + prior.power * exposure) * prior.pooled
-    if scaled.dtype == np.float32:  # without the cancellation, at the price of two more logarithms
-        return prior.log_height + special.lgamma_remainder(shape) + shape * jnp.log(shape / scaled)
-    return prior.log_height + either.lgamma(shape) + shape * (1 - either.floored_log(scaled))
+    single = scaled.dtype == np.float32  # which needs a form without cancellation
+    own = special.lgamma_remainder(shape) if single else either.lgamma(shape) + shape
+    if (
+        isinstance(own, Array) and own.size < scaled.size
+    ):  # or XLA would repeat it for each exposure
+        own = lax.optimization_barrier(own)
+    return prior.log_height + own - shape * either.floored_log(scaled / shape if single else scaled)
 
 
 def log_ordered(a: Array, b: Array, low_rate: Array, high_rate: Array) -> Array:
