@@ -1,10 +1,12 @@
 """The time of each row, from one column or from several: its label, and its place in order."""
 
+from __future__ import annotations
+
 import copy
 import datetime
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +16,8 @@ from jaxcp._files import cells, dates
 from jaxcp._files.cells import as_text
 from jaxcp._numerics.host import Floats
 
-Table = Any  # `table.Table`, which calls this module
+if TYPE_CHECKING:
+    from jaxcp._files.table import Table
 
 # Each part of a date: its names, the abbreviations that could also name a measurement, its range.
 _PARTS = {

@@ -58,7 +58,7 @@ _CLOCK = re.compile(
 )
 _COMPACT = re.compile(r"^(\d{4})-?(\d\d)-?(\d\d)[T_ ](\d\d)[-.]?(\d\d)?[-.]?(\d\d)?(?![\d:])")
 _ZONE = re.compile(
-    r"\s*(?:(?:GMT|UTC?)?\s?(?P<sign>[-+−])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?(?!\d))?"
+    r"\s*(?:\(?(?:GMT|UTC?)?\s?(?P<sign>[-+−])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?(?!\d)\)?)?"
     r"\s*(?P<name>[A-Z][a-z]+/[\w/]+|[A-Z]{1,5}\b|z$|utc$)?\s*(?:Uhr|\(.*\)|\[.*\])?(?P<rest>.*)"
 )
 _FILLER = re.compile(

@@ -52,10 +52,12 @@ def is_comment(row: Row, kinds: Sequence[str], hints: Hints) -> bool:
     """Whether a row starts with # and does not fit the table, as `#general,12` may."""
     if not _is_hashed(row, hints):
         return False
-    if len(row) < len(kinds) or filled(row[len(kinds) :]) or COMMENT.match(row[0]):
+    if len(row) < len(kinds) or filled(row[len(kinds) :]):
         return True
     fitting, foreign = misfits(row, kinds, hints)
-    return foreign > 0 or (not fitting and any(kind in TYPED for kind in kinds))
+    if foreign or fitting:
+        return foreign > 0
+    return any(kind in TYPED for kind in kinds) or bool(COMMENT.match(row[0]))
 
 
 def _kinds(rows: Sequence[Row], hints: Hints) -> list[str]:
@@ -73,9 +75,11 @@ def _is_units(row: Row) -> bool:
 
 
 def _numbers_the_columns(row: Row, below: Row) -> bool:
-    """Whether numbers are names: pandas' 0, 1, ... after an empty cell, or a run of years."""
+    """Whether numbers are names: a count, such as pandas writes, or a run of years."""
     texts = list(map(as_text, row))
     if len(texts) > 1 and texts == ["", *map(str, range(len(row) - 1))]:
+        return True
+    if len(texts) > 8 and texts[0].isalpha() and texts[1:] == list(map(str, range(1, len(row)))):
         return True
     years = [year for text in texts if (year := year_in(text))]
     steps = {b - a for a, b in itertools.pairwise(years)}
@@ -191,11 +195,15 @@ def find(grid: Grid, hints: Hints) -> Header:
         return _stated(grid, hints)
     kinds = _kinds(rows, hints)
 
-    def is_plain(row: Row) -> bool:
-        numbering = row[0] == "#" and grid.delimiter != " " and filled(row) > 1
-        return numbering or not is_comment(row, kinds, hints)
+    # The comments that open a file are no data, even if they would fit.
+    opening = next((i for i, row in enumerate(rows) if not COMMENT.match(as_text(row[0]))), 0)
 
-    plain = list(itertools.islice((i for i, row in enumerate(rows) if is_plain(row)), 4 * _TOP))
+    def is_plain(i: int) -> bool:
+        row = rows[i]
+        numbering = row[0] == "#" and grid.delimiter != " " and filled(row) > 1
+        return numbering or (i >= opening and not is_comment(row, kinds, hints))
+
+    plain = list(itertools.islice(filter(is_plain, range(len(rows))), 4 * _TOP))
     if not plain or hints.header == "no":
         return Header([], {}, [], plain[0] if plain else len(rows), kinds)
     start, stop = _top([rows[i] for i in plain], [grid.lines[i] for i in plain], kinds, hints)

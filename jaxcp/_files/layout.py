@@ -109,6 +109,9 @@ class Layout:
         """Note a line that is not data. A blank one matters only where it could be a value."""
         if reason != "blank" or (self.width == 1 and len(self.left_out[reason]) < 1000):
             self.left_out[reason].append(line)
+            source.limit(
+                len(self.left_out[reason]), source.MAX_ROWS // 10, "lines that are not data"
+            )
 
     def _overfull(self) -> InputError:
         return InputError(

@@ -7,11 +7,14 @@ from jaxcp._files.cells import Frame, as_text, folded
 from jaxcp._files.hints import Hints, listed
 
 _FEWEST_PERIODS = 4
+_COUNT = re.compile(r"(?i)(t|time|day|month|period|hour|step)?[ _]?\d{1,3}")
 _TIME_NAME = re.compile(r"date|time|year|month|week|day|hour")
 
 
-def _period(name: str) -> str | None:
-    """The time that a column's name states, if it does."""
+def _period(name: str, named_rows: bool) -> str | None:
+    """The time that a column's name states, if it does. `Day 3` does only if rows have names."""
+    if named_rows and _COUNT.fullmatch(name):
+        return name
     if year := header.year_in(name):
         return str(year)
     return name if dates.kind(name) or name.lower() in dates.MONTHS else None
@@ -25,7 +28,7 @@ def is_wide(columns: int, rows: int) -> bool:
 def upright(frame: Frame, kinds: list[str], hints: Hints) -> Frame:
     """The table with a series in each column: turned, if it has its times along the top."""
     numeric = [j for j, kind in enumerate(kinds) if kind in ("number", "missing")]
-    periods = {j: time for j in numeric if (time := _period(frame.names[j]))}
+    periods = {j: time for j in numeric if (time := _period(frame.names[j], kinds[0] == "text"))}
     dated = len(periods) >= _FEWEST_PERIODS and 2 * len(periods) > len(numeric)
     timed = "date" in kinds or _TIME_NAME.fullmatch(folded(frame.names[0]))
     bare = frame.delimiter and not any(frame.names) and is_wide(len(numeric), len(frame.lines))

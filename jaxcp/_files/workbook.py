@@ -38,7 +38,7 @@ def read(file: io.BytesIO, hints: Hints) -> Frame:
         xml = archive.read(sheet._worksheet_path)
         source.limit(xml.count(b"<c ") + xml.count(b"<c>"), source.MAX_OBJECTS, "cells")
         rows = _rows(sheet)
-    _mark_formulas(rows, xml)
+    _mark_formulas(rows, xml, hints)
     _fill_merged(rows, xml, hints)
     # Rows are cut after their last cell. In a table of one column, an empty one is a gap.
     width = max((j + 1 for row in rows for j, cell in enumerate(row) if cell != ""), default=0)
@@ -87,17 +87,21 @@ def _chosen(sheets: list[Any], hints: Hints) -> Any:
     return sheet
 
 
-def _mark_formulas(rows: list[list[Any]], xml: bytes) -> None:
+def _mark_formulas(rows: list[list[Any]], xml: bytes, hints: Hints) -> None:
     """Programs that write workbooks store no value for a formula, or 0 for every one."""
     from openpyxl.utils import coordinate_to_tuple
 
     formulas = _FORMULA.findall(xml) if re.search(rb"[<:]f[ >]", xml) else []
     zeros = len(formulas) > 4 and all(value == b"0" for _, value in formulas)
+    places = []
     for attributes, value in formulas:
         place = re.search(rb'\br="(\w+)"', attributes)
         if place and (zeros or (not value and b't="str"' not in attributes)):
-            i, j = coordinate_to_tuple(place[1].decode())
+            places.append(place[1].decode())
+            i, j = coordinate_to_tuple(places[-1])
             rows[i - 1][j - 1] = UNCOMPUTED
+    if places:
+        hints.tell(f"The workbook holds no value for the formula(s) in {listed(places, 3)}.")
 
 
 def _fill_merged(rows: list[list[Any]], xml: bytes, hints: Hints) -> None:

@@ -36,6 +36,7 @@ TIMES = [
     ("when", "%a %b %d %Y %H:%M:%S GMT+0200 (Eastern European Time)", HOURS, HOUR + "+02:00"),
     ("when", "%Y-%m-%d %H:%M:%S GMT+2", HOURS, HOUR + "+02:00"),
     ("when", "%d.%m.%Y %H:%M UTC-05:30", HOURS, HOUR + "-05:30"),
+    ("when", "%Y-%m-%d %H:%M (UTC+02:00)", HOURS, HOUR + "+02:00"),
     ("when", "%Y%m%dT%H%M%SZ", HOURS, HOUR),
     ("when", "%Y%m%d%H%M%S", HOURS, HOUR),
     ("when", "%m/%d/%Y %I %p", HOURS, HOUR),
@@ -174,7 +175,14 @@ def test_the_line_of_the_names_can_be_given(tmp_path):
 
 @pytest.mark.parametrize(
     ("last", "kept"),
-    [("Average user,77", True), ("#140,77", True), ("Total,77", False), (f"All,{TOTAL}", False)],
+    [
+        ("Average user,77", True),
+        ("#140,77", True),
+        ("# 1 seller,77", True),
+        ("# see above, please", False),
+        ("Total,77", False),
+        (f"All,{TOTAL}", False),
+    ],
 )
 def test_a_row_is_data_where_it_fits_the_table(last, kept, tmp_path):
     found = read(tmp_path, csv("build,y", lambda t: f"#{t.day_of_year}", footer=last))
@@ -235,9 +243,11 @@ def line(*cells):
             ["Chad", "Peru"],
             1980,
         ),
+        (line("id", *range(1, 41)) + line("A", *VALUES), ["A"], 1),
+        (line("id", *(f"Day {i}" for i in range(40))) + line("A", *VALUES), ["A"], "Day 0"),
         (workbook([["shop", *DAYS], ["A", *VALUES]]), ["A"], "2023-12-20"),
     ],
-    ids=["one row", "named rows", "dates", "years", "workbook"],
+    ids=["one row", "named rows", "dates", "years", "a count", "days", "workbook"],
 )
 def test_a_table_on_its_side_is_turned(content, names, first, tmp_path):
     found = read(tmp_path, content)
