@@ -12,7 +12,7 @@ from jaxcp._switchpoint.api import switchpoint
 from jaxcp._threshold.api import threshold
 
 # The settings that each takes. Neither reads the order of the rows.
-MODELS = {"switchpoint": ("prior", "seed"), "threshold": ("prior", "vary", "min_size")}
+MODELS = {"switchpoint": ("prior", "seed", "changes"), "threshold": ("prior", "vary", "min_size")}
 _FLAGS = (
     *models.OPTIONS,
     *(
@@ -59,6 +59,7 @@ def solve(arguments: argparse.Namespace, y: Any, columns: Mapping[str, Any]) -> 
         )
     settings = models.given(arguments, MODELS[arguments.model])
     if arguments.model == "switchpoint":
+        settings["changes"] = models.changes_of(arguments.changes)
         return switchpoint(y, columns["x"], **settings)
     return threshold(y, columns.get("x"), columns["z"], **settings)
 

@@ -32,6 +32,7 @@ _PHRASES = {
     r" or a Gamma\b|, or one for each row|, or give the model a prior with numbers": "",
     r'prior="auto" is scaled': "the prior is scaled",
     r"Check that observed": "Check that --observed",
+    r"jaxcp\.switchpoint\(y, x\)": "--model switchpoint",
     r"jaxcp\.hazard\.compare": "--compare",
     r"(?:changes=)?jaxcp\.Rate\(([\d.e-]+)\)": r"changes=\1",
     r"(?:changes=)?jaxcp\.Rate\(\.*\)": "changes=any",

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxcp._checks import whole_number
-from jaxcp._detect import float32, methods, sampling, validity
+from jaxcp._detect import float32, methods, order, sampling, validity
 from jaxcp._detect.default_model import default_model
 from jaxcp._detect.request import Request, precision, problem_of, with_count
 from jaxcp._engine.problem import Problem
@@ -67,7 +67,9 @@ def detect(
     dtype, seed = precision(dtype), whole_number("seed", seed)
     found = checked(y, model, dtype, index, **columns)
     request = Request(found, change_prior(changes), candidates, min_size, bayes_factor, dtype, seed)
-    return infer(request, method, progress)
+    post = infer(request, method, progress)
+    order.point_to_switchpoint(found, post)
+    return post
 
 
 def checked(y: Any, model: Model | None, dtype: str, index: Any, **columns: Any) -> series.Data:

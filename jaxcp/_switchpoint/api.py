@@ -1,4 +1,4 @@
-"""`switchpoint`: two lines that meet at an unknown x."""
+"""`switchpoint`: lines that meet at unknown x."""
 
 from typing import Any
 
@@ -8,24 +8,31 @@ from jaxcp._checks import whole_number
 from jaxcp._errors import InputError, require_choice
 from jaxcp._inputs import arrays, series
 from jaxcp._models.normal.regression import Regression
+from jaxcp._numerics.host import Floats
+from jaxcp._priors.changes import Counts, change_prior
 from jaxcp._switchpoint.result import Switchpoint
+from jaxcp._switchpoint.several import MAX_KNOTS, Switchpoints
 from jaxcp._switchpoint.solve import BendPosterior
 
 _FEWEST_VALUES = 4
 _SMALLEST_RANGE = 1e-100
 
 
-def switchpoint(y: Any, x: Any, *, prior: str = "auto", seed: int = 0) -> Switchpoint:
-    """Infer whether the slope of `y` on `x` changes, and where, if the two lines meet there.
+def switchpoint(
+    y: Any, x: Any, *, changes: Any = None, prior: str = "auto", seed: int = 0
+) -> Switchpoint:
+    """Infer whether the slope of `y` on `x` changes, and where, if the lines meet there.
 
-    The switchpoint is uniform beforehand, from the second distinct x to the second-last.
+    The switchpoints are uniform beforehand, given that each line has two distinct x.
 
     Args:
         y: The response, (n,). A row with NaN here or in `x` is missing.
         x: One regressor, in any order and with any ties.
+        changes: The number of switchpoints, up to 12: a count, a range of counts, or a mapping from
+            counts to weights. By default none or one, at even odds.
         prior: "auto", which is proper on the change in slope and scaled from the data, or
             "reference", which is flat and takes a fractional Bayes factor at b = 4/n.
-        seed: Fixes the draws behind the fitted band. Nothing else draws.
+        seed: Fixes the draws behind the fitted band, and behind two switchpoints or more.
 
     Raises:
         InputError: The data or a setting cannot be used.
@@ -36,7 +43,7 @@ def switchpoint(y: Any, x: Any, *, prior: str = "auto", seed: int = 0) -> Switch
     4.426
     """
     require_choice("prior", prior, ("auto", "reference"))
-    seed = whole_number("seed", seed)
+    seed, weights = whole_number("seed", seed), _count_weights(changes, prior)
     if x is None:
         raise InputError("switchpoint needs x. Give one value for each row, such as its time.")
     # The order of the rows means nothing here, so an index of dates need not be sorted.
@@ -69,4 +76,32 @@ def switchpoint(y: Any, x: Any, *, prior: str = "auto", seed: int = 0) -> Switch
     if ordered[-1] - ordered[0] < _SMALLEST_RANGE:
         raise InputError(f"x varies by less than the limit of {_SMALLEST_RANGE:g}. Rescale it.")
     bends = BendPosterior(ordered, rows.y[order], prior == "reference")
-    return Switchpoint(bends, along, rows.y, timeline, prior, seed)
+    weights = _fitting(weights, int(values))
+    result = Switchpoint if len(weights) == 2 else Switchpoints
+    return result(bends, along, rows.y, timeline, prior, seed, weights)
+
+
+def _count_weights(changes: Any, prior: str) -> Floats:
+    """The prior weight of each number of switchpoints from 0 up."""
+    asked = change_prior(range(2) if changes is None else changes)
+    if not isinstance(asked, Counts) or asked.returning or asked.counts[-1] > MAX_KNOTS:
+        raise InputError(
+            f"switchpoint cannot take changes={changes!r}. Give a count, a range or a mapping of "
+            f"counts, up to {MAX_KNOTS}."
+        )
+    if prior == "reference" and asked.counts[-1] != 1:
+        raise InputError('prior="reference" is for one switchpoint. Use prior="auto".')
+    weights = np.zeros(asked.counts[-1] + 1)
+    weights[list(asked.counts)] = asked.weights
+    return weights
+
+
+def _fitting(weights: Floats, values: int) -> Floats:
+    """`weights`, with 0 for the counts that so many distinct x have no room for."""
+    most = values // 2 - 1
+    if not weights[: most + 1].any():
+        raise InputError(
+            f"x has {values} distinct values, and each line needs two. Ask for at most {most} "
+            "switchpoint(s)."
+        )
+    return np.where(np.arange(len(weights)) <= most, weights, 0)

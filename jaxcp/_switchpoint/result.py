@@ -24,18 +24,33 @@ _GRID = 512  # past so many distinct x, the band is interpolated
 
 
 class Switchpoint(Result):
-    """The posterior of two lines that meet at an unknown x.
+    """The posterior of lines that meet at unknown x.
 
-    `prob_change` is the probability of that, and not one straight line, from even odds. `location`
-    and the slopes take it as given that there is a switchpoint. `fitted` does not.
+    `count_probs[k]` is the probability of k switchpoints, and `prob_change` that of any.
+    `locations` and `slopes` are those of the likeliest number; `fitted` averages over all numbers.
+    If at most one was asked for, `location` and the slopes take it as given that there is one.
     """
 
     def __init__(
-        self, bends: BendPosterior, x: Floats, y: Floats, timeline: Timeline, prior: str, seed: int
+        self,
+        bends: BendPosterior,
+        x: Floats,
+        y: Floats,
+        timeline: Timeline,
+        prior: str,
+        seed: int,
+        weights: Floats,
     ) -> None:
         self._bends, self._x, self._y, self._timeline = bends, x, y, timeline
-        self._prior, self._seed = prior, seed
-        self.prob_change = math.exp(-np.logaddexp(0, -bends.log_factor))
+        self._prior, self._seed, self._weights = prior, seed, weights
+        with np.errstate(divide="ignore"):
+            log_odds = (
+                bends.log_factor + np.log(weights[1]) - np.log(weights[0])
+                if len(weights) == 2
+                else 0.0
+            )
+        self.count_probs: Floats = np.exp(-np.logaddexp(0, [log_odds, -log_odds]))
+        self.prob_change = float(self.count_probs[1])
         self.method = "exact"
         self.diagnostics: dict[str, Any] = {
             "log_bayes_factor": bends.log_factor,
@@ -57,6 +72,15 @@ class Switchpoint(Result):
         return Tabulated(
             "switchpoint", *bends.cells.table(bends.gaps.low, bends.gaps.high, bends.line.unit)
         )
+
+    @functools.cached_property
+    def locations(self) -> list[Marginal]:
+        """The x of each switchpoint, in ascending order, given the likeliest number of them."""
+        return [self.location] if self.prob_change > 0.5 else []
+
+    def _shown(self) -> list[Marginal]:
+        """The densities that the picture has."""
+        return [self.location]
 
     @functools.cached_property
     def _nodes(self) -> tuple[Given, Floats]:
@@ -88,17 +112,20 @@ class Switchpoint(Result):
         """The slope after the switchpoint minus that before it."""
         return self._slope("change in slope", 1.0, False)
 
+    def _grid(self, places: Floats) -> Floats:
+        """Ascending x that resolve a signal whose corners are like `places`."""
+        x = np.unique(self._x)
+        if len(x) <= _GRID:
+            return x
+        corners = np.quantile(places, np.linspace(1e-4, 1 - 1e-4, _GRID // 2))
+        after = np.clip(np.searchsorted(x, corners), 1, len(x) - 1)
+        even, ranked = np.linspace(x[0], x[-1], _GRID // 2), x[:: len(x) // _GRID * 4]
+        return np.unique(np.concatenate([even, ranked, x[after - 1], x[after]]))
+
     def _band(self, level: float) -> tuple[Floats, Floats]:
         """Ascending x that resolve the signal, and its mean, low and high at each."""
         bends, line, random = self._bends, self._bends.line, np.random.default_rng(self._seed)
-        x = np.unique(self._x)
-        if len(x) > _GRID:
-            piece = bends.cells.quantiles(np.linspace(1e-4, 1 - 1e-4, _GRID // 2))[0]
-            even = np.linspace(x[0], x[-1], _GRID // 2)
-            ranked = x[:: len(x) // _GRID * 4]
-            x = np.unique(
-                np.concatenate([even, ranked, bends.gaps.low[piece], bends.gaps.high[piece]])
-            )
+        x = self._grid(line.origin + line.unit * (self._nodes[0].place + line.centre))
         shares = (np.arange(DRAWS) + 0.5) / DRAWS
         bent = shares < self.prob_change
         given = bends.given(np.divide(shares, self.prob_change, np.full(DRAWS, 0.5), where=bent))
@@ -118,7 +145,7 @@ class Switchpoint(Result):
         return x, line.level + line.slope * along + line.noise * values
 
     def fitted(self, level: float = 0.9) -> Fitted:
-        """The expected value of each row, with a band for it, over one line and two together."""
+        """The expected value of each row, with a band for it, over all numbers of switchpoints."""
         grid, values = self._band(checked_level(level))
         full = np.full((3, self._timeline.length), np.nan)
         full[:, self._timeline.present] = [np.interp(self._x, grid, row) for row in values]
@@ -146,27 +173,37 @@ class Switchpoint(Result):
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values that JSON can hold."""
         about = {"prior": self._prior, "method": self.method, "diagnostics": self.diagnostics}
-        return jsonable({"format": FORMAT, "prob_change": self.prob_change} | self._figures | about)
+        chances = {"prob_change": self.prob_change, "count_probs": self.count_probs.tolist()}
+        return jsonable({"format": FORMAT} | chances | self._reported() | about)
 
-    def summary(self) -> str:
-        """The probability of a switchpoint, its place and the slopes, as text."""
+    def _reported(self) -> dict[str, Any]:
+        return self._figures
+
+    def _setting(self) -> str:
         size, length = self._bends.size, self._timeline.length
         missing = f" and {length - size:,} missing" if size < length else ""
-        lines = [f"Two lines that meet, prior={self._prior!r}, {size:,} observations{missing}"]
+        return f"prior={self._prior!r}, {size:,} observations{missing}"
+
+    def _opening(self) -> list[str]:
+        lines = [f"Two lines that meet, {self._setting()}"]
         if "bayes_factor" in self.diagnostics:
             lines.append(f"Bayes factor: {self.diagnostics['bayes_factor']}")
-        lines += [f"P(a switchpoint): {text.probability(self.prob_change)}", "", "If there is one:"]
-        rows = [_resolved(figures) for figures in self._figures.values()]
-        return text.Text("\n".join(lines + text.table(list(self._columns()), rows)))
+        chance = text.probability(self.prob_change)
+        return [*lines, f"P(a switchpoint): {chance}", "", "If there is one:"]
+
+    def summary(self) -> str:
+        """The probabilities of switchpoints, their places and the slopes, as text."""
+        rows = [resolved(figures) for figures in self._figures.values()]
+        return text.Text("\n".join(self._opening() + text.table(list(self._columns()), rows)))
 
     def _title(self) -> str:
         low, high = self.location.interval(0.9)
-        shown = _resolved({"median": self.location.median, "5%": low, "95%": high})
+        shown = resolved({"median": self.location.median, "5%": low, "95%": high})
         chance = text.probability(self.prob_change)
         return "Switchpoint with probability {}: median {}, 90% in {} to {}".format(chance, *shown)
 
 
-def _resolved(figures: Mapping[str, Any]) -> list[str]:
+def resolved(figures: Mapping[str, Any]) -> list[str]:
     """Figures as text, with enough digits to tell the ends of their interval apart."""
     width, size = figures["95%"] - figures["5%"], abs(figures["median"])
     digits = int(np.clip(math.log10(size / width) + 3, 4, 15)) if width and size else 15

@@ -55,7 +55,7 @@ class Given(NamedTuple):
     before: Floats  # one minus that
 
 
-def _straightened(x: Floats, y: Floats) -> tuple[Line, Floats, float]:
+def straightened(x: Floats, y: Floats) -> tuple[Line, Floats, float]:
     """The line, y around it in units of its `noise`, and the size of rounding in those units."""
     unit = float(x[-1] - x[0])
     u, rest = (x - x[0]) / unit, y - y[0]
@@ -82,7 +82,7 @@ class BendPosterior:
     """The posterior of g as `cells`, and the log Bayes factor for a bend. `x` is ascending."""
 
     def __init__(self, x: Floats, y: Floats, reference: bool) -> None:
-        self.line, rest, rounding = _straightened(x, y)
+        self.line, rest, rounding = straightened(x, y)
         self.size, self._reference = len(x), reference
         self.freedom = self.size - 2 - reference
         sweep = GapSweep(x, rest, self.line.unit)
