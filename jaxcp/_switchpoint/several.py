@@ -37,12 +37,13 @@ class Switchpoints(Switchpoint):
         self._plain = tempering.Likelihood(len(x), 0, lines.total, floor, lines.total)
         self._knots: dict[int, tempering.Knots] = {}
         doubtful = [count for count in np.flatnonzero(self._weights).tolist() if count > 1]
+        aim = _SMALL * (1 + (len(self._weights) > 4))  # more knots cost more to resolve
         for chains in _CHAINS:
             for count in doubtful:
                 likelihood = self._plain._replace(bends=count)
                 self._knots[count] = tempering.sample(lines, likelihood, chains, random)
             errors = self._weigh()
-            doubtful = [count for count, error in errors.items() if error > _SMALL]
+            doubtful = [count for count, error in errors.items() if error > aim]
         self.prob_change = float(min(self.count_probs[1:].sum(), 1))
         error = max(errors.values(), default=0.0)
         self.method = "smc" if self._knots else "exact"
@@ -84,7 +85,7 @@ class Switchpoints(Switchpoint):
         if count == 1:
             likelihood = likelihood._replace(bends=1, least=float(residuals.min()))
         nodes = np.vstack([np.zeros(draws), knots, np.ones(draws)])
-        fitted, noise = self._lines.heights(knots, random.normal(size=nodes.shape))
+        fitted, noise = self._lines.heights(knots, random.normal(size=(count + 2, draws)))
         lift, tilt = random.normal(size=(2, draws))
         straight = (
             lift / bends.size**0.5 + tilt * (nodes - bends.line.centre) / bends.line.scatter**0.5
