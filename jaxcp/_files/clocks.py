@@ -82,9 +82,12 @@ def part_of(table: Table, j: int) -> tuple[str, Floats] | None:
 
 
 def _has_year(table: Table, j: int) -> bool:
-    """Whether the year comes shortly before a column."""
-    before = map(words, table.names[max(j - 3, 0) : j])
-    return any(re.fullmatch(_PARTS["year"][0], name) for name in before)
+    """Whether a year that spans several rows comes shortly before a column."""
+    for k in range(max(j - 3, 0), j):
+        if re.fullmatch(_PARTS["year"][0], words(table.names[k])):
+            years = list(table.cells[k][:12])
+            return 2 * len(set(years)) <= len(years)
+    return False
 
 
 def _written_part(table: Table, j: int) -> tuple[str, Floats] | None:

@@ -29,7 +29,8 @@ def _delimiter(lines: list[str], hints: Hints) -> str:
             continue
         if delimiter in ", " and _is_one_column(lines, rows, delimiter, hints):
             return NONE
-        if delimiter != " " or any(_is_value(row[-1]) for row in rows[-3:]):
+        keyed = len(widths) == 1 and all(is_number(r[0]) or dates.kind(r[0]) for r in rows[-2:])
+        if delimiter != " " or keyed or any(_is_value(row[-1]) for row in rows[-3:]):
             return delimiter * _words_in_stamp(rows) if delimiter == " " else delimiter
     return NONE
 

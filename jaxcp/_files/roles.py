@@ -62,7 +62,7 @@ def _is_even(values: Floats) -> bool:
 def _rank_as_time(table: Table, j: int) -> int | None:
     """How evidently a column places the rows rather than measures them: 0 is best."""
     name, kind = clocks.words(table.names[j]), table.kinds[j]
-    named, part = _TIME.fullmatch(name), clocks.part_of(table, j)
+    named, part = " per " not in name and _TIME.fullmatch(name), clocks.part_of(table, j)
     if kind == "date" and part:
         return 1 if part[0] == "year" else 3
     if kind == "date":
@@ -185,7 +185,9 @@ def _why_no_signal(table: Table, j: int) -> str | None:
         return "an identifier"
     values = table.peek(j)
     counts = _is_even(values) and abs(values[1] - values[0]) == 1
-    if counts or (_COUNTER.fullmatch(name) and (_direction(values) > 0.7 or name != "index")):
+    # An index of prices is a measurement.
+    measured = name == "index" and (_direction(values) < 0.7 or np.any(values % 1 > 0))
+    if counts or (_COUNTER.fullmatch(name) and not measured):
         return "a row number"
     if _is_even(values):
         return "evenly spaced"

@@ -369,3 +369,10 @@ def test_merged_cells_and_the_calendar_of_1904(tmp_path):
     found = read(tmp_path, workbook([["shop", "date", "y"], *rows], edit))
     assert (found.groups, found.labels[0]) == (["a", "b"], "2020-01-01")
     assert found.values.tolist() == VALUES[:20]
+
+
+@pytest.mark.parametrize("name", ["m", "mm", "min", "hr", "q", "index", "sales per day"])
+def test_a_measurement_with_a_name_like_a_times_is_kept(name, tmp_path):
+    step = [1.5 if name == "index" else 1] * 20 + [4] * 20
+    found = read(tmp_path, pd.DataFrame({"year": YEARS.year, name: step}).to_csv(index=False))
+    assert (found.names, found.values.tolist(), found.labels[0]) == ([name], step, 1980)
