@@ -116,37 +116,54 @@ class TextColumn:
         return utc, wall - utc
 
 
-def _blocks(text: source.TextFile) -> Iterator[str]:
+def _blocks(text: source.TextFile) -> Iterator[bytes]:
     """The text in blocks of whole rows, each without its last newline. The first is short."""
-    held, least, top = "", _TOP, True
-    for piece in text.pieces(_TOP):
+    held, top = b"", True
+    for piece in text.utf8(_BLOCK):
         held += piece
-        if len(held) < least or (top and _content_lines(held) < 50 and len(held) < source.MAX_LINE):
-            continue
-        end = held.rfind("\n")
-        source.limit(len(held) - end, source.MAX_LINE, "characters in a line")
-        if end >= 0 and '"' in held:
-            end = _outside_quotes(held, end)
-        if end >= 0:
+        if top and (end := _end_of_top(held)) >= 0:
             yield held[:end]
-            held, least, top = held[end + 1 :], _BLOCK, False
+            held, top = held[end + 1 :], False
+        end = held.rfind(b"\n")
+        source.limit(len(held) - end, source.MAX_LINE, "characters in a line")
+        if end >= 0 and not top and (end := _outside_quotes(held, end)) >= 0:
+            yield held[:end]
+            held = held[end + 1 :]
     if held:
-        yield held.removesuffix("\n")
+        yield held.removesuffix(b"\n")
 
 
-def _content_lines(text: str) -> int:
-    return text.count("\n") - text.count("\n#")
+def _end_of_top(text: bytes) -> int:
+    """The end of enough lines to find the layout from, or -1 if there are not enough yet."""
+    size = _TOP
+    while (end := text.find(b"\n", size)) >= 0:
+        rows = text.count(b"\n", 0, end) - text.count(b"\n#", 0, end)
+        if rows >= 50 or end > source.MAX_LINE:
+            return _outside_quotes(text, end)
+        size *= 2
+    return -1
 
 
-def _outside_quotes(text: str, end: int) -> int:
-    """The last line end up to `end` that is not within a cell, if one is near."""
-    at, quotes = end, text.count('"', 0, end)
-    for _ in range(20):
+def _outside_quotes(text: bytes, end: int) -> int:
+    """The last line end up to `end` that is not within a cell, or -1 if there is none yet.
+
+    If none is near, a quotation mark stands alone, and `end` serves.
+    """
+    at, quotes = end, text.count(b'"', 0, end) if b'"' in text else 0
+    for _ in range(delimited.MOST_LINES):
         if quotes % 2 == 0 or at < 0:
             break
-        earlier = text.rfind("\n", 0, at)
-        at, quotes = earlier, quotes - text.count('"', earlier + 1, at)
-    return at if quotes % 2 == 0 and at >= 0 else end
+        earlier = text.rfind(b"\n", 0, at)
+        at, quotes = earlier, quotes - text.count(b'"', earlier + 1, at)
+    return at if quotes % 2 == 0 or at < 0 else end
+
+
+def _trimmed(column: Any) -> Any:
+    """Cells without surrounding spaces. Most columns have none, which their ends show sooner."""
+    offsets, data = _view(column, np.int32), np.frombuffer(column.buffers()[2] or b"0", np.int8)
+    ends = (data.take(at, mode="clip") for at in (offsets[:-1], offsets[1:] - 1))
+    spaced = any(np.any(end <= ord(" ")) for end in ends)  # bytes past ASCII are negative
+    return compute.utf8_trim_whitespace(column, memory_pool=_POOL) if spaced else column
 
 
 def _first_bytes(column: Any) -> NDArray[np.uint8]:
@@ -165,7 +182,7 @@ def _by_arrow(block: bytes, first: int, count: int, layout: Layout) -> _Part | N
         table = csv.read_csv(
             pa.BufferReader(block),
             csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names),
-            csv.ParseOptions(delimiter=delimiter),
+            csv.ParseOptions(delimiter=delimiter, quote_char=b'"' in block and '"'),
             csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
             memory_pool=_POOL,
         )
@@ -173,8 +190,7 @@ def _by_arrow(block: bytes, first: int, count: int, layout: Layout) -> _Part | N
         return None
     if table.num_rows != count or table.column(0).num_chunks != 1:
         return None
-    trim = compute.ascii_trim_whitespace if block.isascii() else compute.utf8_trim_whitespace
-    columns = [trim(column.chunk(0), memory_pool=_POOL) for column in table.columns]
+    columns = [_trimmed(column.chunk(0)) for column in table.columns]
     lines = np.arange(first, first + count, dtype=np.int32)
     starts = {j: _first_bytes(columns[j]) for j in {0, layout.anchor}}
     odd = ~_STARTS_A_VALUE[starts[layout.anchor]] | (starts[0] == ord("#"))
@@ -192,7 +208,7 @@ def _by_arrow(block: bytes, first: int, count: int, layout: Layout) -> _Part | N
 def read(text: source.TextFile, hints: Hints) -> Frame:
     """The table in a large file."""
     blocks = _blocks(text)
-    top = next(blocks, "")
+    top = next(blocks, b"").decode()
     layout = Layout(delimited.split(top, hints), hints)
     source.limit_shape(max(text.lines - source.ABOVE_AND_BELOW, 0), layout.width)
 
@@ -215,7 +231,7 @@ def read(text: source.TextFile, hints: Hints) -> Frame:
             yield by_python(delimited.rows_of(lines, str(layout.delimiter), first))
 
     parts, line = [by_python(layout.top)], top.count("\n") + 2
-    for block in (block.encode(errors="replace") for block in blocks):
+    for block in blocks:
         count = source.newlines(block) + 1
         parts += parts_of(block, line, count)
         line += count

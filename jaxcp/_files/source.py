@@ -110,6 +110,7 @@ class TextFile(NamedTuple):
     encoding: str
     size: int
     lines: int
+    plain: bool  # whether decoding it as UTF-8 would change nothing
 
     def pieces(self, size: int = _BLOCK) -> Iterator[str]:
         """The text from its start, in pieces of about `size` bytes."""
@@ -119,6 +120,13 @@ class TextFile(NamedTuple):
             text = visible(decode(raw))
             yield re.sub("[\0\x1a]", "", text) if "\0" in text or "\x1a" in text else text
         yield decode(b"", True)
+
+    def utf8(self, size: int) -> Iterator[bytes]:
+        """The same pieces in UTF-8."""
+        if not self.plain:
+            return (piece.encode(errors="replace") for piece in self.pieces(size))
+        self.file.seek(0)
+        return iter(lambda: self.file.read(size), b"")
 
 
 def survey(file: Any, hints: Hints) -> TextFile:
@@ -137,10 +145,13 @@ def survey(file: Any, hints: Hints) -> TextFile:
 
 def _measured(file: Any, encoding: str, errors: str) -> TextFile:
     file.seek(0)
-    decode, size, lines, padded = decoder(encoding, errors).decode, 0, 0, False
+    decode, size, lines = decoder(encoding, errors).decode, 0, 0
+    plain, padded = encoding == "utf-8", False
     while raw := file.read(_BLOCK):
-        text = decode(raw)
-        size, lines = size + len(raw), lines + newlines(text.encode(errors="replace"))
+        plain = plain and raw.isascii() and not any(mark in raw for mark in b"\r\0\x1a")
+        text = "" if plain else decode(raw)
+        size += len(raw)
+        lines += newlines(raw if plain else text.encode(errors="replace"))
         limit(size, MAX_BYTES, "bytes")
         limit(lines - ABOVE_AND_BELOW, MAX_ROWS, "rows")
         content = text.rstrip("\0")  # some loggers fill the end of a file with zeros
@@ -150,4 +161,4 @@ def _measured(file: Any, encoding: str, errors: str) -> TextFile:
             )
         padded |= content != text
     decode(b"", True)
-    return TextFile(file, encoding, size, lines)
+    return TextFile(file, encoding, size, lines, plain)
