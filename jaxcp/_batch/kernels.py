@@ -11,15 +11,8 @@ from jaxcp._engine import direct, mixture
 from jaxcp._engine.problem import ChangeProbs, pose
 from jaxcp._models.contract import Model, Row, Series
 from jaxcp._numerics.backend import tuning
-from jaxcp._numerics.fusing import fused
+from jaxcp._numerics.fusing import mapped
 from jaxcp._numerics.special import LOG_2PI, decay, finite_or, fold, lgamma, log
-
-
-def _each(solve: Callable[[Any], ChangeProbs], items: Any) -> ChangeProbs:
-    """On CPU one series at a time, so that its arrays stay in the first-level cache."""
-    if tuning().sequential_scan:
-        return fused(lambda: lax.map(solve, items))
-    return jax.vmap(solve)(items)
 
 
 def solve_tile(
@@ -31,7 +24,7 @@ def solve_tile(
         problem = pose(*item, min_size)
         return (direct.one_change if problem.at_most_one_change else mixture.marginals)(problem)
 
-    return _each(one, (model, series, changes, candidates))
+    return mapped(one, (model, series, changes, candidates))
 
 
 def solve_level_tile(
@@ -74,7 +67,7 @@ def solve_level_tile(
         count_probs = (by_count / mass)[: len(prior.counts)]
         return ChangeProbs(jnp.where(safe, evidence, jnp.nan), splits * (1 / mass), count_probs)
 
-    return _each(one, ys)
+    return mapped(one, ys)
 
 
 def _reduce(operation: Callable[[Array, Array], Array], x: Array) -> Array:

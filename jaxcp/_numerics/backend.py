@@ -20,7 +20,7 @@ class Tuning(NamedTuple):
 
     tile: int  # the recursions score tile x tile segments at once
     working_set: int  # numbers that one step of a mapped kernel may hold
-    rows: int  # that pruning weighs at once
+    pieces: int  # of runs, whose rows pruning weighs at once
     polynomials: bool  # for float64 log and exp, which XLA computes slowly on CPU
     folds: bool  # see `special.fold`
     sequential_scan: bool  # a loop compiles sooner than an associative scan, and is as fast on CPU
@@ -33,7 +33,7 @@ class Tuning(NamedTuple):
 CPU = Tuning(
     tile=64,
     working_set=1 << 17,
-    rows=256,
+    pieces=16,
     polynomials=True,
     folds=True,
     sequential_scan=True,
@@ -53,7 +53,7 @@ CPU = Tuning(
 ACCELERATOR = Tuning(
     tile=128,
     working_set=1 << 24,
-    rows=1 << 14,
+    pieces=512,
     polynomials=False,
     folds=False,
     sequential_scan=False,

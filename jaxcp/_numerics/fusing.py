@@ -36,6 +36,20 @@ def _is_plain(jaxpr: core.Jaxpr) -> bool:
     )
 
 
+def apart(make: Callable[[], Result], index: jax.Array) -> Result:
+    """`make()`, computed once and stored. `index` is any traced number that is not negative.
+
+    On CPU, XLA copies a gather into each loop that reads it, and then vectorises none of them. It
+    removes `optimization_barrier` before that, but cannot see through a branch.
+    """
+    if not tuning().folds:
+        return make()
+    closed, shapes = jax.make_jaxpr(make, return_shape=True)()
+    blank = [jnp.zeros(shape.shape, shape.dtype) for shape in jax.tree.leaves(shapes)]
+    made = lax.cond(index >= 0, core.jaxpr_as_fun(closed), lambda: blank)
+    return jax.tree.unflatten(jax.tree.structure(shapes), made)
+
+
 def fused(loop: Callable[[], Result]) -> Result:
     """`loop()`, without XLA's cost of some 80 ns for each operation in each step on CPU.
 
@@ -75,3 +89,10 @@ def fused(loop: Callable[[], Result]) -> Result:
     solid = closed.consts and all(jnp.size(value) for value in closed.consts)
     outputs = (differentiable if solid and _is_plain(closed.jaxpr) else ordinary)(*closed.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def mapped(work: Callable[[Any], Result], items: Any) -> Result:
+    """`vmap`, but on CPU one item at a time, so that its arrays stay in the first-level cache."""
+    if tuning().sequential_scan:
+        return fused(lambda: lax.map(work, items))
+    return jax.vmap(work)(items)

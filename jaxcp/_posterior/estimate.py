@@ -1,10 +1,10 @@
 """The point estimate, and how each of its changes is reported."""
 
+import bisect
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jaxcp._marginals.marginal import Discrete
 from jaxcp._numerics.host import Floats, Indices
@@ -47,22 +47,27 @@ def _peaks(solution: Solution) -> Iterator[_Peak]:
     probs = np.asarray(solution.change_probs, np.float64)
     held, foreseen = _running(probs), _running(_prior_probs(solution))
     apart = max(int(solution.problem.prior.min_size) - 1, 0)
-    taken = np.zeros(len(probs), bool)
-    taken[0] = True
-    for low, high in _cores(held):
-        expected = foreseen[high] - foreseen[low]
-        if taken[low] or taken[low:high].any() or (expected > 0.5 and high - low > 1):
+    lows, highs = _cores(held)
+    expectations = foreseen[highs] - foreseen[lows]
+    kept = (expectations <= 0.5) | (highs - lows == 1)
+    taken = bytearray(len(probs))
+    taken[0] = 1
+    for low, high, expected in zip(*(a[kept].tolist() for a in (lows, highs, expectations)), strict=True):
+        if taken.find(1, low, high) >= 0:
             continue
-        change = low + int(np.argmax(probs[low:high]))
+        change = low + int(probs[low:high].argmax())
         start, stop = _widened(held, taken, low, high)
-        taken[max(min(start, change - apart), 0) : max(stop, change + apart + 1)] = True
+        first, last = max(min(start, change - apart), 0), min(max(stop, change + apart + 1), len(taken))
+        taken[first:last] = b"\1" * (last - first)
         # A wide window holds a change by chance, so it needs what the prior put there besides.
         needed = min(0.5 + 4 * expected, _SUREST)
         yield _Peak(change, start, stop, needed, probs[change] > (1 + expected) / 2)
 
 
 def _running(values: Floats) -> Floats:
-    return np.concatenate([[0.0], np.cumsum(values, dtype=np.float64)])
+    sums = np.zeros(len(values) + 1)
+    np.cumsum(values, dtype=np.float64, out=sums[1:])
+    return sums
 
 
 def _prior_probs(solution: Solution) -> Floats:
@@ -74,26 +79,30 @@ def _prior_probs(solution: Solution) -> Floats:
     return odds / (1 + odds)
 
 
-def _cores(held: Floats) -> Iterator[tuple[int, int]]:
+def _cores(held: Floats) -> tuple[Indices, Indices]:
     """The windows that hold over half a change and cannot shrink, the narrowest first."""
     stops = np.searchsorted(held, held + 0.5, side="right")
-    starts = np.flatnonzero(np.diff(stops) > 0)
+    starts = np.flatnonzero(stops[1:] > stops[:-1])
     stops = stops[starts]
     order = np.lexsort((held[starts] - held[stops], stops - starts))
-    return zip(starts[order].tolist(), stops[order].tolist(), strict=True)
+    return starts[order], stops[order]
 
 
-def _widened(held: Floats, taken: NDArray[np.bool_], low: int, high: int) -> tuple[int, int]:
+def _widened(held: Floats, taken: bytearray, low: int, high: int) -> tuple[int, int]:
     """A core grown evenly on both sides until it holds the whole change, but not its neighbour."""
     room = max(MARGIN, 2 * (high - low))
-    before, after = taken[max(low - room, 0) : low][::-1], taken[high : high + room]
-    starts = low - _running(~np.logical_or.accumulate(before)).astype(int)
-    stops = high + _running(~np.logical_or.accumulate(after)).astype(int)
-    steps = np.arange(room + 1)
-    starts, stops = starts.take(steps, mode="clip"), stops.take(steps, mode="clip")
-    mass = held[stops] - held[starts]
-    step = min(np.searchsorted(mass, _WHOLE), np.searchsorted(mass, _CROWDED) - 1)
-    return int(starts[step]), int(stops[step])
+    first = max(taken.rfind(1, max(low - room, 0), low) + 1, low - room)
+    last = next(end for end in (taken.find(1, high, high + room), min(high + room, len(taken))) if end >= 0)
+
+    def grown(step: int) -> tuple[int, int]:
+        return max(low - step, first), min(high + step, last)
+
+    def mass(step: int) -> float:
+        start, stop = grown(step)
+        return float(held[stop] - held[start])
+
+    whole, crowded = (bisect.bisect_left(range(room + 1), level, key=mass) for level in (_WHOLE, _CROWDED))
+    return grown(max(min(whole, crowded - 1), 0))
 
 
 def territory(changes: Indices, j: int, length: int) -> tuple[int, int]:
@@ -109,24 +118,32 @@ def location(change_probs: Floats, changes: Indices, j: int) -> Discrete:
     return Discrete(f"change {j}", np.arange(start, stop), change_probs[start:stop])
 
 
-class Reach(NamedTuple):
-    """A change's central 90% interval, ends included, and the window for its probability."""
+class Reaches(NamedTuple):
+    """Each change's central 90% interval, ends included, and the window for its probability."""
 
-    interval: tuple[int, int]
-    start: int
-    stop: int
+    intervals: Indices
+    starts: Indices
+    stops: Indices
 
 
-def reach(change_probs: Floats, changes: Indices, j: int) -> Reach:
-    """The window is the interval, widened to `MARGIN` rows each way within the territory.
+def reaches(change_probs: Floats, changes: Indices) -> Reaches:
+    """Each window is the interval, widened to `MARGIN` rows each way within the territory.
 
     A territory that holds more than one expected change holds another that was not reported, so
     the interval is taken from the rows nearest to this change that hold one.
     """
-    first, stop = territory(changes, j, len(change_probs))
-    change, rows, probs = int(changes[j]), np.arange(first, stop), change_probs[first:stop]
-    distance = np.abs(rows - change)
-    own = distance <= np.searchsorted(np.cumsum(np.bincount(distance, probs)), 1)
-    low, high = Discrete(f"change {j}", rows[own], probs[own]).interval(LEVEL)
-    start = max(first, min(low, change - MARGIN))
-    return Reach((low, high), start, min(stop, max(high, change + MARGIN) + 1))
+    held, middles = _running(change_probs), (changes[:-1] + changes[1:]) // 2 + 1
+    firsts, stops = np.append(0, middles)[: len(changes)], np.append(middles, len(change_probs))[: len(changes)]
+
+    def around(distance: Indices) -> tuple[Floats, Floats]:
+        return held[np.maximum(changes - distance, firsts)], held[np.minimum(changes + distance + 1, stops)]
+
+    short = np.full(len(changes), -1)  # the longest distance within which they hold less than one
+    for bit in reversed(range(len(held).bit_length())):
+        below, above = around(short + (1 << bit))
+        short += (above - below < 1) << bit
+    below, above = around(short + 1)
+    tail = (above - below) * (1 - LEVEL) / 2
+    low, high = np.clip(np.searchsorted(held, [below + tail, above - tail]) - 1, firsts, stops - 1)
+    starts = np.maximum(firsts, np.minimum(low, changes - MARGIN))
+    return Reaches(np.stack([low, high], 1), starts, np.minimum(stops, np.maximum(high, changes + MARGIN) + 1))

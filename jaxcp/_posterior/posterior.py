@@ -339,21 +339,12 @@ class Posterior(Result):
 
     @functools.cached_property
     def _reported(self) -> list[dict[str, Any]]:
-        reaches = [
-            estimate.reach(self.change_probs, self.changes, j) for j in range(len(self.changes))
-        ]
-        windows = np.array([reach[1:] for reach in reaches], np.intp).reshape(-1, 2)
-        starts, stops = np.maximum(np.searchsorted(self._timeline.present, windows.T), 1)
-        columns = self.changes.tolist(), self.labels, self._solution.windows(starts, stops).tolist()
-        return [
-            {
-                "index": index,
-                "label": plain(label),
-                "probability": probability,
-                "interval": list(reach.interval),
-            }
-            for index, label, probability, reach in zip(*columns, reaches, strict=True)
-        ]
+        intervals, *windows = estimate.reaches(self.change_probs, self.changes)
+        starts, stops = np.maximum(np.searchsorted(self._timeline.present, windows), 1)
+        probs = self._solution.windows(starts, stops).tolist()
+        columns = self.changes.tolist(), map(plain, self.labels), probs, intervals.tolist()
+        names = "index", "label", "probability", "interval"
+        return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values that JSON can hold."""

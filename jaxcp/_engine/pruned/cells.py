@@ -54,8 +54,8 @@ def load_by_mass(weights: Array, log_odds: Array | None) -> Array:
 
 def load_by_variation(weights: Array) -> Array:
     """The part of a cell that each row fills by differing from the row before."""
-    level = log(jnp.maximum(weights, _SLIGHT))
-    return jnp.diff(level, prepend=level[:1]) ** 2 / _VARIATION
+    level = jnp.maximum(weights, _SLIGHT)
+    return log(level / jnp.concatenate([level[:1], level[:-1]])) ** 2 / _VARIATION
 
 
 def cut(weights: Array, doubles: Array, load: Array, alone: Array) -> Cells:

@@ -32,6 +32,7 @@ from jaxcp._numerics.trees import overwrite, repeat, select, take, window
 
 State = TypeVar("State")
 
+PIECE = 32  # rows of one run that are weighed at once
 _NEGLIGIBLE = 1e-13
 
 
@@ -88,6 +89,8 @@ def runs_of(chain: Problem, log_odds: Array, backward: ArrayLike) -> Runs:
     index = ranges.running_sum(opens.astype(jnp.int32)) - 1
     edges = jnp.full(series.length + 1, size)
     edges = edges.at[index].min(position, indices_are_sorted=True, mode="promise_in_bounds")
+    # A piece may begin at the last row, so the heads run on past it.
+    order, opens = jnp.pad(order, (0, PIECE)), jnp.pad(opens, (0, PIECE))
     rows, empty = row_statistics(model, series, order), empty_statistics(model, series)
     heads = ranges.running(merge_in_order(model, backward), empty, rows, opens)
     return Runs(heads, index, edges, after, index[-1] + 1)

@@ -20,9 +20,10 @@ from jaxcp._engine.pruned import cells as cutting
 from jaxcp._engine.pruned.cells import Cells
 from jaxcp._engine.pruned.settings import slots_for
 from jaxcp._engine.pruned.sweep import Swept, sweep
-from jaxcp._engine.pruned.windows import WIDTHS, local_weights, window_scores
+from jaxcp._engine.pruned.windows import MARGIN, WIDTHS, local_weights, window_scores
 from jaxcp._engine.statistics import running_sum
 from jaxcp._numerics.backend import tuning
+from jaxcp._numerics.fusing import apart
 from jaxcp._numerics.special import decay, finite_or, logsumexp
 from jaxcp._numerics.trees import select, take, window
 
@@ -36,14 +37,13 @@ _EVEN = 0.125  # of the capacity: the number of cells that are spread evenly
 _HEAVY = 0.005  # the probability from which a row stands alone
 _GAP = 1e-3  # the error of its rows that a cell may hold
 _SHORT_SEGMENT = -10.0  # the log probability from which a short segment's ends stand alone
-_MARGIN = WIDTHS[-1]
 
 
 class Survey(NamedTuple):
     """What does not change between the rounds."""
 
     table: Array  # `exact.size_table`
-    windows: Float[Array, "widths n"]
+    windows: Float[Array, "widths rows"]
     candidates: Array  # their number
 
 
@@ -75,10 +75,23 @@ def _at(values: Array, rows: Array) -> Array:
     return jnp.take(values, rows, -1, mode="clip")
 
 
-def _odds_at(chain: Problem, rows: Array) -> Array:
-    """The log odds of a change, and -inf where `min_size` allows none."""
+def _around(windows: Array, first: Array, number: int) -> Array:
+    """The scores of the windows in a chunk and its margins."""
+    return lax.dynamic_slice_in_dim(windows, first, number + 2 * MARGIN, 1)
+
+
+def _allowed(chain: Problem, rows: Array, log_odds: Array) -> Array:
+    """The log odds of a change at some rows, and -inf where `min_size` allows none."""
     fits = (rows >= chain.prior.min_size) & (rows <= chain.series.size - chain.prior.min_size)
-    return jnp.where(fits, _at(chain.prior.log_odds, rows), -jnp.inf)
+    return jnp.where(fits, log_odds, -jnp.inf)
+
+
+def _odds_at(chain: Problem, first: Array, number: int) -> Array:
+    return _allowed(
+        chain,
+        first + jnp.arange(number, dtype=jnp.int32),
+        window(chain.prior.log_odds, first, number),
+    )
 
 
 def _cut(
@@ -97,11 +110,10 @@ def begin(chain: Problem, capacity: int) -> tuple[Survey, Cells]:
     windows, dtype, least = window_scores(chain), prior.log_odds.dtype, prior.min_size
 
     def weigh(first: Array, number: int) -> Array:
-        rows = first + jnp.arange(-_MARGIN, number + _MARGIN, dtype=jnp.int32)
-        odds = _odds_at(chain, rows)
-        scores = jnp.where(rows[None] >= 0, _at(windows, rows), -jnp.inf)
-        weights = local_weights(scores, None if prior.layered else odds[_MARGIN:-_MARGIN], _MARGIN)
-        return cutting.weights_of(weights, odds[_MARGIN:-_MARGIN] > -jnp.inf)
+        odds = _odds_at(chain, first, number)
+        scores = _around(windows, first, number)
+        weights = local_weights(scores, None if prior.layered else odds)
+        return cutting.weights_of(weights, odds > -jnp.inf)
 
     def load_of(weights: Array) -> Array:
         load = jnp.where(weights > 0, weights * _FIRST_CELLS + 1 / _FIRST_WIDTH, 0)
@@ -138,36 +150,37 @@ def _weigh(
     chain: Problem, survey: Survey, owner: Array, forward: Swept, backward: Swept, first: Array
 ) -> _Weighed:
     prior, size, number = chain.prior, chain.series.size, len(owner)
-    rows = first + jnp.arange(-_MARGIN, number + _MARGIN, dtype=jnp.int32)
-    odds, mirrored, inner = _odds_at(chain, rows), size - 1 - rows, slice(_MARGIN, -_MARGIN)
-    total = logsumexp(forward.closing[:, size - 1] + prior.counts)
-    # For a change at each row, by the layer that it opens: the weight up to it, and from it on.
-    # The whole numbers are first added among themselves, where they cancel without rounding.
-    start = _at(forward.offset, first - 1)
-    before = _at(forward.closing, rows - 1) + (_at(forward.offset, rows - 1) - start)[None]
-    late = _at(backward.offset, mirrored) + (start - forward.offset[size - 1])
-    after = _at(backward.closing, mirrored)[::-1] + (late - total)[None]
-    before, after = (jnp.where((odds > -jnp.inf)[None], side, -jnp.inf) for side in (before, after))
-    before = exact.next_layer(before, prior.layered) + odds[None]
+    rows = first + jnp.arange(-MARGIN, number + MARGIN, dtype=jnp.int32)
+    mirrored, inner = size - 1 - rows, slice(MARGIN, -MARGIN)
+
+    def sides() -> tuple[Array, ...]:
+        """For a change at each row, by the layer that it opens: the weight up to it, and after."""
+        odds = _allowed(chain, rows, _at(prior.log_odds, rows))[None]
+        total = logsumexp(forward.closing[:, size - 1] + prior.counts)
+        # The whole numbers are first added among themselves, where they cancel without rounding.
+        start = _at(forward.offset, first - 1)
+        before = _at(forward.closing, rows - 1) + (_at(forward.offset, rows - 1) - start)[None]
+        late = _at(backward.offset, mirrored) + (start - forward.offset[size - 1])
+        after = _at(backward.closing, mirrored)[::-1] + (late - total)[None]
+        before, after = (jnp.where(odds > -jnp.inf, side, -jnp.inf) for side in (before, after))
+        earlier = jnp.roll(_at(forward.own_share, rows[inner] - 1), int(prior.layered), 0)
+        later = _at(backward.own_share, mirrored[inner])[::-1]
+        twice = finite_or(jnp.where((owner < rows[inner])[None], earlier, later), 0)
+        return exact.next_layer(before, prior.layered) + odds, after, after + odds, twice
+
+    before, after, rest, twice = apart(sides, first)
     by_layer = (before + after)[:, inner]
     own = logsumexp(by_layer, 0) if prior.layered else by_layer[0]
 
     # Both ends of a short segment can be probable although neither is alone.
-    paired, moved, rest = (
-        jnp.full_like(own, -jnp.inf),
-        exact.next_layer(before, prior.layered),
-        after + odds[None],
-    )
-    windows = _at(survey.windows, rows[:-_MARGIN])
+    paired, moved = jnp.full_like(own, -jnp.inf), exact.next_layer(before, prior.layered)
+    windows = _around(survey.windows, first, number)
     for width, scores in zip(WIDTHS, windows, strict=True):
-        for begins in (_MARGIN, _MARGIN - width):
+        for begins in (MARGIN, MARGIN - width):
             opening, closing = (slice(at, at + number) for at in (begins, begins + width))
             both = jnp.max(moved[:, opening] + rest[:, closing], 0) + scores[opening]
             paired = jnp.where((width >= prior.min_size) & (both > paired), both, paired)
 
-    earlier = jnp.roll(_at(forward.own_share, rows[inner] - 1), int(prior.layered), 0)
-    later = _at(backward.own_share, mirrored[inner])[::-1]
-    twice = finite_or(jnp.where((owner < rows[inner])[None], earlier, later), 0)
     if prior.layered:
         twice = jnp.sum(twice * decay(by_layer - finite_or(own, 0)[None]), 0, keepdims=True)
     return _Weighed(own, paired, jnp.where(owner == rows[inner], 0, twice[0]))
@@ -180,10 +193,14 @@ def refine(
     prior, size, fine = chain.prior, chain.series.size, cutting.fineness(capacity)
 
     def in_chunk(first: Array, number: int) -> tuple[Array, Cells, Array]:
-        old, odds = window(cells, first, number), _odds_at(chain, first + jnp.arange(number))
-        own, paired, twice = _weigh(chain, survey, old.owner, forward, backward, first)
-        probs = decay(jnp.minimum((own + old.log_boost)[old.owner - first], 0)) * old.share
-        probs = jnp.where(own > -jnp.inf, probs, 0)
+        old, odds = window(cells, first, number), _odds_at(chain, first, number)
+        own, paired, twice = apart(
+            lambda: _weigh(chain, survey, old.owner, forward, backward, first), first
+        )
+        held = decay(jnp.minimum(own + old.log_boost, 0))
+        probs = apart(
+            lambda: jnp.where(own > -jnp.inf, held[old.owner - first] * old.share, 0), first
+        )
         gap = decay(jnp.minimum(own, 0)) - probs
         missed = jnp.maximum(decay(jnp.minimum(paired, 0)) - probs, 0)
         run = running_sum((old.log_boost > -jnp.inf).astype(jnp.int32))
@@ -193,9 +210,12 @@ def refine(
         )
 
         # A row far better than any candidate has odds, not a probability: its run holds one change.
-        excess = jax.ops.segment_max(jnp.fmax(own, 0), run, number + 1, True)[run]
-        weights = cutting.weights_of(own - excess, own > -jnp.inf)
-        weights /= jnp.maximum(jax.ops.segment_sum(weights, run, number + 1, True), 1)[run]
+        excess = apart(
+            lambda: jax.ops.segment_max(jnp.fmax(own, 0), run, number + 1, True)[run], first
+        )
+        odds_ratios = cutting.weights_of(own - excess, own > -jnp.inf)
+        totals = jnp.maximum(jax.ops.segment_sum(odds_ratios, run, number + 1, True), 1)
+        weights = apart(lambda: odds_ratios / totals[run], first)
         doubles = weights * jnp.minimum(twice, 0.2)
         misjudged = jnp.where(old.misjudged < 0, 0, old.misjudged + jnp.abs(gap) * (fine / _GAP))
         mass = fine * cutting.load_by_mass(weights, None if prior.layered else odds) + misjudged

@@ -6,6 +6,7 @@ they weigh at the run's two ends and weighted by importance.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,11 +19,12 @@ from jaxtyping import Float
 from jaxcp._engine import exact
 from jaxcp._engine.problem import Problem, empty_statistics
 from jaxcp._engine.pruned import recursion
-from jaxcp._engine.pruned.recursion import Closed, Held, Slots
+from jaxcp._engine.pruned.recursion import PIECE, Closed, Held, Slots
 from jaxcp._engine.pruned.settings import slots_for
 from jaxcp._engine.statistics import Merge
 from jaxcp._models.contract import SegmentModel, Statistics
 from jaxcp._numerics.backend import tuning
+from jaxcp._numerics.fusing import mapped
 from jaxcp._numerics.special import decay, finite_or, log, masked_log
 from jaxcp._numerics.trees import select, take, window
 
@@ -30,7 +32,7 @@ _SAMPLED = 4
 
 
 class Swept(NamedTuple):
-    """`exact.sweep`'s result is `closing` + `offset`. The arrays run on past the series."""
+    """`exact.sweep`'s result is `closing` + `offset`."""
 
     closing: Float[Array, "layers rows"]
     offset: Float[Array, " rows"]  # whole numbers
@@ -118,16 +120,54 @@ def _starts(
 
 
 def _estimates(
-    model: SegmentModel, merge: Merge, table: Array, heads: Statistics, rows: Array, starts: _Starts
+    model: SegmentModel,
+    merge: Merge,
+    table: Array,
+    heads: Statistics,
+    first: Array,
+    starts: _Starts,
 ) -> tuple[Array, Array]:
-    """The log weight of the segments that end at `rows` in one layer, and the own start's share."""
-    terms = exact.look_up(table, rows[None] + 1 - starts.row) + starts.log_weight
-    merged = jax.vmap(jax.vmap(merge), (0, None))(starts.before, heads)
-    terms = jax.vmap(jax.vmap(lambda term, span: exact.with_data(model, term, span)))(terms, merged)
-    peak = jnp.max(terms, 0)
-    parts = decay(terms - finite_or(peak, 0)[None])
-    total = jnp.maximum(sum(parts), 1)
+    """The log weight of the segments that end at some rows of one run, and the own start's share.
+
+    The rows begin at `first`, and `starts` are that run's in one layer.
+    """
+    width = len(jax.tree.leaves(heads)[0])
+
+    def score(start: _Starts) -> Array:
+        terms = window(table, first + 1 - start.row, width) + start.log_weight
+        merged = jax.vmap(merge, (None, 0))(start.before, heads)
+        return jax.vmap(functools.partial(exact.with_data, model))(terms, merged)
+
+    terms = lax.map(score, starts) if tuning().sequential_scan else jax.vmap(score)(starts)
+    peak = functools.reduce(lambda a, b: jnp.where(a > b, a, b), terms)
+    parts = [decay(term - finite_or(peak, 0)) for term in terms]
+    total = jnp.maximum(functools.reduce(jnp.add, parts), 1)
     return peak + log(total), parts[-1] / total
+
+
+def _fill(
+    estimate: Callable[[Array, Array], tuple[Array, Array]],
+    edges: Array,
+    filled: tuple[Array, Array],
+) -> tuple[Array, Array]:
+    """Write `estimate(run, first row)` for a block's runs, `PIECE` rows at a time.
+
+    A run's last row is left to the recursion. What lies past a run goes to the next block's first
+    row, which is written later.
+    """
+    pieces = -(-jnp.maximum(jnp.diff(edges) - 1, 0) // PIECE)
+    until, together = jnp.cumsum(pieces, dtype=jnp.int32), tuning().pieces
+
+    def several(step: Array, filled: tuple[Array, Array]) -> tuple[Array, Array]:
+        piece = step * together + jnp.arange(together, dtype=jnp.int32)
+        run = jnp.minimum(jnp.sum(until[None] <= piece[:, None], 1, jnp.int32), len(pieces) - 1)
+        first = jnp.minimum(edges[run] + (piece - until[run] + pieces[run]) * PIECE, edges[-1])
+        rows = first[:, None] + jnp.arange(PIECE, dtype=jnp.int32)[None]
+        rows = jnp.where(rows < edges[run + 1, None], rows, edges[-1])
+        found = mapped(lambda place: estimate(*place), (run, first))
+        return jax.tree.map(lambda a, b: a.at[:, rows].set(jnp.swapaxes(b, 0, 1), mode="promise_in_bounds"), filled, found)
+
+    return lax.fori_loop(jnp.int32(0), -(-until[-1] // together), several, filled)
 
 
 def sweep(
@@ -141,7 +181,7 @@ def sweep(
     """The recursion over the rows of finite `log_odds`. Both flags are traced.
 
     `backward` runs over the reversed series, and its layers count down from the largest count,
-    with the prior on the count included. Without `every_row`, only the last row is filled in.
+    with the prior on the count included. Without `every_row`, only the ends of runs are filled in.
     """
     model, prior, length = chain.model, chain.prior, chain.series.length
     layers, dtype, tile = len(prior.counts), log_odds.dtype, tuning().tile
@@ -149,7 +189,7 @@ def sweep(
         recursion.runs_of(chain, log_odds, backward),
         recursion.merge_in_order(model, backward),
     )
-    empty, width = empty_statistics(model, chain.series), min(tuning().rows, length)
+    empty, table = empty_statistics(model, chain.series), jnp.pad(table, (0, PIECE))
     State = tuple[tuple[Held, Slots], Array, Swept]
 
     def advance(index: Array, state: State) -> State:
@@ -159,38 +199,33 @@ def sweep(
             chain, table, merge, (held, earlier), index, block, runs.number <= capacity
         )
         starts = _starts(merge, empty, held, earlier.chances, following[1], closed)
-        stop = block.edges[-1]
-        start = jnp.where(every_row, block.edges[0], stop - 1)
 
-        def fill(part: Array, swept: Swept) -> Swept:
-            first = start + part * width
-            rows = jnp.minimum(first + jnp.arange(width, dtype=jnp.int32), stop - 1)
-            run = runs.of_row[rows] - index * tile
-            heads, chosen = take(runs.heads, rows), take(starts, np.s_[:, :, run])
-            found, share = jax.vmap(
-                lambda starts: _estimates(model, merge, table, heads, rows, starts)
-            )(chosen)
-            found = jnp.where(
-                (rows + 1 == block.edges[run + 1])[None], closed.closing[:, run], found
+        def estimate(run: Array, first: Array) -> tuple[Array, Array]:
+            one = functools.partial(
+                _estimates, model, merge, table, window(runs.heads, first, PIECE), first
             )
-            put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=-1)
-            return swept._replace(
-                closing=put(swept.closing, found),
-                offset=put(swept.offset, jnp.full(width, offset)),
-                own_share=put(swept.own_share, share),
-            )
+            own = take(starts, np.s_[:, :, run])
+            return take(one(take(own, 0)), None) if layers == 1 else mapped(one, own)
 
-        swept = lax.fori_loop(jnp.int32(0), -((start - stop) // width), fill, swept)
+        edges = jnp.where(every_row, block.edges, 0)
+        closing, own_share = _fill(estimate, edges, (swept.closing, swept.own_share))
+        ends = jnp.where(jnp.diff(block.edges) > 0, block.edges[1:] - 1, length)
+        closing = closing.at[:, ends].set(closed.closing)
         lost = following[1].lost
         lost = jnp.stack([jnp.maximum(swept.lost[0], lost), swept.lost[1] + lost])
-        return following, offset + closed.shift, swept._replace(lost=lost)
+        return (
+            following,
+            offset + closed.shift,
+            Swept(closing, swept.offset.at[index].set(offset), own_share, lost),
+        )
 
     origin = jnp.where(jnp.arange(layers) == 0, jnp.zeros((), dtype), -jnp.inf)
     held = recursion.nothing_held(
         empty, jnp.where(backward, prior.counts[::-1], origin), slots_for(chain, capacity)
     )
-    blank = jnp.zeros((layers, length + width), dtype)
-    state = held, jnp.zeros((), dtype), Swept(blank, blank[0], blank, blank[0, :2])
-    return lax.fori_loop(jnp.int32(0), runs.blocks, advance, state)[2]._replace(
-        heads=runs.heads, start=held
-    )
+    blank = jnp.zeros((layers, length + PIECE), dtype)
+    swept = Swept(blank, jnp.zeros(length // tile, dtype), blank, jnp.zeros(2, dtype))
+    swept = lax.fori_loop(jnp.int32(0), runs.blocks, advance, (held, jnp.zeros((), dtype), swept))[
+        2
+    ]
+    return swept._replace(offset=swept.offset[runs.of_row // tile], heads=runs.heads, start=held)

@@ -20,15 +20,19 @@ from jaxcp._numerics.fusing import fused
 from jaxcp._numerics.trees import window
 
 WIDTHS = (1, 2, 4, 8, 16, 32, 64)
+MARGIN = WIDTHS[-1]
 # Many changes can be probable together although none is alone. So the first candidates are chosen
 # under odds that are at least these, and the recursion decides among them.
 _LEAST_LOG_ODDS = -7.0
 
 
-def window_scores(chain: Problem) -> Float[Array, "widths n"]:
-    """m(h, i) for each of `WIDTHS`: -inf if the window is not valid, but for `min_size`."""
+def window_scores(chain: Problem) -> Float[Array, "widths rows"]:
+    """m(h, i) for each of `WIDTHS`: -inf if the window is not valid, but for `min_size`.
+
+    There is a `MARGIN` of -inf at both ends.
+    """
     model, series, widest = chain.model, chain.series, WIDTHS[-1]
-    tile = min(series.length, 8 * tuning().rows)
+    tile = min(series.length, tuning().working_set // 64)
     widths = jnp.array(WIDTHS, jnp.int32)
     terms = model._size_term(widths.astype(chain.prior.log_odds.dtype), 1.0)
     within = jnp.arange(tile + widest, dtype=jnp.int32)
@@ -47,17 +51,15 @@ def window_scores(chain: Problem) -> Float[Array, "widths n"]:
 
         rows = row_statistics(model, series, first + within)
         scores = fused(lambda: lax.scan(double, rows, (widths, terms))[1])
-        return lax.dynamic_update_slice_in_dim(table, scores, first, 1)
+        return lax.dynamic_update_slice_in_dim(table, scores, first + MARGIN, 1)
 
-    table = jnp.zeros((len(WIDTHS), series.length), terms.dtype)
+    table = jnp.full((len(WIDTHS), series.length + 2 * MARGIN), -jnp.inf, terms.dtype)
     return lax.fori_loop(jnp.int32(0), jnp.int32(-(-series.length // tile)), in_tile, table)
 
 
-def local_weights(
-    scores: Float[Array, "widths rows"], log_odds: Array | None, margin: int
-) -> Array:
-    """About the log probability of a change, from its windows alone, at rows within a `margin`."""
-    number = scores.shape[1] - 2 * margin
+def local_weights(scores: Float[Array, "widths rows"], log_odds: Array | None) -> Array:
+    """About the log probability of a change, from its windows alone, at rows within the margins."""
+    number = scores.shape[1] - 2 * MARGIN
     odds = jnp.full(number, _LEAST_LOG_ODDS, scores.dtype)
     odds = odds if log_odds is None else jnp.maximum(log_odds, odds)
     best = odds - 8
@@ -66,7 +68,7 @@ def local_weights(
         factors = jnp.where(jnp.isnan(factors), -1e30, jnp.clip(factors, -1e30, 1e30))
         # A change also shows, more weakly, in the windows of the rows beside it.
         steps = {0, width // 2, -(width // 2)} | ({-1, 1} if width > 1 else set())
-        moved = {step: factors[margin - width + step :][:number] for step in sorted(steps)}
+        moved = {step: factors[MARGIN - width + step :][:number] for step in sorted(steps)}
         rival = functools.reduce(jnp.maximum, moved.values())
         best = jnp.maximum(best, jnp.minimum(moved[0] + odds, 0) + moved[0] - rival)
     return best

@@ -96,7 +96,7 @@ class PrunedGraph(Graph):
         kept = self.cells.log_boost > -np.inf
         kept[best[np.diff(owner[best], prepend=-1) > 0]] = True
         odds = np.where(kept, self.chain.prior.log_odds, -np.inf)
-        forward = refinement.swept(self.chain, self._table, odds, False, True, self.capacity)
+        forward = refinement.swept(self.chain, self._table, odds, False, False, self.capacity)
         return RunGraph(self.chain, odds, self._table, forward, self.capacity)
 
     def mode(self) -> Indices:

@@ -20,6 +20,7 @@ from jaxcp._numerics.trees import take
 from jaxcp._solvers.graph import TiledGraph, scaled
 
 _BLOCKS = 8  # scored in one call
+_MOST_KEPT = 512  # blocks of chances
 _FREQUENCIES = 64
 
 
@@ -59,6 +60,7 @@ class RunGraph(TiledGraph):
         self.closing = np.asarray(forward.closing[:, last], np.float64) + forward.offset[last]
         self._runs, self._table, self._capacity = take(forward.heads, last), table, capacity
         self._start_state = forward.start
+        self._kept: dict[tuple[int, int], Floats] = {}
         prior = chain.prior._replace(log_odds=odds[self.edges[:-1]])
         super().__init__(
             Problem(chain.model, Series(Row(last), len(last)), prior),
@@ -129,19 +131,24 @@ class RunGraph(TiledGraph):
 
     def _chances(self, block: int, layer: int) -> Floats:
         """[end, start]: P(the segment began at this start | it has this end, in this layer)."""
-        starts, scores = self._tiles[block]
-        weights = scaled(self._entering(self.closing, layer, starts) + scores)
-        return weights / np.maximum(weights.sum(1, keepdims=True), 1)
+        if (chances := self._kept.get((block, layer))) is None:
+            starts, scores = self._tiles[block]
+            chances = scaled(self._entering(self.closing, layer, starts) + scores)
+            chances /= np.maximum(chances.sum(1, keepdims=True), 1)
+            if len(self._kept) < _MOST_KEPT:
+                self._kept[block, layer] = chances
+        return chances
 
-    def first_changes(self, block: int) -> Floats:
-        """[j, i]: P(a change after one of the block's first j runs, and none since start i - 1)."""
-        (starts, scores), first = self._tiles[block], block * self.stretch
-        ordinals = self.log_ordinals[:, first + 1 : first + 1 + len(scores)]
-        table = np.zeros((self.stretch + 1, len(starts) + 1))
+    def _within(self, block: int, starts: Indices, stops: Indices) -> Floats:
+        """The part of `windows` from the changes that follow the runs of one block."""
+        earlier, scores = self._tiles[block]
+        changes = np.arange(block * self.stretch + 1, min(block * self.stretch + len(scores) + 1, self.size))
+        inside = (starts[:, None] <= changes) & (changes < stops[:, None])
+        ordinals, found = self.log_ordinals[:, changes], np.zeros(len(starts))
         for layer in np.flatnonzero(np.max(ordinals, 1, initial=-np.inf) > -40).tolist():
-            probs = np.exp(ordinals[layer])[:, None]
-            table[1 : len(probs) + 1, 1:] += self._chances(block, layer)[: len(probs)] * probs
-        return np.cumsum(np.cumsum(table, 0, out=table), 1, out=table)
+            by_start = (inside * np.exp(ordinals[layer])) @ self._chances(block, layer)[: len(changes)]
+            found += np.sum(by_start, 1, where=earlier < starts[:, None])
+        return found
 
     def windows(self, starts: Indices, stops: Indices) -> Floats:
         """`between`, for many windows at once."""
@@ -152,15 +159,7 @@ class RunGraph(TiledGraph):
         order, found = np.argsort(block, kind="stable"), np.zeros(len(starts))
         distinct, firsts = np.unique(block[order], return_index=True)
         for number, asked in zip(distinct.tolist(), np.split(who[order], firsts[1:]), strict=False):
-            table, column = (
-                self.first_changes(number),
-                np.searchsorted(self._tiles[number].starts, starts[asked]),
-            )
-            a, b = (
-                np.clip(edge[asked] - 1 - number * self.stretch, 0, self.stretch)
-                for edge in (starts, stops)
-            )
-            found[asked] += table[b, column] - table[a, column]
+            found[asked] += self._within(number, starts[asked], stops[asked])
         return found
 
     def characteristic(self, angles: Floats) -> NDArray[np.complex128]:
