@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._engine import direct, mixture
+from jaxcp._engine import direct, exact, mixture
 from jaxcp._engine.problem import ChangeProbs, pose
 from jaxcp._models.contract import Model, Row, Series
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.fusing import mapped
 from jaxcp._numerics.special import LOG_2PI, decay, finite_or, fold, lgamma, log
+from jaxcp._numerics.trees import take
+from jaxcp._priors.changes import SegmentationPrior
 
 
 def solve_tile(
@@ -23,6 +24,19 @@ def solve_tile(
     def one(item: tuple[Model, Series, Any, Array]) -> ChangeProbs:
         problem = pose(*item, min_size)
         return (direct.one_change if problem.at_most_one_change else mixture.marginals)(problem)
+
+    return mapped(one, (model, series, changes, candidates))
+
+
+def solve_rate_tile(
+    model: Model, series: Series, changes: Any, candidates: Array, min_size: Any
+) -> tuple[ChangeProbs, Array, SegmentationPrior]:
+    """`exact.in_one_pass` for each series, and its prior. The arguments are `solve_tile`'s."""
+
+    def one(item: tuple[Model, Series, Any, Array]) -> tuple[ChangeProbs, Array, SegmentationPrior]:
+        problem = pose(*item, min_size)
+        chain = mixture.chain_of(problem, take(mixture.components(problem), 0))
+        return *exact.in_one_pass(chain), problem.prior
 
     return mapped(one, (model, series, changes, candidates))
 

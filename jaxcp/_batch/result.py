@@ -39,14 +39,39 @@ class Batch(Result):
         self.method: NDArray[Any] = np.full(size, "exact", object)
         self.diagnostics: dict[int, dict[str, Any]] = {}
         self._counts = np.full((size, counts), np.nan) if counts else None
+        self._solved: dict[int, tuple[Indices, Floats]] = {}  # under a rate: changes and counts
+
+    def _complete(self) -> list[int]:
+        """The series that have an answer. Those that are not yet `_solved` are solved again."""
+        answered = np.flatnonzero(self.status == OK).tolist()
+
+        def solve(i: int) -> tuple[Indices, Floats]:
+            return (post := self[i]).changes, post.count_probs
+
+        left = [i for i in answered if i not in self._solved]
+        self._solved.update(zip(left, in_threads(solve, left), strict=True))
+        return answered
+
+    @functools.cached_property
+    def changes(self) -> list[Indices]:
+        """The point estimate of each series, as `batch[i].changes`. Empty if it has no answer."""
+        none = np.zeros(0, np.intp)
+        if self._counts is not None and self._counts.shape[1] <= 2:
+            changed = self._counts[:, -1] > self._counts[:, 0]
+            return [
+                np.argmax(probs, keepdims=True) if one else none
+                for probs, one in zip(self.change_probs, changed, strict=True)
+            ]
+        self._complete()
+        return [self._solved.get(i, (none,))[0] for i in range(len(self))]
 
     @functools.cached_property
     def count_probs(self) -> Floats:
-        """(B, R): P(r changes). Without a prior on the count, each series is solved again."""
+        """(B, R): P(r changes)."""
         if self._counts is not None:
             return self._counts
-        solved = np.flatnonzero(self.status == OK)
-        found = list(in_threads(lambda i: self[i].count_probs, solved.tolist()))
+        solved = self._complete()
+        found = [self._solved[i][1] for i in solved]
         table = np.full((len(self), max(map(len, found), default=1)), np.nan)
         for i, probs in zip(solved, found, strict=True):
             table[i] = np.pad(probs, (0, table.shape[1] - len(probs)))

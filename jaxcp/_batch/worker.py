@@ -1,6 +1,7 @@
 """Solving one chunk of a batch: together in tiles where the kernel allows, and else one by one."""
 
 import collections
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,19 +13,22 @@ from jaxcp._batch.result import Batch
 from jaxcp._detect import float32
 from jaxcp._detect.detect import checked, infer
 from jaxcp._detect.request import Request, candidate_weights, problem_of
-from jaxcp._engine.problem import ChangeProbs, Problem
+from jaxcp._engine.problem import Problem
 from jaxcp._errors import InputError
 from jaxcp._inputs import arrays
 from jaxcp._inputs import series as data
 from jaxcp._inputs.batches import BatchChunk, BatchSource
 from jaxcp._models.contract import Model
 from jaxcp._numerics.backend import padded_length, tuning
-from jaxcp._numerics.host import pad
+from jaxcp._numerics.host import Floats, Indices, pad
 from jaxcp._numerics.launch import cores, run
+from jaxcp._numerics.trees import take
+from jaxcp._posterior.estimate import likely_changes
 from jaxcp._posterior.posterior import Posterior
 from jaxcp._priors.changes import Counts, Rate
 
 _LONGEST_TILED = 4096  # rows; past it, a call for each series costs nothing beside the recursion
+_LONGEST_HELD = 1024  # rows, up to which the scores of all of a series' segments are held
 _TILE = 16  # series
 
 
@@ -181,21 +185,37 @@ class Worker:
         return (chunk.start + np.flatnonzero(~ordinary)).tolist()
 
     def _solve_group(self, group: list[tuple[int, Request]]) -> None:
-        if self._probe(group[0][1]) is None:
+        problem = self._probe(group[0][1])
+        if problem is None:
             for i, request in group:
                 self._solve_alone(i, request)
             return
         width = min(self.chunk_size, _TILE) if tuning().threads else self.chunk_size
+        prior, length = problem.prior, problem.series.length
+        one_chain = problem.model._independent and not prior.layered and len(prior.shifts) == 1
+        whole = one_chain and length <= _LONGEST_HELD
+        if whole:
+            length = _in_tiles(len(group[0][1].data.rows.y))
+            width = max(min(width, 12 * tuning().working_set // length**2), 1)
+        kernel = kernels.solve_rate_tile if whole else kernels.solve_tile
         for start in range(0, len(group), width):
             part = group[start : start + width]
-            found = _run_tile([request for _, request in part], width)
-            for (i, request), evidence, probs, counts in zip(part, *found, strict=False):
+            found = _run_tile(kernel, [request for _, request in part], width, length)
+            for slot, (i, request) in enumerate(part):
+                own = take(found, slot)
+                evidence, probs, counts = own[0] if whole else own
                 if not np.isfinite(evidence):
                     self._solve_alone(i, request)
                     continue
                 timeline = request.data.timeline
-                self.batch.change_probs[i][:] = timeline.spread(probs[: len(timeline.present)])
+                probs = probs[: len(timeline.present)]
+                self.batch.change_probs[i][:] = timeline.spread(probs)
                 self._store(i, evidence, counts)
+                if whole:
+                    changes = likely_changes(
+                        probs, own[2], functools.partial(_windows, probs, own[1])
+                    )
+                    self.batch._solved[i] = timeline.present[changes], _trimmed(counts)
 
     def _solve_alone(self, i: int, request: Request) -> None:
         try:
@@ -209,6 +229,8 @@ class Worker:
         if post.method != "exact" or post.diagnostics.get("lost_positions"):
             self.batch.diagnostics[i] = post.diagnostics
         evidence = np.nan if post.log_evidence is None else post.log_evidence
+        if self.batch._counts is None:
+            self.batch._solved[i] = post.changes, post.count_probs
         self._store(i, evidence, None if self.batch._counts is None else post.count_probs)
 
     def _store(self, rows: Any, log_evidence: Any, count_probs: Any) -> None:
@@ -222,11 +244,28 @@ class Worker:
         self._store(i, np.nan, np.nan)
 
 
+def _windows(probs: Floats, chances: Floats, starts: Indices, stops: Indices) -> Floats:
+    """`Solution.windows`, from the results of `exact.in_one_pass`."""
+    return np.array(
+        [probs[a:b] @ chances[a - 1 : b - 1, :a].sum(1) for a, b in zip(starts, stops, strict=True)]
+    )
+
+
+def _trimmed(count_probs: Floats) -> Floats:
+    """Without the counts whose total is negligible."""
+    return count_probs[: np.count_nonzero(np.cumsum(count_probs[::-1]) > 1e-13)].astype(np.float64)
+
+
+def _in_tiles(size: int) -> int:
+    """A length that wastes less than `padded_length`, where the cost is its square."""
+    return -(-size // 128) * 128 if size <= _LONGEST_HELD else padded_length(size)
+
+
 def _kind(request: Request) -> Any:
     """What series must have in common to share a tile."""
     model, rows, _ = request.data
     shapes = tuple(column.shape[1:] for column in jax.tree.leaves(rows))
-    return jax.tree.structure((model, rows)), shapes, padded_length(len(rows.y))
+    return jax.tree.structure((model, rows)), shapes, _in_tiles(len(rows.y))
 
 
 def _aligned(shape: tuple[int, int], dtype: str) -> Any:
@@ -237,13 +276,14 @@ def _aligned(shape: tuple[int, int], dtype: str) -> Any:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def _run_tile(requests: list[Request], width: int) -> ChangeProbs:
+def _run_tile(kernel: Any, requests: list[Request], width: int, length: int) -> Any:
     """Solve up to `width` series of one kind. The spare slots hold one row, which costs nothing."""
     items = []
     for request in requests:
         found, changes = request.data, request.changes
         found = float32.centred(found) if request.dtype == "float32" else found
         series = data.series_of(found.rows, request.dtype)
+        series = series._replace(rows=take(series.rows, slice(length)))
         weights = candidate_weights(request.candidates, changes, found.timeline.length)
         if isinstance(changes, Rate) and np.ndim(changes.probability):
             changes = Rate(pad(changes.probability[found.timeline.present], series.length))
@@ -254,7 +294,7 @@ def _run_tile(requests: list[Request], width: int) -> ChangeProbs:
     stacked = jax.tree.map(
         lambda *leaves: _stack(leaves, requests[0].dtype), *items, *[spare] * (width - len(items))
     )
-    return run(kernels.solve_tile, *stacked, requests[0].min_size)
+    return run(kernel, *stacked, requests[0].min_size)
 
 
 def _stack(leaves: tuple[Any, ...], dtype: str) -> Any:

@@ -115,10 +115,16 @@ def _sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike, keep: bool) -> 
             joined = pairs(window(tails, start, tile), heads)
             scores = score(terms[block - other], joined)
             opened = lax.dynamic_slice_in_dim(entering, start, tile, 1)
-            return *_absorb(sums[0], sums[1], opened[:, :, None] + scores[None]), kept(sums[2], scores.T, jnp.int32(0), start)
+            return *_absorb(sums[0], sums[1], opened[:, :, None] + scores[None]), kept(
+                sums[2], scores.T, jnp.int32(0), start
+            )
 
         lowest = jnp.full((layers, tile), jnp.finfo(dtype).min, dtype)
-        sums = lowest, jnp.zeros_like(lowest), jnp.full((tile, length), -jnp.inf, dtype) if keep else None
+        sums = (
+            lowest,
+            jnp.zeros_like(lowest),
+            jnp.full((tile, length), -jnp.inf, dtype) if keep else None,
+        )
         peak, total, strip = fused(lambda: lax.fori_loop(jnp.int32(0), block, earlier, sums))
         odds = window(odds_after, first, tile)
 
@@ -209,7 +215,12 @@ def in_one_pass(chain: Problem) -> tuple[ChangeProbs, Float[Array, "n n"]]:
         count, ended, probs, counts = state
         begun = ended @ chances
         ended = jnp.where(position < length - 1, jnp.roll(begun, -1), 0)
-        return count + 1, jnp.where(ended > 1e-30, ended, 0), probs + begun, counts.at[count].set(begun[0])
+        return (
+            count + 1,
+            jnp.where(ended > 1e-30, ended, 0),
+            probs + begun,
+            counts.at[count].set(begun[0]),
+        )
 
     zeros = jnp.zeros(length, dtype)
     state = jnp.int32(0), (position == size - 1).astype(dtype), zeros, zeros

@@ -100,3 +100,19 @@ def test_faults_of_the_settings_are_raised(ys):
     for bad in (ys[0], [], [1.0, 2.0]):
         with pytest.raises(jaxcp.InputError, match="list of series"):
             jaxcp.detect_batch(bad, MEAN)
+
+
+@pytest.mark.parametrize("changes", [None, range(2), range(4)])
+def test_the_changes_and_counts_are_those_of_each_series_alone(changes, random, monkeypatch):
+    ys = random.normal(size=(16, 100)) + np.repeat(random.normal(size=(16, 4)), 25, 1)
+    ys[2, 30:40], ys[5] = np.nan, np.nan
+    batch = jaxcp.detect_batch(ys, jaxcp.Normal(), changes=changes)
+    alone = {i: batch[i] for i in range(16) if i != 5}
+    if changes != range(4):
+        monkeypatch.setattr(batch, "_posterior", None)
+    assert len(batch.changes[5]) == 0 and sum(map(len, batch.changes)) > 8
+    for i, post in alone.items():
+        np.testing.assert_array_equal(batch.changes[i], post.changes)
+        np.testing.assert_allclose(batch.change_probs[i], post.change_probs, atol=1e-11)
+        counts = batch.count_probs[i, : len(post.count_probs)]
+        np.testing.assert_allclose(counts, post.count_probs, atol=1e-11)

@@ -83,7 +83,7 @@ def test_probabilities_and_intervals(random, name):
             low, high = change["interval"]
             inside = np.any((low <= true) & (true <= high))
             events["interval"].append((post.probability_between(low, high + 1), inside))
-            _, start, stop = estimate.reach(post.change_probs, post.changes, 0)
+            _, (start, *_), (stop, *_) = estimate.reaches(post.change_probs, post.changes)
             near = np.any((start <= true) & (true < stop))
             events["reported"].append((change["probability"], near))
     for pairs in events.values():

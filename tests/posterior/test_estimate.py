@@ -19,10 +19,13 @@ def posterior(*segmentations, rate=1 / SIZE, min_size=1):
     def between(start, stop):
         return sum(p for p, changes in segmentations if any(start <= k < stop for k in changes))
 
+    def windows(starts, stops):
+        return np.array([between(*window) for window in zip(starts, stops, strict=True)])
+
     odds = np.full(SIZE, np.log(rate / (1 - rate)))
     prior = SimpleNamespace(by_count=False, log_odds=odds, shifts=[0], min_size=min_size)
     problem = SimpleNamespace(prior=prior)
-    return SimpleNamespace(problem=problem, size=SIZE, change_probs=probs, between=between)
+    return SimpleNamespace(problem=problem, size=SIZE, change_probs=probs, windows=windows)
 
 
 def reported(*segmentations, **settings):
@@ -71,7 +74,7 @@ def test_the_estimate_respects_min_size():
 def test_an_interval_does_not_swallow_a_change_that_is_not_reported():
     found = posterior(*spread(0.6, range(98, 103)), *spread(0.4, range(98, 103), 250))
     changes = estimate.point_estimate(found)
-    assert estimate.reach(found.change_probs, changes, 0).interval == (98, 102)
+    assert estimate.reaches(found.change_probs, changes).intervals[0].tolist() == [98, 102]
 
 
 def test_a_reported_probability_is_that_of_its_window(step):

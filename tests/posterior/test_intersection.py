@@ -147,7 +147,6 @@ def test_the_command_line(detect, tmp_path):
     ("flags", "message"),
     [
         ("--model switchpoint", "Give --x one column"),
-        ("--model switchpoint --x 1 --changes 2", "--changes does not apply"),
         ("--model switchpoint --x 1 --min-size 2", "--min-size does not apply"),
         ("--model threshold --x 1", "Give --z"),
         ("--model regression --x 1 --z 1", "--z does not apply"),

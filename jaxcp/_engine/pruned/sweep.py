@@ -165,7 +165,11 @@ def _fill(
         rows = first[:, None] + jnp.arange(PIECE, dtype=jnp.int32)[None]
         rows = jnp.where(rows < edges[run + 1, None], rows, edges[-1])
         found = mapped(lambda place: estimate(*place), (run, first))
-        return jax.tree.map(lambda a, b: a.at[:, rows].set(jnp.swapaxes(b, 0, 1), mode="promise_in_bounds"), filled, found)
+        return jax.tree.map(
+            lambda a, b: a.at[:, rows].set(jnp.swapaxes(b, 0, 1), mode="promise_in_bounds"),
+            filled,
+            found,
+        )
 
     return lax.fori_loop(jnp.int32(0), -(-until[-1] // together), several, filled)
 

@@ -142,11 +142,15 @@ class RunGraph(TiledGraph):
     def _within(self, block: int, starts: Indices, stops: Indices) -> Floats:
         """The part of `windows` from the changes that follow the runs of one block."""
         earlier, scores = self._tiles[block]
-        changes = np.arange(block * self.stretch + 1, min(block * self.stretch + len(scores) + 1, self.size))
+        changes = np.arange(
+            block * self.stretch + 1, min(block * self.stretch + len(scores) + 1, self.size)
+        )
         inside = (starts[:, None] <= changes) & (changes < stops[:, None])
         ordinals, found = self.log_ordinals[:, changes], np.zeros(len(starts))
         for layer in np.flatnonzero(np.max(ordinals, 1, initial=-np.inf) > -40).tolist():
-            by_start = (inside * np.exp(ordinals[layer])) @ self._chances(block, layer)[: len(changes)]
+            by_start = (inside * np.exp(ordinals[layer])) @ self._chances(block, layer)[
+                : len(changes)
+            ]
             found += np.sum(by_start, 1, where=earlier < starts[:, None])
         return found
 
