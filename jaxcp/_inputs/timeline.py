@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcp._inputs import arrays
 from jaxcp._numerics.host import Floats, Indices
 
 
@@ -30,6 +31,23 @@ class Timeline(NamedTuple):
     def naming(self, indices: Indices) -> dict[str, NDArray[Any]]:
         """The columns of a table that name some rows: their indices, and any labels."""
         return {"index": indices} | ({} if self.stamps is None else {"label": self.stamps[indices]})
+
+    @property
+    def dated(self) -> bool:
+        """Whether the labels are dates or durations."""
+        return self.stamps is not None and arrays.is_time(self.stamps[self.present[-1]])
+
+    def usual_step(self, times: Floats) -> float:
+        """The median time from one row to the next, given the `times` of the present rows."""
+        gaps = np.diff(times) / np.diff(self.present)
+        return float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
+
+    def time_until(self, index: Any) -> Floats:
+        """The time from the last present row to these labels: in days if they are dates."""
+        last = self.labels(self.present[-1:])[0]
+        if self.dated:
+            return arrays.days_after(last, index)
+        return index - (last if isinstance(last, np.integer | np.floating) else self.present[-1])
 
 
 def plain(label: Any) -> str | int | float | None:

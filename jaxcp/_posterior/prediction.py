@@ -41,19 +41,6 @@ def _numbers(name: str, values: Any) -> Floats:
     return array
 
 
-def _times(index: Any, steps: Floats, times: Floats, timeline: Timeline) -> Floats:
-    """The model's time at new labels, or else some usual `steps` after the last present row."""
-    row = int(timeline.present[-1])
-    if index is None:
-        gaps = np.diff(times) / np.diff(timeline.present)
-        return np.asarray(times[-1] + steps * (np.median(gaps[gaps > 0]) if gaps.any() else 1))
-    last = row if timeline.stamps is None else timeline.stamps[row]
-    if arrays.is_time(last):
-        return times[-1] + arrays.days_after(last, index)
-    origin = last if isinstance(last, np.integer | np.floating) else row
-    return times[-1] + (_numbers("index", index) - origin)
-
-
 def new_rows(
     solution: Solution,
     model: Model,
@@ -83,7 +70,11 @@ def new_rows(
         raise InputError("index serves a Trend, in place of steps. Give steps= alone.")
     given["steps"] = ahead + (timeline.length - 1 - timeline.present[-1])
     if model._timed:
-        given["time"] = _times(index, given["steps"], rows.time, timeline)
+        given["time"] = rows.time[-1] + (
+            given["steps"] * timeline.usual_step(rows.time)
+            if index is None
+            else timeline.time_until(index if timeline.dated else _numbers("index", index))
+        )
     if "x" in given:
         x, width = given["x"], rows.x.shape[1]
         given["x"] = x = x[..., None] if width == 1 and x.ndim < 2 else x
