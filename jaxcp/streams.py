@@ -148,5 +148,5 @@ def step(
             )
     row = jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype).reshape(old.shape), like, given)
     present = _usable(model, repeat(row, 1))[0]
-    inner, output = kernels.observe(inner, select(present, row, like), present)
+    inner, output, _ = kernels.observe(inner, select(present, row, like), present)
     return State(model, inner), output

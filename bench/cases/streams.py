@@ -71,13 +71,13 @@ def rows(quick: bool) -> Iterator[Row]:
     )
     against = f"fast-bocpd's batch_update, max_run_length={CAPACITY}, the same prior"
     work = f"Monitor, capacity {CAPACITY}, {n:,} values in 10 chunks"
-    yield harness.speedup(work, against, ours, theirs.warm, 4.0, n)
-    for work, update in (
-        ("Monitor.update", monitor().update),
-        ("fast-bocpd's update", peer().update),
-    ):
-        timing = harness.measure(lambda update=update: list(map(update, chunks[0][:singles])), 3)
-        yield Row(f"{work}, one value", "", timing.warm / singles * 1e6, "microseconds")
+    yield harness.speedup(work, against, ours, theirs.warm, 6.0, n)
+    one, other = (
+        harness.measure(lambda update=update: list(map(update, chunks[0][:singles])), 3)
+        for update in (monitor().update, peer().update)
+    )
+    work = f"Monitor.update, {singles:,} values one at a time"
+    yield harness.cost(work, "fast-bocpd's update", one, other.warm, at_most=4)
     yield from alarms(1 if quick else 20)
     if not quick:
         code = "from bench.cases.streams import endless; endless({})"

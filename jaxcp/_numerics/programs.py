@@ -48,6 +48,14 @@ def tuned(kernel: Callable[..., Any], chosen: Tuning) -> Callable[..., Any]:
 
 def call(kernel: Callable[..., Any], chosen: Tuning, arguments: Any, static: dict[str, Any]) -> Any:
     """`kernel(*arguments, **static)`, compiled for the precision and the device in force."""
+    compiled, result = program_of(kernel, chosen, arguments, static)
+    return result.unflatten(compiled(*jax.tree.leaves(arguments)))
+
+
+def program_of(
+    kernel: Callable[..., Any], chosen: Tuning, arguments: Any, static: dict[str, Any]
+) -> Program:
+    """The program that `call` runs."""
     leaves, structure = jax.tree.flatten(arguments)
     settings = setting("jax_enable_x64"), setting("jax_default_device")
     key = kernel, chosen, tuple(static.items()), structure, tuple(map(_kind, leaves)), settings
@@ -66,7 +74,7 @@ def call(kernel: Callable[..., Any], chosen: Tuning, arguments: Any, static: dic
         finally:
             _making.pop(key, None)
     assert program is not None
-    return program[1].unflatten(program[0](*leaves))
+    return program
 
 
 def _kind(leaf: Any) -> Any:

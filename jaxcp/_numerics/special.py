@@ -36,7 +36,8 @@ def _polynomial_log(x: Array) -> Array:
     ratio = (mantissa - 1) / (mantissa + 1)
     series = _polynomial(tuple(2 / (2 * k + 1) for k in range(10)), ratio * ratio)
     overflow = x - x  # NaN where x is not finite, which the bits alone would hide
-    return exponent.astype(x.dtype) * math.log(2) + ratio * series + overflow
+    # Through int32, because without AVX-512 an int64 is converted one at a time.
+    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * series + overflow
 
 
 _polynomial_log.defjvps(lambda tangent, _, x: tangent / x)
@@ -56,7 +57,7 @@ def _polynomial_exp(x: Array) -> Array:
     whole = lax.bitcast_convert_type(x * (1 / math.log(2)) + rounder, integer) - rounder.view(
         integer
     )
-    rest = x - whole.astype(x.dtype) * math.log(2)
+    rest = x - whole.astype(jnp.int32).astype(x.dtype) * math.log(2)
     series = _polynomial(tuple(1 / math.factorial(k) for k in range(12 if wide else 8)), rest)
     scale = lax.bitcast_convert_type((whole + (form.maxexp - 1)) << form.nmant, x.dtype)
     return jnp.where(x < (-700 if wide else -80), 0, series * scale)

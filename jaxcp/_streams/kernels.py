@@ -12,10 +12,12 @@ from jax import Array, lax
 
 from jaxcp._engine.problem import empty_statistics
 from jaxcp._models.contract import Row, SegmentModel, Series, Statistics
-from jaxcp._numerics.fusing import fused
-from jaxcp._numerics.special import decay, finite_or, logaddexp, masked_log
-from jaxcp._numerics.trees import overwrite, repeat, select, take
+from jaxcp._numerics.backend import tuning
+from jaxcp._numerics.special import decay, finite_or, fold, logaddexp, masked_log
+from jaxcp._numerics.trees import repeat, select, take
 from jaxcp._streams import adaptive
+
+_TABULATED = 1 << 13  # sizes of a segment
 
 
 class Slots(NamedTuple):
@@ -62,6 +64,25 @@ class Output(NamedTuple):
     start: Array  # the most probable of those beginnings
 
 
+class Known(NamedTuple):
+    """What a loop over rows keeps beside the state, to spare computing it for each of them."""
+
+    probs: Array  # of the slots
+    size_terms: Array
+
+
+def probabilities(slots: Slots) -> Array:
+    """The probability of each slot."""
+    return decay(slots.log_probs)
+
+
+def size_terms(settings: Settings) -> Array:
+    """The part of a segment's score that depends on its size alone, for the first sizes."""
+    if isinstance(settings.family, adaptive.Frame):
+        return jnp.zeros(1, settings.rate.dtype)
+    return settings.family._size_term(jnp.arange(_TABULATED, dtype=settings.rate.dtype), 1.0)
+
+
 def initial(settings: Settings, sample: Series, capacity: int) -> FilterState:
     """The state before any row, for rows like those of `sample`."""
     zeros, whole = jnp.zeros(capacity, settings.rate.dtype), jnp.zeros(capacity, int)
@@ -77,22 +98,33 @@ def initial(settings: Settings, sample: Series, capacity: int) -> FilterState:
     return FilterState(settings, slots, previous, whole[0], whole[0], zeros[0], noise)
 
 
+def _reduce(operation: Any, values: Array) -> Array:
+    """The sum or the maximum. In a fused loop XLA's own reductions go one number at a time."""
+    if tuning().fused_loops and len(values).bit_count() == 1:
+        return fold(operation, values, 0)
+    return jnp.sum(values) if operation is jnp.add else jnp.max(values)
+
+
 def _at_largest(values: Array, labels: Array) -> Array:
     """The label of the largest value. Faster than an argmax, which XLA does not vectorise."""
-    largest = values >= jnp.max(values)
-    return jnp.max(jnp.where(largest, labels, jnp.iinfo(labels.dtype).min))
+    largest = _reduce(jnp.maximum, values)
+    least = -jnp.inf if labels.dtype.kind == "f" else jnp.iinfo(labels.dtype).min
+    return _reduce(jnp.maximum, jnp.where(values >= largest, labels, least))
 
 
-def _with_new_start(slots: Slots, empty: Statistics, start: Array, rate: Array) -> Slots:
+def _gather(values: Array, places: Array) -> Array:
+    return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _with_new_start(
+    slots: Slots, probs: Array, empty: Statistics, start: Array, rate: Array
+) -> Slots:
     """Join one slot to its heavier neighbour, and open a segment in its place."""
     older, slot = slots.older, jnp.arange(len(slots.older), dtype=slots.older.dtype)
-    log_probs, sizes = (
-        values.at[older].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for values in (slots.log_probs, slots.sizes)
-    )
+    sizes = _gather(slots.sizes, older)
     apart = (sizes - slots.sizes).astype(rate.dtype) / jnp.maximum(sizes, 1).astype(rate.dtype)
-    costs = decay(jnp.minimum(log_probs, slots.log_probs)) * apart
-    late = _at_largest(jnp.where(older == slot, -jnp.inf, -lax.stop_gradient(costs)), slot)
+    costs = lax.stop_gradient(jnp.minimum(_gather(probs, older), probs) * apart)
+    late = _at_largest(jnp.where(older == slot, -jnp.inf, -costs), slot)
     early = older[late]
     freed = jnp.where(slots.log_probs[early] > slots.log_probs[late], late, early)
     host = early + late - freed
@@ -106,13 +138,31 @@ def _with_new_start(slots: Slots, empty: Statistics, start: Array, rate: Array) 
     return Slots._make((*select(slot != freed, old, new), freed))
 
 
-def _extended(state: FilterState, row: Row) -> tuple[Slots, Array]:
+def _scores(family: SegmentModel, statistics: Any, sizes: Array, known: Known | None) -> Array:
+    def scores(size_terms: Array) -> Array:
+        return jax.vmap(lambda each: family._data_term(each, 1.0))(statistics) + size_terms
+
+    if known is None:
+        return scores(family._size_term(sizes, 1.0))
+    # The branch also keeps XLA from computing the scores again in each fusion that reads them.
+    return lax.cond(
+        _reduce(jnp.maximum, sizes) < len(known.size_terms),
+        lambda: scores(_gather(known.size_terms, sizes.astype(jnp.int32))),
+        lambda: scores(family._size_term(sizes, 1.0)),
+    )
+
+
+def _extended(
+    state: FilterState, row: Row, probs: Array, known: Known | None
+) -> tuple[Slots, Array]:
     """The slots with a new start and with `row`, and the log density that each gave to it."""
     family, rate = state.settings[:2]
     like = take(state.slots.statistics, 0)
     if isinstance(family, adaptive.Frame):
         assert state.noise is not None
-        slots = _with_new_start(state.slots, jax.tree.map(jnp.zeros_like, like), state.seen, rate)
+        slots = _with_new_start(
+            state.slots, probs, jax.tree.map(jnp.zeros_like, like), state.seen, rate
+        )
         statistics, gains = adaptive.advance(
             state.noise, slots.statistics, slots.sizes.astype(rate.dtype), family.inward(row.y)
         )
@@ -122,11 +172,10 @@ def _extended(state: FilterState, row: Row) -> tuple[Slots, Array]:
         first = state.slots.sizes[0] == 0
         row = row._replace(previous=select(first, row, state.previous), first=first)
     one = jax.tree.map(lambda leaf: jnp.asarray(leaf, rate.dtype), family.statistics(row))
-    slots = _with_new_start(state.slots, family.empty(like), state.seen, rate)
+    slots = _with_new_start(state.slots, probs, family.empty(like), state.seen, rate)
     statistics = jax.vmap(family.merge, (0, None))(slots.statistics, one)
     sizes = slots.sizes + 1
-    scores = jax.vmap(lambda each: family._data_term(each, 1.0))(statistics)
-    scores = scores + family._size_term(sizes.astype(rate.dtype), 1.0)
+    scores = _scores(family, statistics, sizes.astype(rate.dtype), known)
     gains = scores - slots.scores
     return slots._replace(sizes=sizes, statistics=statistics, scores=finite_or(scores, 0)), gains
 
@@ -141,55 +190,51 @@ def _noise_after(state: FilterState, row: Row, alarm: Array) -> adaptive.Noise |
     return adaptive.learn(state.noise, segment, size.astype(y.dtype), y, alarm)
 
 
-def observe(state: FilterState, row: Row, present: Array) -> tuple[FilterState, Output]:
-    """Take in the row whose index is `state.seen`. It must be finite even if not `present`."""
+def observe(
+    state: FilterState, row: Row, present: Array | bool, known: Known | None = None
+) -> tuple[FilterState, Output, Array]:
+    """Take in the row whose index is `state.seen`. It must be finite even if not `present`.
+
+    The last result is the `Known.probs` of the next row.
+    """
     (_, _, threshold, min_run), index = state.settings, state.seen
     first = state.slots.sizes[0] == 0
     if state.previous.derived is not None:  # of a family that `_recalls` it from the row before
         ahead = state.settings.family._ahead(state.previous, 1)  # type: ignore[union-attr]
         row = row._replace(derived=select(first, state.previous.derived, ahead.derived))
-    slots, gains = _extended(state, row)
+    before = probabilities(state.slots) if known is None else known.probs
+    slots, gains = _extended(state, row, before, known)
     weights = jnp.where(slots.log_probs > -jnp.inf, slots.log_probs + gains, -jnp.inf)
-    peak = finite_or(lax.stop_gradient(jnp.max(weights)), 0)
-    total = peak + masked_log(jnp.sum(decay(weights - peak)))
+    peak = finite_or(lax.stop_gradient(_reduce(jnp.maximum, weights)), 0)
+    heights = decay(weights - peak)
+    mass = _reduce(jnp.add, heights)
+    total = peak + masked_log(mass)
     scored = present & jnp.isfinite(total)
     slots = select(scored, slots._replace(log_probs=weights - total), state.slots)
+    # Cut off where `decay` is, so that the same slots are free however the rows were grouped.
+    probs = jnp.where(slots.log_probs < -700, 0, heights * (1 / jnp.where(scored, mass, 1)))
+    probs = jnp.where(scored, probs, before)
 
     armed = jnp.where(first, index, state.armed)
-    probs = decay(slots.log_probs)
     # A difference of indices stays right when 32-bit indices wrap.
     recent = jnp.where((slots.starts - armed > 0) & (slots.sizes >= min_run), probs, 0)
-    probability = jnp.minimum(jnp.sum(recent), 1)
+    probability = jnp.minimum(_reduce(jnp.add, recent), 1)
     alarm = scored & (probability >= threshold)
+
+    def start() -> Array:
+        return _at_largest(recent, slots.starts)
+
     output = Output(
         log_predictive=jnp.where(scored, total, jnp.where(present, -jnp.inf, 0)),
         scored=scored,
         run_length=_at_largest(slots.log_probs, slots.sizes),
         probability=probability,
         alarm=alarm,
-        start=_at_largest(recent, slots.starts),
+        start=start() if known is None else lax.cond(alarm, start, lambda: index),
     )
     previous = select(scored, row, state.previous)
     evidence = state.log_evidence + jnp.where(scored, total, 0)
     armed = jnp.where(alarm, index, armed)
     noise = select(scored, _noise_after(state, row, alarm), state.noise)
-    return FilterState(state.settings, slots, previous, index + 1, armed, evidence, noise), output
-
-
-def observe_many(
-    state: FilterState, rows: Row, indices: Array, count: Array
-) -> tuple[FilterState, Output]:
-    """`observe` for the first `count` rows, which are present and have these indices."""
-
-    def one(state: FilterState, i: Array) -> tuple[FilterState, Output]:
-        return observe(state._replace(seen=indices[i]), take(rows, i), jnp.asarray(True))
-
-    def advance(i: Array, carried: tuple[FilterState, Output]) -> tuple[FilterState, Output]:
-        after, output = one(carried[0]._replace(settings=state.settings), i)
-        return after._replace(settings=None), overwrite(carried[1], repeat(output, 1), i)  # type: ignore[arg-type]
-
-    shapes = jax.eval_shape(one, state, 0)[1]
-    outputs = jax.tree.map(lambda shape: jnp.zeros(len(indices), shape.dtype), shapes)
-    start = state._replace(settings=None), outputs  # type: ignore[arg-type]
-    after, outputs = fused(lambda: lax.fori_loop(jnp.int32(0), count, advance, start))
-    return after._replace(settings=state.settings), outputs
+    after = FilterState(state.settings, slots, previous, index + 1, armed, evidence, noise)
+    return after, output, probs

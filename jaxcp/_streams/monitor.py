@@ -8,19 +8,21 @@ import numpy as np
 from jaxcp._checks import is_count
 from jaxcp._errors import InputError
 from jaxcp._inputs import series as data
+from jaxcp._inputs.arrays import LARGEST
 from jaxcp._inputs.timeline import plain
 from jaxcp._marginals.marginal import Discrete, Marginal
 from jaxcp._models.contract import Model, Row
-from jaxcp._numerics.host import Indices, pad
+from jaxcp._numerics.host import Indices
 from jaxcp._numerics.launch import run
 from jaxcp._numerics.trees import take
 from jaxcp._priors.changes import Rate
 from jaxcp._streams import checkpoint, kernels, setup, updates
 from jaxcp._streams.adaptive import Adaptive
+from jaxcp._streams.packed import Packed
 from jaxcp._streams.result import Alarm, Report
 
 WARMUP = 50
-_PIECE = 1024  # rows in a call. One shape serves all updates, so their sizes cannot change a bit.
+_NUMBERS = float, int, np.float32, np.int32, np.int64
 
 
 class _Past(NamedTuple):
@@ -30,22 +32,13 @@ class _Past(NamedTuple):
     layout: updates.StreamLayout
     labels: dict[int, Any]  # of the rows that an alarm may yet name
     run_length: int = 0
-    state: kernels.FilterState | None = None
+    packed: Packed | None = None
     waiting: Row | None = None  # the warm-up so far
     waiting_at: tuple[int, ...] = ()
 
-
-def _observe(
-    state: kernels.FilterState, rows: Row, indices: Indices
-) -> tuple[kernels.FilterState, kernels.Output]:
-    outputs = []
-    for first in range(0, len(indices), _PIECE):
-        piece = take((rows, indices), slice(first, first + _PIECE))
-        count = np.int32(len(piece[1]))
-        padded = jax.tree.map(lambda column: pad(column, _PIECE), piece)
-        state, output = run(kernels.observe_many, state, *padded, count, quick_compile=False)
-        outputs.append(take(output, slice(count)))
-    return state, jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
+    @property
+    def state(self) -> kernels.FilterState | None:
+        return None if self.packed is None else self.packed.state
 
 
 class Monitor:
@@ -144,16 +137,33 @@ class Monitor:
         series = data.series_of(sample)
         return run(setup.first_state, model, series, self._numbers, capacity=self._capacity)
 
-    def _warmed_up(self, sample: Row, indices: Indices) -> kernels.FilterState:
+    def _warmed_up(self, sample: Row, indices: Indices) -> Packed:
         """The state before the first row, with what the warm-up has taught."""
         if self._warmup:
             setup.warn_if_constant(self._model, sample)
         state = self._first_state(sample)
-        if state.noise is None:
-            return state
-        learned: Any = _observe(state, sample, indices)[0].noise
-        start = state.noise
-        return state._replace(noise=learned._replace(level=start.level, last=start.last))
+        packed, start = Packed.of(state), state.noise
+        if start is None:
+            return packed
+        learned: Any = packed.observe(sample, indices)[0].state.noise
+        return Packed.of(state._replace(noise=learned._replace(level=start.level, last=start.last)))
+
+    def _update_one(self, value: Any) -> Report | None:
+        """`update` for one plain number, without the cost of arrays; None if more is involved."""
+        past, model = self._past, self._model
+        plain = past.layout.shapes == {"y": []} and not (model._timed or model._labelled)
+        if past.packed is None or not plain or past.labels or not abs(value) <= LARGEST:
+            return None
+        line = np.array([[past.seen, value]], float)
+        for rule in model._rules(Row(line[:, 1])):
+            if not np.asarray(rule.holds).all():
+                return None
+        packed, output = past.packed.after(line)
+        predictive, scored, length, probability, alarm, start = output[0].tolist()
+        alarms = [Alarm(int(start), int(start), probability, past.seen)] if alarm else []
+        self._past = _Past(past.seen + 1, past.layout, past.labels, int(length), packed)
+        index, lengths = np.array([past.seen]), np.array([int(length)])
+        return Report(index, np.array([predictive]), lengths, np.array([scored > 0]), alarms)
 
     def update(
         self,
@@ -173,11 +183,15 @@ class Monitor:
         Raises:
             InputError: A row cannot be used. The monitor is then as it was before the call.
         """
+        alone = x is trials is exposure is observed is weights is index is None
+        report = self._update_one(values) if alone and isinstance(values, _NUMBERS) else None
+        if report is not None:
+            return report
         past = self._past
         columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
         columns["weights"] = weights
         chunk = updates.read(self._model, past.layout, past.seen, values, index, columns)
-        state, waiting, waiting_at = past.state, past.waiting, past.waiting_at
+        state, waiting, waiting_at = past.packed, past.waiting, past.waiting_at
         rows, indices = chunk.rows, past.seen + chunk.present
         early = 0  # how many of the rows to be taken in belong to the warm-up
         if state is None and len(indices):
@@ -197,7 +211,7 @@ class Monitor:
         predictive, scored = np.zeros(len(indices)), np.zeros(len(indices), bool)
         lengths, alarms = np.arange(1, len(indices) + 1), []
         if state is not None and len(indices):
-            state, out = _observe(state, rows, indices)
+            state, out = state.observe(rows, indices)
             predictive[early:], scored[early:] = out.log_predictive[early:], out.scored[early:]
             lengths[early:] = out.run_length[early:]
             for i in np.flatnonzero(out.alarm).tolist():
@@ -211,7 +225,7 @@ class Monitor:
         lengths = np.append(past.run_length, lengths[new])
         labels = past.labels
         if chunk.labels is not None or labels:
-            held = waiting_at if state is None else state.slots.starts.tolist()
+            held = waiting_at if state is None else state.state.slots.starts.tolist()
             labels = {at: label(at) for at in held}
         seen = past.seen + chunk.length
         self._past = _Past(seen, chunk.layout, labels, int(lengths[-1]), state, waiting, waiting_at)
@@ -244,12 +258,10 @@ class Monitor:
             "waiting_at": past.waiting_at,
             "state": None,
         }
-        if past.state is not None:
-            content["state"] = checkpoint.pack_leaves(past.state[1:])
+        if (state := past.state) is not None:
+            content["state"] = checkpoint.pack_leaves(state[1:])
             # A scaled prior is stored, since its data are gone. An explicit one follows the model.
-            content["prior"] = checkpoint.pack_leaves(
-                past.state.settings.family if self._warmup else ()
-            )
+            content["prior"] = checkpoint.pack_leaves(state.settings.family if self._warmup else ())
         checkpoint.write(path, content)
 
     @classmethod
@@ -294,7 +306,7 @@ class Monitor:
             layout,
             dict(content["labels"]),
             content["run_length"],
-            state,
+            None if state is None else Packed.of(state),
             Row(**columns) if columns else None,
             tuple(content["waiting_at"]),
         )

@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 
+import jax
 import numpy as np
 import pytest
 
@@ -28,6 +29,11 @@ def family(name):
     return lambda: jaxcp.detect(model=case.model, changes=range(2), **case.data).sample(4)
 
 
+def watched():
+    with jax.default_device(jax.devices()[0]):  # or the loop would bypass `programs.call`
+        jaxcp.Monitor(jaxcp.Normal(prior=jaxcp.NormalInverseGamma(0.0, 0.2, 2.0, 2.0))).update(Y)
+
+
 CALLS = {name: family(name) for name in CASES} | {
     "default": lambda: whole(jaxcp.detect(Y)),
     "pruned": lambda: whole(jaxcp.detect(Y, jaxcp.Normal(), method="pruned")),
@@ -38,9 +44,7 @@ CALLS = {name: family(name) for name in CASES} | {
     "gibbs": lambda: jaxcp.detect(Y, jaxcp.Normal(), changes=2, method=jaxcp.Gibbs(**SHORT_RUN)),
     "jump": lambda: jaxcp.detect(Y, jaxcp.Normal(), method=jaxcp.ReversibleJump(**SHORT_RUN)),
     "batch": lambda: jaxcp.detect_batch([Y, Y[::-1]], jaxcp.Normal()).change_probs,
-    "monitor": lambda: jaxcp.Monitor(
-        jaxcp.Normal(prior=jaxcp.NormalInverseGamma(0.0, 0.2, 2.0, 2.0))
-    ).update(Y),
+    "monitor": watched,
     "threshold": lambda: jaxcp.threshold(Y, np.sin(X), X),
     "hazard grid": lambda: jaxcp.hazard.fit(TIMES, jaxcp.hazard.Bathtub()),
     "hazard gibbs": lambda: jaxcp.hazard.fit(

@@ -3,6 +3,7 @@
 import io
 import itertools
 import json
+import pickle
 import sys
 from pathlib import Path
 
@@ -105,6 +106,21 @@ def test_cuts_and_saves_change_no_bit_and_each_change_alarms_once(random, tmp_pa
         report = jaxcp.Monitor.load(tmp_path / "m").update(y[cut:], index=index[cut:])
         assert report.log_predictive.tolist() == whole[0][1][cut:]
         assert report.alarms == [alarm for alarm in whole[1] if alarm.raised_at >= cut]
+
+
+@pytest.mark.parametrize("model", [None, MODEL])
+def test_single_numbers_and_a_pickle_change_no_bit(model, step):
+    step[120] = np.nan
+    whole, monitor = jaxcp.Monitor(model).update(step), jaxcp.Monitor(model)
+    reports = [monitor.update(value) for value in step[:90].tolist()]
+    monitor = pickle.loads(pickle.dumps(monitor))
+    reports += [pickle.loads(pickle.dumps(monitor.update(value))) for value in step[90:]]
+    for name in ("index", "log_predictive", "run_length", "scored"):
+        found = np.concatenate([getattr(report, name) for report in reports])
+        np.testing.assert_array_equal(found, getattr(whole, name), strict=True)
+    assert [alarm for report in reports for alarm in report.alarms] == whole.alarms != []
+    with pytest.raises(jaxcp.InputError, match="infinite"):
+        monitor.update(np.inf)
 
 
 def starts(y, model=None):
