@@ -18,6 +18,7 @@ MOST_KINKS = 256
 MOST_ROUNDS = 40
 
 Axes = dict[str, PanelAxis]
+Limits = dict[str, tuple[float, float]]  # for each axis, the most roughness and mass in a panel
 
 
 class Integral(NamedTuple):
@@ -40,10 +41,11 @@ class Refined(NamedTuple):
     error: float
 
 
-def _improved(axes: Axes, integral: Integral, roughness: float, heavy: float) -> tuple[Axes, bool]:
+def _improved(axes: Axes, integral: Integral, limits: Limits) -> tuple[Axes, bool]:
     """The axes with rough panels and `heavy` ones split, and whether there were any."""
     better, changed = dict(axes), False
     for name, axis in axes.items():
+        roughness, heavy = limits[name]
         rough = np.max([axis.roughness(view) for view in integral.views[name]], axis=0)
         mass = axis.totals(integral.views[name][0].sum(1))
         rough = np.where(axis.splittable(), rough + roughness * (mass > heavy), 0)
@@ -61,11 +63,11 @@ def _occupied(axis: PanelAxis, views: list[Floats]) -> PanelAxis:
 
 
 def _settled(
-    integrand: Integrand, axes: Axes, heat: float, roughness: float, heavy: float = 2.0
+    integrand: Integrand, axes: Axes, heat: float, limits: Limits
 ) -> tuple[Axes, Integral]:
     for _ in range(MOST_ROUNDS):
         integral = integrand(axes, heat, True)
-        better, changed = _improved(axes, integral, roughness, heavy)
+        better, changed = _improved(axes, integral, limits)
         if not changed:
             return axes, integral
         axes = better
@@ -89,21 +91,30 @@ def first_heat(events: float, easy: float = EASY) -> float:
     return min(1.0, easy / max(events, 1.0))
 
 
-def refine(integrand: Integrand, axes: Axes, heat: float, roughness: float) -> Refined:
+def refine(
+    integrand: Integrand,
+    axes: Axes,
+    heat: float,
+    roughness: float,
+    tolerance: float = TOLERANCE,
+    smooth: tuple[str, ...] = (),
+) -> Refined:
     """Follow the posterior as the integrand's power rises from `heat` to 1.
 
     With many events the posterior is far narrower than the first grid, whose best node says
     little about where the peak is. A low power widens every peak, and what is negligible at one
-    power stays so at the higher ones.
+    power stays so at the higher ones. An error is not blamed on the `smooth` axes.
     """
     while heat < 1:
-        axes, integral = _settled(integrand, axes, heat, COARSE)
+        axes, integral = _settled(integrand, axes, heat, dict.fromkeys(axes, (COARSE, np.inf)))
         axes = {name: _occupied(axis, integral.views[name]) for name, axis in axes.items()}
         heat = min(1.0, heat * COOLING)
     # An order between two times or two rates is an edge that no roughness shows. Panels that each
     # hold little of the mass resolve it.
-    for tightening, heavy in ((1, 2.0), (10, 2.0), (100, 1 / 16), (100, 1 / 64)):
-        axes, integral = _settled(integrand, axes, 1.0, roughness / tightening, heavy)
+    for tightening, heavy in ((1, np.inf), (10, np.inf), (100, 1 / 16), (100, 1 / 64)):
+        limits = dict.fromkeys(axes, (roughness / tightening, heavy))
+        limits |= dict.fromkeys(smooth, (roughness / min(tightening, 3), np.inf))
+        axes, integral = _settled(integrand, axes, 1.0, limits)
         if "tau" in axes:
             kept = {name: _occupied(axis, integral.views[name]) for name, axis in axes.items()}
             if 0 < len(kinks := kept["tau"].inner_kinks()) <= MOST_KINKS:
@@ -113,7 +124,7 @@ def refine(integrand: Integrand, axes: Axes, heat: float, roughness: float) -> R
                 axes = kept | {"tau": dataclasses.replace(kept["tau"].cut(kinks), order=order)}
                 integral = integrand(axes, 1.0, True)
         error = _error(integrand, axes, integral)
-        if error < (TOLERANCE if heavy > 1 else 5 * TOLERANCE):
+        if error < (tolerance if heavy > 1 else 5 * TOLERANCE):
             break
     return Refined(axes, integral, error)
 

@@ -21,6 +21,10 @@ from jaxcp._hazard.grid.arm_kernels import log_failing_in
 from jaxcp._hazard.rate_prior import RatePrior
 from jaxcp._hazard.risk_set import RiskSet
 from jaxcp._numerics import special
+from jaxcp._numerics.backend import tuning
+
+FEW = 40
+NEGLIGIBLE = 20.0  # nats
 
 
 class StepNodes(NamedTuple):
@@ -137,7 +141,7 @@ def transition(node: StepNodes, old: Any, new: Any, prior: RatePrior, sign: int)
 
 
 def _log_product(logs: Array, kernel: Array) -> Array:
-    """log(exp(logs) @ exp(kernel)), with one exponential for each entry. 16 divides the size."""
+    """log(exp(logs) @ exp(kernel)), with one exponential for each entry of the two."""
 
     def peak(values: Array, axis: int) -> Array:
         return lax.stop_gradient(values.max(axis, keepdims=True))
@@ -145,12 +149,35 @@ def _log_product(logs: Array, kernel: Array) -> Array:
     by_count = special.finite_or(peak(logs, 1), 0)
     by_rate = peak(logs - by_count, 0)
     kernel = lax.optimization_barrier(kernel + by_rate.T)
-    folded = special.fold(jnp.maximum, kernel.reshape(16, -1, kernel.shape[1]), 0)
-    by_column = special.finite_or(peak(folded, 0), 0)
-    left = jnp.exp(logs - by_count - special.finite_or(by_rate, 0))
-    product = left @ special.decay(jnp.maximum(kernel - by_column, -1e4))
+    by_column = special.finite_or(peak(kernel, 0), 0)
+    product = jnp.exp(logs - by_count - special.finite_or(by_rate, 0)) @ jnp.exp(kernel - by_column)
     least = jnp.finfo(logs.dtype).tiny ** 0.9
     return special.masked_log(jnp.where(product > least, product, 0)) + by_count + by_column
+
+
+def _stepped(weights: Array, node: StepNodes, logs: Array, prior: RatePrior, sign: int) -> Array:
+    """From log weights on (steps, old rates) to those on (steps, new rates).
+
+    The old rate is mostly well known, so `FEW` neighbouring old rates are used alone where they are
+    enough. A rate that is e^x times higher raises the node's likelihood by at most x nats for each
+    event, which bounds what the others could add.
+    """
+
+    def over(old: Array, some: Array) -> Array:
+        return _log_product(some, transition(node, old[:, None], logs[None], prior, sign))
+
+    if sign or not tuning().threads:
+        return over(logs, weights)
+    fixed = lax.stop_gradient(weights)
+    higher = jnp.maximum(logs[None] - logs[jnp.argmax(fixed, 1)][:, None], 0)
+    bounds = fixed - special.finite_or(fixed.max(1, keepdims=True), 0)
+    matters = (bounds + prior.power * node.events * higher > -NEGLIGIBLE).any(0)
+    first, last = jnp.argmax(matters), len(logs) - jnp.argmax(matters[::-1])
+
+    def few() -> Array:
+        return over(*(lax.dynamic_slice_in_dim(a, first, FEW, -1) for a in (logs, weights)))
+
+    return lax.cond(last - first <= FEW, few, lambda: over(logs, weights))
 
 
 def advance(
@@ -179,7 +206,7 @@ def advance(
         onward, survival = node.unit > state.unit, -(node.exposure - state.exposure) * rates
         ready = jnp.where(onward, merged, state.ready) + survival
         pending = jnp.where(onward, -jnp.inf, state.pending) + survival
-        moved = _log_product(ready[:-1], transition(node, logs[:, None], logs[None], prior, sign))
+        moved = _stepped(ready[:-1], node, logs, prior, sign)
         weights = jnp.where(added >= 0, node.weights[added], -jnp.inf)
         entered = special.logsumexp(weights[:, :, None] + moved[None], 1) + masses[None]
         pending = pending.at[1:].set(special.logaddexp(pending[1:], entered))

@@ -10,7 +10,7 @@ from jaxcp._hazard.grid import rounded_kernels as kernels
 from jaxcp._hazard.grid.arm_kernels import log_failing_in, rate_range
 from jaxcp._hazard.grid.arms import rate_marginal
 from jaxcp._hazard.grid.panels import rate_axis, time_axis
-from jaxcp._hazard.grid.refinement import Axes, Integral, first_heat, refine, report
+from jaxcp._hazard.grid.refinement import COARSE, Axes, Integral, first_heat, refine, report
 from jaxcp._hazard.grid.rounded_kernels import StepNodes
 from jaxcp._hazard.grid.step_counts import mixed
 from jaxcp._hazard.rate_prior import RatePrior
@@ -24,7 +24,7 @@ from jaxcp._numerics.quadrature.simpson import blocks
 TILE = 16  # nodes of time, in one call of the kernel
 LENGTHS = (128, 256, 512)  # to which the rate's nodes are padded
 EASY = 30.0  # events: the rates' peaks may be anywhere, so refinement starts from wide ones
-ROUGHNESS = 3e-3
+TOLERANCE = 3e-3
 
 
 class Sweep(NamedTuple):
@@ -60,7 +60,14 @@ class RoundedSteps(HazardSolution):
         axes = {"rate": rate_axis(*rate_range(data, prior, shape, events), 1.5, 6.0)}
         if self._fixed is None:
             axes["tau"] = time_axis(data, 16)
-        refined = refine(self._integrate, axes, first_heat(events, EASY), ROUGHNESS)
+        refined = refine(
+            self._integrate,
+            axes,
+            first_heat(events, EASY),
+            COARSE,
+            TOLERANCE,
+            () if self._sign else ("rate",),
+        )
         self._axes, (self.log_evidence, _, self._detail) = refined.axes, refined.integral
         self.count_probs = np.exp(self._detail.evidence - self.log_evidence)
         self.diagnostics, self._count = report(refined), int(np.argmax(self.count_probs))
