@@ -75,6 +75,8 @@ def coal() -> Iterator[Row]:
     name, y = "coal_counts, ex. 4.3.7", load("coal_counts")["disasters"]
     model = jaxcp.Poisson("reference")
     yield name, "p(41)", "0.2366", shown(detect(y, model, changes=range(2)).change_probs[41])
+    post = detect(y, jaxcp.Poisson("jeffreys"), changes=1)
+    yield name, "Gamma(1/2, 0), p(41) (differs)", "0.42", shown(post.change_probs[41])
     post = detect(y, model, changes=range(5))
     yield name, "counts 1..4", "0.2089 0.3367 0.2620 0.1924", shown(post.count_probs[1:])
     yield name, "best pair", "[41, 97]", str(post.best(2).tolist())

@@ -10,11 +10,11 @@ import jaxcp
 
 Row = tuple[str, str, str, str]
 LINES = jaxcp.Regression(vary="coefficients", prior="reference")
-BEST_PAIRS = {
-    "high_jump": "(2, 10)",
-    "pole_vault": "(4, 14)",
-    "long_jump": "(2, 15)",
-    "triple_jump": "(10, 16)",
+OLYMPICS = {  # tables 3.5 and 3.6: the counts, the best pair and its probability
+    "high_jump": ("0.0003 0.9169 0.0828", "(2, 10)", "0.0778"),
+    "pole_vault": ("0.0000 0.1574 0.8425", "(4, 14)", "0.3570"),
+    "long_jump": ("0.0820 0.8288 0.0891", "(2, 15)", "0.1708"),
+    "triple_jump": ("0.2786 0.6340 0.0874", "(10, 16)", "0.1457"),
 }
 
 
@@ -77,16 +77,22 @@ def stack_loss() -> Iterator[Row]:
     x, name = np.column_stack(columns), "Stack loss, Schoeman ex. 3.8.2"
     post = jaxcp.detect(y, LINES, x=x, changes=1, min_size=4)
     yield name, "p(4..6)", "0.8023 0.1742 0.0208", figures(post.change_probs[4:7])
+    influence = post.components(given=[4]).influence
+    yield name, "influence at 4", "0.3536 0.1157 0.1948 0.3359", figures(influence)
     yield name, "fractional, none", "2.3e-6", none(y, x, 9, 4)
 
 
 def olympic_jumps() -> Iterator[Row]:
     data = jaxcp.datasets.load("olympic_jumps")
-    settings: dict[str, Any] = {"changes": 2, "min_size": 2, "x": data["year"]}
-    for event, printed in BEST_PAIRS.items():
+    settings: dict[str, Any] = {"changes": range(3), "min_size": 2, "x": data["year"]}
+    name = "Olympic jumps, Schoeman ex. 3.8.3"
+    for event, (counts, pair, probability) in OLYMPICS.items():
         post = jaxcp.detect(data[event], LINES, bayes_factor=jaxcp.Fractional(7 / 21), **settings)
-        best = str(tuple(post.best(2).tolist()))
-        yield "Olympic jumps, Schoeman ex. 3.8.3", f"{event}, best pair", printed, best
+        best = post.best(2)
+        yield name, f"{event}, counts 0..2", counts, figures(post.count_probs)
+        yield name, f"{event}, best pair", pair, str(tuple(best.tolist()))
+        given = post.probability(best) / post.count_probs[2]
+        yield name, f"{event}, its probability given two", probability, figures([given])
 
 
 def stock_exchanges() -> Iterator[Row]:

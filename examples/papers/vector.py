@@ -31,6 +31,8 @@ def skulls() -> Iterator[Line]:
     yield example, 'the same, prior="limit"', ".8399", shown([limit.change_probs[60]])
     influence = one.components(given=[60]).influence
     yield example, "influence at 60", ".3551 .0947 .4167 .1336", shown(influence)
+    post = detect(changes=range(2), bayes_factor=jaxcp.Fractional(7 / 150))
+    yield example, "b = 7/150, p(60), p(90)", ".8293 .1707", shown(post.change_probs[[60, 90]])
     several = detect(changes=range(3), bayes_factor=jaxcp.Fractional(7 / 150))
     yield example, "counts 1, 2 at b = 7/150", ".9685 .0315", shown(several.count_probs[1:])
     pairs = [several.probability([60, k]) / several.count_probs[2] for k in (90, 120)]

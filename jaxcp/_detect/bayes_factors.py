@@ -53,13 +53,15 @@ def with_factor(problem: Problem, factor: Any, seed: int) -> Problem:
         return with_fractions(problem, factor)
     if isinstance(factor, PosteriorMean):
         return problem._replace(model=MeanLikelihood(problem.model))
-    if couples_neighbours(problem.model):
+    cost = problem.model._sample_cost if isinstance(factor, Intrinsic) else None
+    if couples_neighbours(problem.model) and not cost:
         raise InputError(
             f"{factor!r} trains on rows taken apart, but in this model each depends on its "
-            "neighbours. Use jaxcp.Fractional()."
+            "neighbours. Use jaxcp.Fractional(). With AR(1) errors, Intrinsic() needs one variance "
+            'and prior="reference".'
         )
     if isinstance(factor, Intrinsic):
-        enumeration.require_trainable(problem, factor.samples)
+        enumeration.require_trainable(problem, factor.samples, cost or 1)
         return problem._replace(model=Trained(problem.model, factor.average, factor.samples, seed))
     counts = problem.prior.counts + imaginary_terms(problem)
     return problem._replace(prior=problem.prior._replace(counts=counts))

@@ -116,7 +116,7 @@ def _with_default_counts(request: Request, factor: Any) -> Problem:
     listed = not (model._independent or model._has_lattice(isinstance(factor, Fractional)))
     most = _DEFAULT_LIST
     if isinstance(factor, Intrinsic):
-        listed, most = True, intrinsic.LIMIT // (10 * factor.samples)
+        listed, most = True, intrinsic.LIMIT // (10 * factor.samples * (model._sample_cost or 1))
     while listed and len(prior.counts) > 2 and enumeration.number_to_list(problem) > most:
         prior = prior._replace(counts=prior.counts[:-1])
         problem = problem._replace(prior=prior)

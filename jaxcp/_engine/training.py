@@ -28,12 +28,17 @@ def real(problem: Problem, samples: Array, owners: Array, *, parts: int) -> Arra
         return select(jnp.arange(parts) == entry[1], grown, segments), None
 
     def one(sample: tuple[Array, Array]) -> Array:
+        if model._sample_cost:
+            chosen = take(problem.series.rows, sample[0])
+            none = model._log_sample(chosen, sample[0], 0 * sample[1], 1)
+            return none - model._log_sample(chosen, *sample, parts)
         dealt, _ = lax.scan(deal, repeat(empty, parts), sample)
         segments = [take(dealt, j) for j in range(parts)]
         together = functools.reduce(model.merge, segments)
         return model._log_joint([together], 1.0) - model._log_joint(segments, 1.0)
 
-    step = max(1, tuning().working_set // (statistics.width(empty) * (parts + 1)))
+    width = statistics.width(empty) * (parts + 1) * (model._sample_cost or 1)
+    step = max(1, tuning().working_set // width)
     return lax.map(one, (samples, owners), batch_size=1 << (step.bit_length() - 1))
 
 

@@ -15,7 +15,7 @@ from jaxcp._events.kernels import events
 from jaxcp._events.result import Clock, EventPosterior
 from jaxcp._inputs import arrays
 from jaxcp._models.contract import Row, SegmentModel, Series
-from jaxcp._models.rates.poisson import Poisson
+from jaxcp._models.rates.poisson import ImproperGamma, Poisson
 from jaxcp._numerics.backend import padded_length
 from jaxcp._numerics.host import Floats, pad
 from jaxcp._numerics.launch import run
@@ -136,7 +136,9 @@ def _read(times: Any, window: Any) -> tuple[Clock, Floats]:
 
 def _family(model: Any, knots: Floats) -> SegmentModel:
     """The family, bound as if to one count of all the events."""
-    if not isinstance(model, Poisson) or model.prior == "reference":
+    prior = getattr(model, "prior", None)
+    improper = prior in ("reference", "jeffreys") or isinstance(prior, ImproperGamma)
+    if not isinstance(model, Poisson) or improper:
         raise InputError(
             f"detect_events cannot take model={model!r}. Give a jaxcp.Poisson with a proper prior: "
             '"auto", a Gamma on the rate, or a Hierarchical.'

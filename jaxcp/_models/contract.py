@@ -231,6 +231,18 @@ class SegmentModel(Model):
         """Why positions may be lost, if that deserves a warning. It completes "because ..."."""
         return None
 
+    # An intrinsic Bayes factor merges rows that lie apart. A family whose rows depend on their
+    # neighbours cannot, and must score such samples itself.
+
+    @property
+    def _sample_cost(self) -> int | None:
+        """The cost of `_log_sample` in plain samples, if the family defines it."""
+        return None
+
+    def _log_sample(self, rows: Row, positions: Array, owners: Array, parts: int) -> Array:
+        """log m of the rows at ascending `positions`, each in the segment that `owners` names."""
+        raise NotImplementedError
+
     # Shared parameters. Such a family overrides `_contribution` and `_pooled`. If its segments
     # cannot be pooled by addition, it clears `_pools` and overrides `_log_joint` itself.
 

@@ -10,6 +10,7 @@ from jaxcp._checks import is_distribution, matrix, vector
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Model, SegmentModel, Series
 from jaxcp._models.normal import auto_prior
+from jaxcp._models.normal.multivariate import whitening
 from jaxcp._models.normal.options import Gaussian
 from jaxcp._models.rates.poisson import GammaRate
 from jaxcp._models.scales import Scales, scales
@@ -64,6 +65,14 @@ def _is(value: Any, word: str) -> bool:
     return isinstance(value, str) and value == word
 
 
+def _as_in_closed_form(series: Series, found: Scales) -> tuple[Array, Array]:
+    """The covariances of the noise and of the series, as "auto" has them for one change."""
+    frame = whitening.around_noise(series)
+    colour = frame.colour * frame.kept[:, None]
+    noise = colour @ colour.T + jnp.diag((1 - frame.kept) * found.noise)
+    return noise, noise * jnp.maximum(whitening.spread_in(frame, series), 1)
+
+
 class _Normal:
     """Reads a normal model, and puts its prior in the coordinates of its `ModelShape`."""
 
@@ -77,6 +86,9 @@ class _Normal:
         else:
             found = Scales(*(part[None] for part in auto_prior.linear_scales(flat, series)))
         self.found, self.zero = found, jnp.zeros((), y.dtype)
+        self.noise, self.spread = jnp.diag(found.noise), jnp.diag(found.spread)
+        if self.vector and _is(self.prior, "auto"):
+            self.noise, self.spread = _as_in_closed_form(series, found)
         common = model.vary == "variance"
         scaled = getattr(self.prior, "scaled", True) and not common
         layout = ModelShape(
@@ -134,7 +146,7 @@ class _Normal:
         """The centre of the population, or the common coefficients, and its prior precision."""
         mean, origin = getattr(self.prior, "mean", self.prior), jnp.zeros_like(self.offset)
         if isinstance(mean, str):
-            wide = kron(self.per_row, jnp.diag(1 / (4 * self.found.spread)))
+            wide = kron(self.per_row, factor(4 * self.spread).inverse)
             return origin, wide if mean == "auto" else 0 * wide
         if is_distribution(mean, "Normal"):
             return self._inward(mean.loc), self._information(mean.scale**-2)
@@ -164,7 +176,7 @@ class _Normal:
         if self.model.variance is not None or (isinstance(prior, str) and prior != "auto"):
             return zero, jnp.diag(0 * noise), None
         if isinstance(prior, str):
-            return zero + 2 * columns, jnp.diag((columns + 1) * noise), None
+            return zero + 2 * columns, (columns + 1) * self.noise, None
         if hasattr(prior, "df"):
             return prior.df, matrix("The prior's scale", prior.scale, columns), None
         df, relative = 2 * prior.shape + columns - 1, 2 * jnp.diag(noise / noise[0])

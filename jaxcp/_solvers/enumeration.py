@@ -91,13 +91,13 @@ def enumerate_all(problem: Problem) -> EnumeratedSolution:
     return weigh(problem, _score_all(problem))
 
 
-def require_trainable(problem: Problem, samples: int) -> None:
+def require_trainable(problem: Problem, samples: int, cost: int = 1) -> None:
     """Refuse an intrinsic Bayes factor that would take too long."""
     number = number_to_list(problem) + len(_candidates(problem)) * (1 in asked_counts(problem))
-    if number * samples > intrinsic.LIMIT:
+    if number * samples * cost > intrinsic.LIMIT:
         raise InputError(
             f"With {samples:,} training samples each, an intrinsic Bayes factor takes at most "
-            f"{intrinsic.LIMIT // samples:,} segmentations. Ask for fewer changes, give "
+            f"{intrinsic.LIMIT // (samples * cost):,} segmentations. Ask for fewer changes, give "
             "candidates= or Intrinsic(samples=), or use jaxcp.Fractional()."
         )
 

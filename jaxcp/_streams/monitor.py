@@ -87,8 +87,8 @@ class Monitor:
 
     def _refuse_early(self) -> None:
         """Say now, and not after the warm-up, if the model cannot watch a stream."""
-        if self._model._needs or self._model._labelled:
-            return
+        if self._model._needs or self._model._labelled or getattr(self._model, "sparse", False):
+            return  # one made-up column would not stand for its rows
         sample = data.series_of(updates.sample_of(self._model, {"y": []}))
         try:
             with jax.enable_x64(True):

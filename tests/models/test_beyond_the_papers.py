@@ -50,6 +50,12 @@ def test_sparse_says_which_columns_moved_at_each_change(random):
         assert np.flatnonzero(post.components(change).prob_moved > 0.7).tolist() == [column]
 
 
+def test_sparse_watches_a_stream_without_being_told_the_variance(random):
+    y = random.normal(size=(120, 6))
+    y[90:, 2] += 6
+    assert [alarm.index for alarm in jaxcp.Monitor(Normal(sparse=True)).update(y).alarms] == [90]
+
+
 @pytest.mark.parametrize("case", range(4))
 def test_trends_in_counts_are_close_to_quadrature(case):
     y, model, given = list(count_trends.cases(4))[case]

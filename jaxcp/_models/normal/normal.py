@@ -94,7 +94,7 @@ class Normal(Gaussian):
             return super()._needs_gibbs(columns, most_changes)
         from jaxcp._models.normal.multivariate import select as multivariate
 
-        return multivariate.needs_gibbs(self)
+        return multivariate.needs_gibbs(self, most_changes)
 
     def _moved_line(self, line: Any, offset: Any) -> Any:
         return line - offset

@@ -15,21 +15,31 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcp._checks import require_prior
+from jaxcp import _checks
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Conditional, Model, Row, Rule, SegmentModel, Series
 from jaxcp._models.rates.log_linear import PoissonTrend, check_trend
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.special import lgamma, log
-from jaxcp._numerics.trees import static
+from jaxcp._numerics.trees import Frozen, static
 from jaxcp._priors.hierarchical import Hierarchical
+
+
+class ImproperGamma(Frozen):
+    """Gamma(concentration, 0): the density rate^(concentration - 1)."""
+
+    concentration: Any
+
+
+def _is_zero(value: Any) -> bool:
+    return not isinstance(value, jax.core.Tracer) and jnp.ndim(value) == 0 and float(value) == 0
 
 
 class Poisson(Model):
     """Counts with mean rate x `exposure`.
 
-    `prior` is "auto" (exponential around the overall rate), "reference" (1 / rate), a
-    `numpyro.distributions.Gamma` on the rate, or `Hierarchical`.
+    `prior` is "auto" (exponential around the overall rate), "reference" (1 / rate), "jeffreys"
+    (Gamma(1/2, 0)), a `numpyro.distributions.Gamma` on the rate, or `Hierarchical`.
 
     With `trend=True` the rate grows or decays exponentially within each segment, against time as
     `Trend` has it. "rate" is then that in the segment's middle, and "growth" the slope of its log.
@@ -45,7 +55,12 @@ class Poisson(Model):
     _takes: ClassVar[tuple[str, ...]] = ("exposure",)
 
     def __post_init__(self) -> None:
-        require_prior("Poisson", self.prior, "auto", "reference", "Gamma", spanning=Hierarchical)
+        if _checks.is_distribution(self.prior, "Gamma") and _is_zero(self.prior.rate):
+            shape = _checks.positive("The prior's concentration", self.prior.concentration)
+            vars(self)["prior"] = ImproperGamma(shape)
+        if not isinstance(self.prior, ImproperGamma):
+            accepted = "auto", "reference", "jeffreys", "Gamma"
+            _checks.require_prior("Poisson", self.prior, *accepted, spanning=Hierarchical)
         check_trend(self, "Gamma")
 
     @property
@@ -71,6 +86,8 @@ def gamma_prior(prior: Any, events: Array, exposure: Array) -> tuple[Array, Arra
     zero = jnp.zeros_like(exposure)
     if prior == "reference":
         return zero, zero, False
+    if prior == "jeffreys" or isinstance(prior, ImproperGamma):
+        return zero + getattr(prior, "concentration", 0.5), zero, False
     if isinstance(prior, Hierarchical):
         raise InputError(
             "A Hierarchical prior on rates is sampled, which only detect does. Call detect, or "
@@ -90,7 +107,7 @@ class Events(NamedTuple):
 
 
 class GammaRate(SegmentModel):
-    """A likelihood of `Events`, under a Gamma(shape, rate) prior or, unless `proper`, 1 / rate."""
+    """A likelihood of `Events`, under a Gamma(shape, rate) prior. Unless `proper`, rate is 0."""
 
     shape: Array
     rate: Array

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -19,23 +20,30 @@ from jaxcp._errors import InputError
 from jaxcp._models.contract import Conditional, Row, SegmentModel, Series
 from jaxcp._models.normal.ar1 import smoother
 from jaxcp._models.normal.ar1 import statistics as runs
-from jaxcp._models.normal.ar1.given_rho import FilteredSegment, GivenRho, Restarted
+from jaxcp._models.normal.ar1.exchangeable import ExchangeableAR1
+from jaxcp._models.normal.ar1.given_rho import FilteredSegment, GivenRho, Restarted, next_row, raw
 from jaxcp._models.normal.ar1.statistics import Correlation, Lead, Run
 from jaxcp._models.normal.conjugate import Noise, PooledSquares
+from jaxcp._models.normal.nonconjugate.joint_prior import Exchangeable, orthogonalise
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.quadrature import narrowing
 from jaxcp._numerics.quadrature.branch_and_bound import Lattice
-from jaxcp._numerics.special import log
+from jaxcp._numerics.special import log, logsumexp
 from jaxcp._numerics.trees import add, select, static, take
 from jaxcp._priors.conjugate import NormalInverseGamma
+from jaxcp._priors.hierarchical import Hierarchical
 
 _TAIL = 22  # bends, over which the lattice follows rho towards each end
+_SAMPLE_STEP = 0.4  # of atanh(rho). A few rows leave a smooth integrand.
+_SAMPLE_NODES = (np.arange(-20, 20) + 0.5) * _SAMPLE_STEP
 
 
 def bind(model: Any, series: Series) -> SegmentModel:
     """The family for a normal linear model whose `errors` are "ar1" or "ar1-restart"."""
     _refuse_others(model)
     plain, y = model._independent_errors(series), series.rows.y
+    if isinstance(plain, Exchangeable):
+        return ExchangeableAR1(**vars(plain), restart=model.errors == "ar1-restart")
     automatic = isinstance(model.prior, str) and model.prior == "auto"
     floors = _floors(plain, series) if automatic else None
     innovations = automatic and model.variance is None
@@ -62,11 +70,13 @@ def _refuse_others(model: Any) -> None:
             raise InputError(
                 f'{setting} cannot be combined with {name}=. Leave it out, or use "independent".'
             )
-    conjugate = isinstance(model.prior, NormalInverseGamma) and model.prior.scaled
-    if not isinstance(model.prior, str) and not conjugate:
+    prior = model.prior
+    conjugate = isinstance(prior, NormalInverseGamma) and jnp.ndim(prior.mean) < 2
+    exchangeable = isinstance(prior, Hierarchical) and prior._integrated and model.vary != "both"
+    if not isinstance(prior, str) and not ((conjugate or exchangeable) and prior.scaled):
         raise InputError(
-            f"{setting} cannot take the prior {model.prior!r}. Use 'auto', 'reference', 'limit' "
-            "or a NormalInverseGamma with scaled=True."
+            f"{setting} cannot take the prior {model.prior!r}. Use 'auto', 'reference', 'limit', "
+            "a NormalInverseGamma with scaled=True, or under one variance Hierarchical('flat')."
         )
 
 
@@ -147,7 +157,7 @@ class AR1Errors(GivenRho):
         if self._proper:
             return total
         # Whether a fit is exact or a regressor collinear does not depend on rho.
-        parts = jax.vmap(lambda run: self.plain._contribution(self._raw(run), power))(segments)
+        parts = jax.vmap(lambda run: self.plain._contribution(raw(run), power))(segments)
         summed = jax.tree.map(lambda leaf: jnp.sum(jnp.where(used, leaf, 0)), parts)
         plain = self.plain._pooled(summed, power)
         return jnp.where(jnp.isfinite(plain), total, plain)
@@ -162,6 +172,42 @@ class AR1Errors(GivenRho):
 
     def log_marginal(self, statistics: Run, power: ArrayLike = 1.0) -> Array:
         return self._log_joint([statistics], power)
+
+    # Training samples, whose rows lie apart.
+
+    @property
+    def _sample_cost(self) -> int | None:
+        return None if self._own or self._proper else len(_SAMPLE_NODES)
+
+    def _log_sample(self, rows: Row, positions: Array, owners: Array, parts: int) -> Array:
+        """The errors of two rows that are d apart have the correlation rho^d."""
+        coefficients, y = self.plain.coefficients, rows.y
+        design = jax.vmap(coefficients.design)(rows)
+        if coefficients.intercept:  # a flat intercept absorbs any offset
+            design, y = design.at[:, 1:].add(-design[:1, 1:]), y - y[0]
+        blocks = (owners[:, None] == jnp.arange(parts)[None])[:, :, None] * design[:, None]
+        table = jnp.column_stack([blocks.reshape(len(y), -1), y])
+        gaps = jnp.diff(positions, prepend=positions[:1] - 1)
+        tied = (jnp.arange(len(y)) > 0) & ((owners == jnp.roll(owners, 1)) | (not self.restart))
+
+        def at(u: Array) -> Array:
+            logs = gaps * jnp.log(jnp.tanh(jnp.abs(u)))
+            kept = jnp.exp(logs) * jnp.where((u < 0) & (gaps % 2 == 1), -1, 1) * tied
+            room = jnp.where(tied, -jnp.expm1(2 * logs), 1)
+            white = (table - kept[:, None] * jnp.roll(table, 1, 0)) / jnp.sqrt(room)[:, None]
+            found, zero = orthogonalise(white), jnp.zeros_like(u)
+            volume = -(jnp.sum(log(found.pivots)) + jnp.sum(log(room))) / 2
+            pool = PooledSquares(
+                zero + len(y) - parts * self.plain.spent, volume, found.residual, zero
+            )
+            return self._closed(pool) + runs.correlation(u).log_room
+
+        # A sample that is collinear or fitted exactly is so for every rho, and trains nothing.
+        found, lengths = orthogonalise(table), jnp.sum(table**2, 0)
+        left = jnp.append(found.pivots, jnp.inf if self._known else found.residual)
+        sound = jnp.all(left > jnp.finfo(y.dtype).eps ** 1.5 * lengths) & ~jnp.any(found.lost)
+        total = logsumexp(jax.vmap(at)(jnp.asarray(_SAMPLE_NODES, y.dtype)))
+        return jnp.where(sound, total + math.log(_SAMPLE_STEP / 2), jnp.nan)
 
     # The lattice is over arcsin(rho), whose posterior is equally sharp wherever it lies. Near each
     # end it bends to approach exponentially, since the trapezoid rule needs a smooth decay.
@@ -250,10 +296,7 @@ class AR1Errors(GivenRho):
         }
 
     def _observation(self, parameters: dict[str, Array], row: Row) -> Law:
-        rho, previous = parameters["rho"], row.previous
-        error = previous.y - self._signal(parameters, previous)
-        width = jnp.sqrt(parameters["variance"] * (1 - rho**2))
-        return law("norm", loc=self._signal(parameters, row) + rho * error, scale=width)
+        return next_row(self, parameters, row)
 
 
 def _bump(u: Array, spacing: Array) -> Law:

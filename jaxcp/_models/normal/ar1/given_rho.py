@@ -17,6 +17,7 @@ from jaxcp._models.normal.ar1 import statistics as runs
 from jaxcp._models.normal.ar1.statistics import Correlation, Lead, Run
 from jaxcp._models.normal.conjugate import KnownVariance, PooledSquares, SharedVariance
 from jaxcp._numerics import layouts, least_squares, moments
+from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.layouts import Vector
 from jaxcp._numerics.moments import Moments
 from jaxcp._numerics.quadrature.branch_and_bound import Lattice
@@ -31,6 +32,20 @@ class FilteredSegment(NamedTuple):
     cloud: Moments  # the posterior of its coefficients, as measured from the run's mean
     error: Array  # the mean of its last error
     spread: Array  # and that error's variance, in units of the family's
+
+
+def raw(run: Run) -> Moments:
+    """The statistics that a family with independent errors would have."""
+    weight, mean, products = run.cloud
+    return least_squares.pack(weight, layouts.dense_vector(mean), layouts.dense_matrix(products))
+
+
+def next_row(family: SegmentModel, parameters: dict[str, Array], row: Row) -> Law:
+    """The law of `row.y`, given the row before it and one segment's parameters."""
+    rho, previous = parameters["rho"], row.previous
+    error = previous.y - family._signal(parameters, previous)
+    width = jnp.sqrt(parameters["variance"] * (1 - rho**2))
+    return law("norm", loc=family._signal(parameters, row) + rho * error, scale=width)
 
 
 class GivenRho(SegmentModel):
@@ -77,13 +92,6 @@ class GivenRho(SegmentModel):
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
         return self.plain._signal(parameters, row)
-
-    def _raw(self, run: Run) -> Moments:
-        """The statistics that `plain` would have."""
-        weight, mean, products = run.cloud
-        return least_squares.pack(
-            weight, layouts.dense_vector(mean), layouts.dense_matrix(products)
-        )
 
     def _log_precision(self, at: Correlation) -> Array:
         """The log of the family's variance over the innovations'."""
@@ -189,11 +197,11 @@ class Restarted(GivenRho):
         if self._proper:
             return term
         # Whether a fit is exact or a regressor collinear does not depend on rho.
-        plain = self.plain._data_term(self._raw(statistics), power)
+        plain = self.plain._data_term(raw(statistics), power)
         return jnp.where(jnp.isfinite(plain), term, plain)
 
     def _lattice(self, whole: Run, fraction: Array | None) -> Lattice:
-        lattice = self.plain._lattice(self._raw(whole), fraction)
+        lattice = self.plain._lattice(raw(whole), fraction)
         # Whitening multiplies a sum of squares by at most 4 times the precision.
         return lattice._replace(low=lattice.low - jnp.log(4) - self._log_precision(self.at))
 

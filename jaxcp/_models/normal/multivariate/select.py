@@ -3,6 +3,7 @@
 | settings | family |
 |---|---|
 | `sparse=True` | `sparse.Sparse` |
+| `vary="variance"` around an unknown mean | `common_mean` |
 | a known first or last mean, `proportional=`, or an unknown `precision` | `nonconjugate` |
 | any other that has a closed form | `conjugate.Multivariate` |
 """
@@ -19,6 +20,7 @@ from jaxcp._errors import InputError
 from jaxcp._models import weights
 from jaxcp._models.contract import Row, Rule, SegmentModel, Series
 from jaxcp._models.normal.multivariate import sparse, whitening
+from jaxcp._models.normal.multivariate.common_mean import CommonMeanVector
 from jaxcp._models.normal.multivariate.conjugate import Level, Multivariate, Wishart
 from jaxcp._models.normal.multivariate.nonconjugate import NonconjugateMultivariate
 from jaxcp._models.normal.multivariate.whitening import Frame
@@ -50,12 +52,14 @@ def _covariance(model: Any) -> str:
     return "shared" if model.vary == "mean" or model.proportional is not False else "own"
 
 
-def needs_gibbs(model: Any) -> bool:
-    """Whether the means and the covariances cannot both be integrated out."""
+def needs_gibbs(model: Any, most_changes: int | None) -> bool:
+    """Whether the means and the covariances cannot both be integrated out, for so many changes."""
     kind, own = _kind(model.prior), _covariance(model) == "own"
     if _common_mean(model) is not None:
         return False
     if model.vary == "variance":
+        if own and isinstance(kind, str):  # an improper prior leaves one change as the default
+            return kind == "auto" if most_changes is None else most_changes > 1
         return own or kind in (NormalInverseWishart, Hierarchical)
     if kind is Hierarchical:
         return own or not model.prior._integrated
@@ -135,11 +139,11 @@ def _refuse_others(model: Any, columns: int) -> None:
         raise InputError(
             f"A {kind.__name__} is for one column, but y has {columns}. Use a NormalInverseWishart."
         )
-    if needs_gibbs(model):
+    if needs_gibbs(model, 1):
         raise InputError(
             f"For several columns {model!r} has no closed form, so only detect serves it, by Gibbs "
             'sampling. Use detect, use vary="both" with a scaled prior, or with vary="variance" '
-            "give the common mean as before=."
+            'give the common mean as before= or use prior="auto".'
         )
     if kind is Hierarchical:
         fixed = not isinstance(model.prior.precision, str) and not _is_gamma(model.prior.precision)
@@ -205,8 +209,14 @@ def bind(model: Any, series: Series) -> SegmentModel:
         return jnp.maximum(found, 1 / weights.typical(series))
 
     level, centre, means, gamma = known("", frame.centre), None, "proper", None
+    common = model.vary == "variance" and _covariance(model) == "own"
+    common, width = common and _common_mean(model) is None, None
     if _common_mean(model) is not None:
         level = known("after" if model.before is None else "before", _common_mean(model))
+    elif common and kind == "auto":
+        width = 4 * spread()
+    elif common:
+        level, means = level._replace(flat=zero + 1, spent=zero + 1), "flat"
     elif model.vary == "variance":  # exchangeable means with no spread
         centre, means = (1 / (4 * spread()), means) if kind == "auto" else (zero, "exchangeable")
     elif kind == "auto":
@@ -226,6 +236,8 @@ def bind(model: Any, series: Series) -> SegmentModel:
     wishart = _wishart(model, frame, y)
     family = Multivariate(frame, level, wishart, centre, zero, _covariance(model), means)
     family = family._replace(weighted=series.rows.weights is not None)
+    if common:
+        return CommonMeanVector(family, width)
     ends = [
         None if value is None or model.vary == "variance" else known(name, value)
         for name, value in (("before", model.before), ("after", model.after))

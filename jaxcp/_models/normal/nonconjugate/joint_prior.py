@@ -47,22 +47,22 @@ def rows_of(data: Moments, intercept: bool) -> Array:
     return rows if intercept else rows[:, 1:]
 
 
-def _orthogonalise(rows: Array) -> Factor:
+def orthogonalise(rows: Array) -> Factor:
     """Modified Gram-Schmidt."""
     index = jnp.arange(rows.shape[1])
 
-    def step(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+    def step(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         products = jnp.sum(rest[:, j, None] * rest, 0)
         pivot = jnp.where(products[j] > 0, products[j], 1)
         multipliers = jnp.where(index > j, products / pivot, 0)
-        return rest - jnp.outer(rest[:, j], multipliers), (pivot, multipliers + (index == j))
+        found = pivot, products[j] <= 0, multipliers + (index == j)
+        return rest - jnp.outer(rest[:, j], multipliers), found
 
     rest, found = lax.scan(step, rows, index[:-1])
-    pivots, upper = found
-    return Factor(pivots, jnp.zeros(len(pivots), bool), upper, jnp.sum(rest[:, -1] ** 2))
+    return Factor(*found, jnp.sum(rest[:, -1] ** 2))
 
 
-def _blocks(placement: Array, rows: Array) -> Array:
+def in_blocks(placement: Array, rows: Array) -> Array:
     """For each segment j, `rows[j]` in the blocks of columns that `placement[j]` weighs."""
     wide = placement[:, None, :, None] * rows[:, :, None, :-1]
     wide = jnp.concatenate([wide.reshape(*rows.shape[:2], -1), rows[:, :, -1:]], 2)
@@ -130,15 +130,18 @@ class JointPrior(Nonconjugate):
             return jnp.all(case.exact) & (rows > len(case.least) * self.coefficients.size)
         return case.prepared[2] & bool(self.spent)
 
+    def _data_rows(self, case: Case, point: Point, weights: Array, blocks: int) -> Array:
+        rows = case.prepared[0] * jnp.sqrt(case.power * weights)[:, None, None]
+        return in_blocks(jnp.eye(len(weights), blocks, dtype=rows.dtype), rows)
+
     def _factor(self, case: Case, point: Point, weights: Array) -> tuple[Factor, Array]:
         prior, volume = self._prior(case, point, weights)
         variance = self._variance_at(point)
         if not self.scaled and variance is not None:
             prior, volume = prior * jnp.sqrt(variance), volume + len(prior) * log(variance) / 2
         blocks = (prior.shape[1] - 1) // self.coefficients.size
-        rows = case.prepared[0] * jnp.sqrt(case.power * weights)[:, None, None]
-        data = _blocks(jnp.eye(len(weights), blocks, dtype=rows.dtype), rows)
-        return _orthogonalise(jnp.concatenate([data, prior])), volume
+        data = self._data_rows(case, point, weights, blocks)
+        return orthogonalise(jnp.concatenate([data, prior])), volume
 
     def _pool_at(self, case: Case, point: Point, offsets: Array) -> PooledSquares:
         weights, sizes = weights_of(offsets), case.power * case.segments.weight
@@ -191,7 +194,7 @@ class Walk(JointPrior):
         slots = len(weights)
         rows = self.rows[jnp.minimum(jnp.arange(slots), 1)]
         steps = jnp.eye(slots, dtype=rows.dtype) - jnp.eye(slots, k=-1, dtype=rows.dtype)
-        return _blocks(steps, rows), _log_diagonal(rows)
+        return in_blocks(steps, rows), _log_diagonal(rows)
 
 
 class Exchangeable(JointPrior):
@@ -218,7 +221,7 @@ class Exchangeable(JointPrior):
         factors = jnp.sqrt(weights * jnp.exp(point["spread"]) if "spread" in point else weights)
         rows = factors[:, None, None] * jnp.pad(self.root, ((0, 0), (0, 1)))[None]
         gaps = jnp.pad(jnp.eye(slots, dtype=rows.dtype), ((0, 0), (0, 1)), constant_values=-1)
-        return _blocks(gaps, rows), _log_diagonal(rows)
+        return in_blocks(gaps, rows), _log_diagonal(rows)
 
     def _integrand(self, case: Case, point: Point) -> Array:
         value = super()._integrand(case, point)
