@@ -260,7 +260,7 @@ def test_float32(shifted):
     [
         (jaxcp.Normal(prior=jaxcp.NormalInverseGamma(0, 1, 1, 1)), {}, "NormalInverseWishart"),
         (jaxcp.Normal(prior=jaxcp.NormalInverseWishart(0, 1, 0.5, 1)), {}, "df"),
-        (jaxcp.Normal(prior=jaxcp.NormalInverseWishart([0, 0, 0], 1, 4, 1)), {}, "2 columns"),
+        (jaxcp.Normal(prior=jaxcp.NormalInverseWishart([0, 0, 0], 1, 4, 1)), {}, "Give 2 number"),
         (jaxcp.Normal(variance=np.eye(3)), {}, "variance has shape"),
         (jaxcp.Normal(errors="ar1"), {}, "one column"),
         (jaxcp.Normal(direction="up"), {}, "one column"),

@@ -1,4 +1,4 @@
-"""Sections of Schoeman's thesis that no printed figure confirms, against dense algebra and grids."""
+"""Sections of the thesis that no printed figure confirms, against dense algebra and grids."""
 
 import functools
 import itertools
@@ -18,6 +18,7 @@ RANDOM = np.random.default_rng(7)
 TABLE = RANDOM.normal(size=(14, 2)) * np.repeat([[1, 1], [3, 0.4]], 7, 0)
 TABLE[7:] += [1, 3]  # so that the common mean has two peaks
 Y = np.cumsum(RANDOM.normal(size=8)) * 0.5 + RANDOM.normal(size=8)
+X = RANDOM.normal(size=8)
 U = np.arange(-9, 9, 0.1) + 0.05  # atanh(rho)
 
 
@@ -91,39 +92,42 @@ def correlated(rows, design, added=0, restart=None):
     return logsumexp(logs + np.log(0.05 / np.cosh(U) ** 2))
 
 
-def levels(edges):
-    return block_diag(*(np.ones((size, 1)) for size in np.diff(edges)))
+def blocks(edges, columns):
+    """The design of a level, or of a line in X, for each segment."""
+    rows = np.vander(X, columns, True)
+    return block_diag(*(rows[a:b] for a, b in itertools.pairwise(edges)))
 
 
-@pytest.mark.parametrize("errors", ["ar1", "ar1-restart"])
-def test_exchangeable_means_with_correlated_errors(errors):
-    """Equations 2.7.33 to 2.7.35, with delta = 4."""
+@pytest.mark.parametrize(("errors", "columns"), [("ar1", 1), ("ar1-restart", 1), ("ar1", 2)])
+def test_exchangeable_coefficients_with_correlated_errors(errors, columns):
+    """Equations 2.7.33 to 2.7.35 with delta = 4, and 3.7.2."""
 
     def marginal(edges, _):
-        same = levels(edges) @ levels(edges).T
-        return correlated(
-            np.arange(8), np.ones((8, 1)), 4 * same, None if errors == "ar1" else same
-        )
+        same = None if errors == "ar1" else blocks(edges, 1) @ blocks(edges, 1).T
+        added = 4 * blocks(edges, columns) @ blocks(edges, columns).T
+        return correlated(np.arange(8), blocks((0, 8), columns), added, same)
 
-    model = jaxcp.Normal("mean", jaxcp.Hierarchical("flat", 0.25), errors=errors)
-    post = jaxcp.detect(Y, model, changes=range(2))
+    kind, x = (jaxcp.Normal, None) if columns == 1 else (jaxcp.Regression, X)
+    model = kind(kind._name, prior=jaxcp.Hierarchical("flat", 0.25), errors=errors)
+    post = jaxcp.detect(Y, model, x=x, changes=range(2))
     assert_matches(post, enumerate_posterior(8, marginal, {0: 1, 1: 1}), 1e-5)
 
 
 def test_the_intrinsic_bayes_factor_with_correlated_errors():
-    """Section 3.7."""
+    """Section 3.7. A minimal sample has five rows, and at least two on each side."""
 
     def marginal(edges, _):
-        design, whole = levels(edges), correlated(np.arange(8), levels(edges))
+        design, line = blocks(edges, 2), blocks((0, 8), 2)
         samples = [
-            np.array(s) for s in itertools.combinations(range(8), 3) if s[0] < edges[1] <= s[2]
+            np.array(s) for s in itertools.combinations(range(8), 5) if s[1] < edges[1] <= s[3]
         ]
-        trained = [correlated(s, np.ones((3, 1))) - correlated(s, design[s]) for s in samples]
-        return whole + (logsumexp(trained) - np.log(len(trained)) if samples else 0)
+        trained = [correlated(s, line[s]) - correlated(s, design[s]) for s in samples]
+        average = logsumexp(trained) - np.log(len(trained)) if samples else 0
+        return correlated(np.arange(8), design) + average
 
-    model = jaxcp.Normal("mean", "reference", errors="ar1")
-    post = jaxcp.detect(Y, model, changes=range(2), bayes_factor=jaxcp.Intrinsic())
-    assert_matches(post, enumerate_posterior(8, marginal, {0: 1, 1: 1}), 1e-3)
+    model = jaxcp.Regression("coefficients", prior="reference", errors="ar1")
+    post = jaxcp.detect(Y, model, x=X, changes=range(2), bayes_factor=jaxcp.Intrinsic())
+    assert_matches(post, enumerate_posterior(8, marginal, {0: 1, 1: 1}, min_size=2), 1e-3)
 
 
 @pytest.mark.parametrize(

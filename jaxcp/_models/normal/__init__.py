@@ -6,7 +6,7 @@ column and independent errors.
 | settings | family |
 |---|---|
 | `Normal` on several columns | see `multivariate.select` |
-| `errors="ar1"` or `"ar1-restart"` | `ar1.family`, around one of those below, or `ar1.exchangeable` |
+| `errors="ar1"` or `"ar1-restart"` | `ar1.family` around one below, or `ar1.exchangeable` |
 | `vary="variance"`, with known coefficients and no known ratio | `conjugate.OwnVariance` |
 | `vary="variance"`, with no slope and no known ratio | `CommonMean`, in the file below |
 | `vary="variance"` otherwise, or with `Hierarchical` | `nonconjugate.changing_variance` |

@@ -77,6 +77,7 @@ class _Sides(NamedTuple):
 
     def widened(self, kernel: _Kernel, g: Array) -> Array:
         """The root of the kernel's covariance at g, plus the prior's."""
+        assert self.width is not None
         total = (kernel.spread / g + jnp.diag(self.kept * self.width)) * self.kept[None]
         return cholesky(total + jnp.diag(1 - self.kept))
 
