@@ -42,6 +42,7 @@ from jaxcp._streams.result import Alarm, Report
 from jaxcp._switchpoint.api import switchpoint
 from jaxcp._switchpoint.result import Switchpoint
 from jaxcp._threshold.api import threshold
+from jaxcp._threshold.evidence import threshold_log_evidence
 from jaxcp._threshold.prediction import RegimePrediction
 from jaxcp._threshold.result import ThresholdPosterior
 
@@ -102,6 +103,7 @@ __all__ = [
     "sensitivity",
     "switchpoint",
     "threshold",
+    "threshold_log_evidence",
 ]
 
 __version__ = "0.1.0"

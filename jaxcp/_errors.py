@@ -1,6 +1,9 @@
 """The error and the warning that jaxcp raises."""
 
+import inspect
 import warnings
+
+_OWN = "jaxcp.", "functools"  # whose frames a warning skips
 
 
 class InputError(ValueError):
@@ -12,8 +15,11 @@ class ReliabilityWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `ReliabilityWarning`."""
-    warnings.warn(message, ReliabilityWarning, stacklevel=3)
+    """Issue a `ReliabilityWarning`, at the line that called jaxcp."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OWN):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ReliabilityWarning, stacklevel=level)
 
 
 def require_choice(name: str, value: object, choices: tuple[object, ...]) -> None:

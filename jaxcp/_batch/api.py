@@ -16,8 +16,10 @@ from jaxcp._models.contract import Model
 from jaxcp._numerics.launch import cores, in_threads
 from jaxcp._priors.changes import change_prior
 from jaxcp._progress import progress_bar
+from jaxcp._tracing import on_host
 
 
+@on_host("jax.vmap of jaxcp.change_probs or log_evidence")
 def detect_batch(
     ys: Any,
     model: Model | None = None,

@@ -24,11 +24,13 @@ from jaxcp._posterior.posterior import Posterior
 from jaxcp._priors.changes import Counts, change_prior
 from jaxcp._priors.fractional import Fractional, ImaginarySample, Intrinsic, PosteriorMean
 from jaxcp._solvers.refusals import exact_fit
+from jaxcp._tracing import on_host
 
 _NO_CHANGE = Counts((0,), (1.0,))
 _KINDS_OF_CHANGE = ("vary", "direction", "proportional")
 
 
+@on_host("jaxcp.log_evidence of each model")
 def compare(
     y: Any,
     models: Mapping[str, Model],

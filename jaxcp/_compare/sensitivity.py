@@ -24,11 +24,13 @@ from jaxcp._numerics.launch import run
 from jaxcp._priors.changes import Counts, SegmentationPrior, change_prior
 from jaxcp._priors.fractional import Fractional, Intrinsic
 from jaxcp._priors.hierarchical import Hierarchical
+from jaxcp._tracing import on_host
 
 _POINTS = 40
 _LONGEST_MAPPED = 4096  # rows; past this the recursions of one value fill the machine
 
 
+@on_host()
 def sensitivity(
     y: Any,
     model: Model | Callable[[float], Model],

@@ -15,8 +15,10 @@ from jaxcp._models.contract import Model
 from jaxcp._posterior.posterior import Posterior
 from jaxcp._priors.changes import change_prior
 from jaxcp._solvers.solution import Solution
+from jaxcp._tracing import on_host
 
 
+@on_host()
 def detect(
     y: Any,
     model: Model | None = None,

@@ -24,8 +24,10 @@ from jaxcp._priors.hierarchical import Hierarchical
 from jaxcp._sampling.select import SampledModel
 from jaxcp._sampling.settings import ReversibleJump
 from jaxcp._solvers import mcmc
+from jaxcp._tracing import on_host
 
 
+@on_host("jaxcp.log_evidence or change_probs of the counts in bins")
 def detect_events(
     times: Any,
     window: Any,

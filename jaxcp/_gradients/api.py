@@ -24,6 +24,8 @@ from jaxcp._models.contract import Model, Row, Series
 from jaxcp._numerics.backend import padded_length
 from jaxcp._numerics.trees import select, take
 from jaxcp._priors.changes import MAX_COUNT, Counts, Rate, change_prior
+from jaxcp._priors.fractional import Fractional, fixed_fraction
+from jaxcp._tracing import is_traced
 
 
 class Call(NamedTuple):
@@ -34,16 +36,13 @@ class Call(NamedTuple):
     changes: Rate | Counts | None
     candidates: Array
     min_size: int | None
-
-
-def _traced(values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    fraction: float | None = None
 
 
 def _rows(y: Any, model: Any, index: Any, columns: dict[str, Any]) -> Row:
     """The data as arrays of y's dtype. Unless they are traced, they are checked as in `detect`."""
     data.require_columns(data.require_model(model), columns)
-    if not _traced((y, index, columns)):
+    if not is_traced(y, index, columns):
         data.read(y, model, index, **columns)
         if model._labelled and np.ndim(y) == 1 and model.categories is not None:
             y = arrays.as_codes("y", y, model.categories)[0]
@@ -62,7 +61,7 @@ def _rows(y: Any, model: Any, index: Any, columns: dict[str, Any]) -> Row:
     given = {}
     for name, values in columns.items():
         if values is not None:
-            if not _traced(values):
+            if not is_traced(values):
                 array = arrays.as_array(name, values)
                 values = arrays.as_numbers(name, np.atleast_1d(array)).reshape(array.shape)
             column = jnp.asarray(values, dtype)
@@ -70,7 +69,7 @@ def _rows(y: Any, model: Any, index: Any, columns: dict[str, Any]) -> Row:
                 raise InputError(f"{name} has {len(column)} rows, but y has {len(y)}. Match them.")
             column = column if column.ndim else jnp.full(len(y), column)
             given[name] = column.reshape((len(y), -1) if name == "x" else len(y))
-    if model._timed and _traced(index):
+    if model._timed and is_traced(index):
         given["time"] = (index - index[0]).astype(dtype)
     elif model._timed:
         given["time"] = jnp.asarray(data.time_of(arrays.as_index(index, None), len(y), True), dtype)
@@ -105,6 +104,7 @@ def _prepare(
     min_size: int | None,
     index: Any,
     method: Any,
+    bayes_factor: Any,
     **columns: Any,
 ) -> tuple[Call, Plan]:
     rows, prior = _rows(y, model, index, columns), change_prior(changes)
@@ -112,7 +112,8 @@ def _prepare(
     require_rate_for_each_row(prior, length)
     weights = jnp.asarray(candidate_weights(candidates, prior, length), rows.y.dtype)
     least = None if min_size is None else whole_number("min_size", min_size, 1)
-    return Call(model, rows, prior, weights, least), plan_of(length, prior, method)
+    call = Call(model, rows, prior, weights, least, fixed_fraction(bayes_factor))
+    return call, plan_of(length, prior, method)
 
 
 def _answer(call: Call, plan: Plan, question: Callable[[Problem, Plan], Array]) -> Array:
@@ -136,12 +137,19 @@ def _answer(call: Call, plan: Plan, question: Callable[[Problem, Plan], Array]) 
     series = Series(take(rows, order), jnp.maximum(size, 1))
     problem = pose(model, series, changes, call.candidates[order], call.min_size)
     require_count(problem.model, plan.counts[-1] if plan.counts else MAX_COUNT)
-    if not problem.model._proper and (
+    if call.fraction is not None:
+        problem = problem._replace(fractions=jnp.full(1, call.fraction, rows.y.dtype))
+        if not (plan.counts or problem.model._independent or problem.model._proper):
+            raise InputError(
+                "With a shared parameter, b can train only so many changes. Give changes= as "
+                "counts, such as range(4)."
+            )
+    elif not problem.model._proper and (
         question is evidence.log_evidence or len(plan.counts or ()) != 1
     ):
         raise InputError(
             "An improper prior has no evidence, and cannot compare counts without a Bayes factor. "
-            'Use prior="auto" or an explicit prior, or jaxcp.detect.'
+            'Use prior="auto" or an explicit prior, or bayes_factor=jaxcp.Fractional(b).'
         )
     answer = question(problem, plan)
     if answer.ndim:
@@ -174,6 +182,7 @@ def log_evidence(
     min_size: int | None = None,
     index: Any = None,
     method: Any = "exact",
+    bayes_factor: Fractional | None = None,
     **columns: Any,
 ) -> Array:
     """log p(y), with every segmentation and every segment's parameters summed out.
@@ -183,14 +192,16 @@ def log_evidence(
     differentiable in the data, the prior and the rate. Rows with NaN are missing. Traced data
     cannot be refused: outside the model's support they give NaN.
 
+    With `bayes_factor=jaxcp.Fractional(b)`, for a number b, each segmentation counts by
+    m(1) / m(b), where m(b) is its marginal likelihood at power b. An improper prior needs this.
+
     >>> import jax, jax.numpy as jnp, jaxcp
     >>> y = jnp.array([0.1, -0.2, 0.0, 5.1, 4.8, 5.0])
     >>> jax.grad(jaxcp.log_evidence)(y, jaxcp.Normal(), changes=1).shape
     (6,)
     """
-    return _ask(
-        evidence.log_evidence, y, model, changes, candidates, min_size, index, method, **columns
-    )
+    settings = changes, candidates, min_size, index, method, bayes_factor
+    return _ask(evidence.log_evidence, y, model, *settings, **columns)
 
 
 def change_probs(
@@ -202,12 +213,12 @@ def change_probs(
     min_size: int | None = None,
     index: Any = None,
     method: Any = "exact",
+    bayes_factor: Fractional | None = None,
     **columns: Any,
 ) -> Array:
     """P(a segment starts at i), for each row, as a pure function. See `log_evidence`."""
-    return _ask(
-        evidence.change_probs, y, model, changes, candidates, min_size, index, method, **columns
-    )
+    settings = changes, candidates, min_size, index, method, bayes_factor
+    return _ask(evidence.change_probs, y, model, *settings, **columns)
 
 
 def mean_signal(
@@ -225,6 +236,5 @@ def mean_signal(
 
     A missing row repeats the value of the row before it.
     """
-    return _ask(
-        evidence.mean_signal, y, model, changes, candidates, min_size, index, method, **columns
-    )
+    settings = changes, candidates, min_size, index, method, None
+    return _ask(evidence.mean_signal, y, model, *settings, **columns)

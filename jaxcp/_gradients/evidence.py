@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._engine import direct, exact, mixture
+from jaxcp._engine import direct, exact, mixture, statistics
 from jaxcp._engine.problem import Problem, rows_at
 from jaxcp._engine.pruned import gradient as pruned
 from jaxcp._errors import InputError
 from jaxcp._gradients import adjoint
 from jaxcp._gradients.higher_order import smooth
 from jaxcp._gradients.mean_signal import Tilt, Tilted
+from jaxcp._models.adapters.base import Fraction, Indicator
 from jaxcp._numerics.special import logaddexp, logsumexp
 from jaxcp._numerics.trees import take
 from jaxcp._priors.changes import conditioned
@@ -89,6 +90,25 @@ def _of_chain(chain: Problem, capacity: int | None) -> Array:
 
 def log_evidence(problem: Problem, plan: Plan, nudges: Nudges = Nudges()) -> Array:  # noqa: B008
     """The log weight of all segmentations. NaN if a quadrature did not converge."""
+    total = _summed(problem, plan, nudges)
+    if problem.fractions is None:
+        return total
+    # The engine weighs each segmentation against no change.
+    model, b = problem.model, problem.fractions[0]
+    whole = statistics.whole(model, problem.series)
+    total += model._log_joint([whole], 1.0) - model._log_joint([whole], b)
+    if model._proper or plan.counts or len(problem.prior.shifts) > 1:
+        return total
+    # A known rate is conditioned on the valid segmentations, whose total the engine holds fixed.
+    valid = Indicator(Fraction(lax.stop_gradient(model), b), False)
+    prior = problem.prior._replace(
+        log_odds=problem.prior.log_odds + problem.prior.shifts[0], shifts=None, shift_weights=None
+    )
+    held = _of_chain(Problem(valid, lax.stop_gradient(problem.series), prior), plan.capacity)
+    return total - (held - lax.stop_gradient(held))
+
+
+def _summed(problem: Problem, plan: Plan, nudges: Nudges) -> Array:
     few = plan.counts is not None and plan.counts[-1] < 2
     if few or not problem.has_chains:
         return _listed(problem, plan, nudges)

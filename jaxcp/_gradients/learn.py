@@ -21,6 +21,7 @@ from jaxcp._numerics.launch import run
 from jaxcp._numerics.trees import take
 from jaxcp._priors.changes import Rate, change_prior
 from jaxcp._progress import progress_bar
+from jaxcp._tracing import on_host
 
 _DEFAULT_RATE = Rate(0.01)
 
@@ -63,13 +64,13 @@ def _fetchable(state: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, state)
 
 
-def _with_keys(state: Any, like: Any) -> Any:
-    """The inverse of `_fetchable`, given a state of the same form."""
+def _restored(state: Any, like: Any) -> Any:
+    """The state with its keys, and with the float32 that `run` widens, as `like` has them."""
 
     def restored(old: Any, leaf: Array) -> Array:
-        return (
-            jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(old)) if _is_key(old) else leaf
-        )
+        if _is_key(old):
+            return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(old))
+        return leaf.astype(old.dtype) if jnp.result_type(old) == jnp.float32 else leaf
 
     return jax.tree.map(restored, like, state)
 
@@ -81,7 +82,7 @@ def _begin(position: Any, *, optimizer: Any) -> Any:
 def _step(position: Any, state: Any, task: _Task, rows: Row, *, plan: Plan, optimizer: Any) -> Any:
     import optax
 
-    state = _with_keys(state, optimizer.init(position))
+    state = _restored(state, optimizer.init(position))
     loss = functools.partial(_loss, task=task, rows=rows, plan=plan)
     value, gradient = jax.value_and_grad(loss)(position)
     updates, state = optax.with_extra_args_support(optimizer).update(
@@ -128,6 +129,7 @@ def _stationary(gradients: list[Any], tolerance: float) -> bool:
     return bool(np.all(np.abs(table.mean(0)) <= tolerance + 3 * table.std(0) / len(table) ** 0.5))
 
 
+@on_host("jaxcp.log_evidence, in a training loop of your own")
 def learn(
     ys: Any,
     model: Model,

@@ -8,7 +8,7 @@ from jaxcp import _checks
 from jaxcp._detect.request import precision
 from jaxcp._errors import InputError, require_choice, warn
 from jaxcp._hazard.comparison import Comparison
-from jaxcp._hazard.inputs import Lifetimes, read_lifetimes, require_concrete
+from jaxcp._hazard.inputs import Lifetimes, read_lifetimes
 from jaxcp._hazard.rate_prior import rate_prior
 from jaxcp._hazard.result import Fit, rounding_note, rounding_report, vetted
 from jaxcp._hazard.sampled import HazardDraws, target
@@ -17,9 +17,11 @@ from jaxcp._hazard.solution import HazardSolution
 from jaxcp._hazard.solve import solve
 from jaxcp._priors.fractional import Fractional
 from jaxcp._sampling.settings import Gibbs
+from jaxcp._tracing import on_host
 
 MOST_SAMPLED = 10_000  # lifetimes: a sweep reads all of them some thirty times
 NOISY = 0.3  # a standard error of a log Bayes factor that is worth a warning
+_PURE = "jaxcp.hazard.log_evidence, or log_likelihood for given parameters"
 
 
 def _sampler(method: Any, data: Lifetimes) -> Gibbs | None:
@@ -49,6 +51,7 @@ def _solved(data: Lifetimes, shape: Shape, sampler: Gibbs | None, seed: int) -> 
     return HazardDraws(data, shape, rate_prior(data.risk, shape), sampler, seed)
 
 
+@on_host(_PURE)
 def fit(
     times: Any,
     shape: Shape,
@@ -84,7 +87,6 @@ def fit(
     697.0
     """
     require_shape("shape", shape)
-    require_concrete("fit", times, shape, observed, entry, data, resolution)
     seed, settings = _checks.whole_number("seed", seed), (resolution, rounding, precision(dtype))
     lifetimes = read_lifetimes(times, observed, entry, data, [shape], *settings)
     if (sampler := _sampler(method, lifetimes)) is not None:
@@ -93,6 +95,7 @@ def fit(
     return Fit(lifetimes, shape, solved, seed)
 
 
+@on_host(_PURE)
 def gibbs_kernel(
     times: Any,
     shape: Shape,
@@ -108,7 +111,6 @@ def gibbs_kernel(
 
     require_shape("shape", shape)
     _require_sampled(shape)
-    require_concrete("gibbs_kernel", times, shape, observed, entry, data, resolution)
     lifetimes = read_lifetimes(times, observed, entry, data, [shape], resolution, rounding)
     return GibbsKernel(target(lifetimes, shape, rate_prior(lifetimes.risk, shape)))
 
@@ -139,6 +141,7 @@ def _fraction(bayes_factor: Any, shapes: list[Shape], size: int) -> float:
     return float(bayes_factor.b or training / size)
 
 
+@on_host(_PURE)
 def compare(
     times: Any,
     shapes: Mapping[str, Shape] | None = None,
@@ -181,7 +184,6 @@ def compare(
     shapes, seed = dict(shapes), _checks.whole_number("seed", seed)
     for name, shape in shapes.items():
         require_shape(f"shapes[{name!r}]", shape)
-    require_concrete("compare", times, list(shapes.values()), observed, entry, data, resolution)
     settings = resolution, rounding, precision(dtype)
     lifetimes = read_lifetimes(times, observed, entry, data, list(shapes.values()), *settings)
     sampler, prior = _sampler(method, lifetimes), _checks.shares(weights, list(shapes))

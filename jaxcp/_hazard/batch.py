@@ -15,7 +15,7 @@ from jaxcp._display.result import Result, jsonable
 from jaxcp._errors import InputError
 from jaxcp._hazard.evidence import too_long
 from jaxcp._hazard.grid.pure import Evidence, evidence
-from jaxcp._hazard.inputs import Lifetimes, read_lifetimes, require_concrete
+from jaxcp._hazard.inputs import Lifetimes, read_lifetimes
 from jaxcp._hazard.result import Fit, vetted
 from jaxcp._hazard.risk_set import RiskSet
 from jaxcp._hazard.rounding import require_rounding
@@ -25,6 +25,7 @@ from jaxcp._inputs.arrays import as_array
 from jaxcp._numerics.backend import padded_length, tuning
 from jaxcp._numerics.host import Floats, pad
 from jaxcp._numerics.launch import in_threads
+from jaxcp._tracing import on_host
 
 OK = "ok"
 MOST_IN_CHUNK = 256  # sets in one call of the kernel
@@ -85,6 +86,7 @@ class Fits(Result):
         )
 
 
+@on_host("jax.vmap of jaxcp.hazard.log_evidence")
 def fit_batch(
     times: Any,
     shape: Shape,
@@ -107,7 +109,6 @@ def fit_batch(
     'ok'
     """
     require_shape("shape", shape)
-    require_concrete("fit_batch", times, shape, observed, entry, resolution)
     require_rounding(resolution, rounding)
     seed, settings = _checks.whole_number("seed", seed), (resolution, rounding, precision(dtype))
     columns = [_sets("times", times, None)]

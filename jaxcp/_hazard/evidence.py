@@ -11,11 +11,12 @@ from jax.typing import ArrayLike
 from jaxcp._errors import InputError, warn
 from jaxcp._hazard import rounding as units
 from jaxcp._hazard.grid.pure import MOST_FOR_STEPS, evidence
-from jaxcp._hazard.inputs import column, is_traced, read_lifetimes, read_rows
+from jaxcp._hazard.inputs import column, read_lifetimes, read_rows
 from jaxcp._hazard.likelihood import pure_rows
 from jaxcp._hazard.risk_set import RiskSet, Rows
 from jaxcp._hazard.shapes import Bathtub, BurnIn, Shape, Step, Weibull, require_shape
-from jaxcp._priors.fractional import Fractional
+from jaxcp._priors.fractional import Fractional, fixed_fraction
+from jaxcp._tracing import is_traced
 
 DOUBTFUL = 0.05  # a change in the log evidence under a coarser rule that is worth a warning
 
@@ -48,7 +49,8 @@ def log_evidence(
     -5.833
     """
     require_shape("shape", shape)
-    fraction, checked = _fraction(bayes_factor, shape), not is_traced(times, observed, entry)
+    fraction = fixed_fraction(bayes_factor, shape.prior == "reference")
+    checked = not is_traced(times, observed, entry)
     if checked:
         times = _array("times", times)
         observed, entry = _array("observed", observed), _array("entry", entry)
@@ -81,28 +83,9 @@ def too_long(shape: Shape, knots: int) -> bool:
 
 
 def _array(name: str, values: Any) -> Any:
-    """Lists, columns and durations as numbers. An array that has a precision keeps it."""
-    single = isinstance(values, np.ndarray) and values.dtype == np.float32
-    return values if values is None or single or isinstance(values, Array) else column(name, values)
-
-
-def _fraction(bayes_factor: Any, shape: Shape) -> Any:
-    if bayes_factor is None and shape.prior == "reference":
-        raise InputError(
-            "There is no log_evidence under prior='reference', which is improper. Use "
-            "prior='auto', or give bayes_factor=jaxcp.Fractional(b) with a number."
-        )
-    if bayes_factor is None:
-        return None
-    if (
-        not isinstance(bayes_factor, Fractional)
-        or bayes_factor.b is None
-        or callable(bayes_factor.b)
-    ):
-        raise InputError(
-            f"bayes_factor={bayes_factor!r} cannot be used. Give jaxcp.Fractional(b) with a number."
-        )
-    return bayes_factor.b
+    """Lists, columns and durations as numbers. A plain array keeps its precision and its shape."""
+    plain = type(values) is np.ndarray and values.dtype.kind == "f"
+    return values if values is None or plain or isinstance(values, Array) else column(name, values)
 
 
 def _check(

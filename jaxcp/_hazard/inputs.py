@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcp._errors import InputError, warn
@@ -31,21 +30,6 @@ class Lifetimes(NamedTuple):
     def size(self) -> int:
         """The number of lifetimes."""
         return len(self.rows.exit)
-
-
-def is_traced(*values: Any) -> bool:
-    """Whether any of `values` holds a number that JAX is tracing."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
-def require_concrete(function: str, *values: Any) -> None:
-    """Refuse to run on the host under one of JAX's transformations."""
-    if is_traced(*values):
-        raise InputError(
-            f"jaxcp.hazard.{function} computes on the host, and cannot run under jit, grad or "
-            "vmap. Use jaxcp.hazard.log_evidence, or log_likelihood for given parameters: both "
-            "are pure."
-        )
 
 
 def column(name: str, values: Any, data: Any = None) -> Floats:

@@ -10,11 +10,11 @@ from jax.typing import ArrayLike
 from jaxcp import _checks
 from jaxcp._errors import InputError, require_choice
 from jaxcp._hazard.curves import Curve, log_terms
-from jaxcp._hazard.inputs import is_traced
 from jaxcp._hazard.risk_set import Rows
 from jaxcp._hazard.rounding import START, Rounding, as_intervals, require_rounding
 from jaxcp._hazard.shapes import Parameters, Shape, require_shape
 from jaxcp._numerics.trees import cast
+from jaxcp._tracing import is_traced
 
 
 def pure_rows(

@@ -302,6 +302,10 @@ class Components(Marginal):
         self._labels = list(labels if labels and len(labels) == length else range(length))
         self._built: dict[int, Marginal] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Every component, in place of the function that builds them, which need not pickle."""
+        return vars(self) | {"_built": dict(enumerate(self)), "_build": None}
+
     def __len__(self) -> int:
         return len(self._labels)
 

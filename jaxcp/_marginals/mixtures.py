@@ -242,6 +242,10 @@ class Mixture(HeavyTailed):
         self.name, self._make, self._exact = name, terms, moments
         self._quantiles: dict[float, float] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The terms, in place of the function that makes them, which need not pickle."""
+        return vars(self) | {"_terms": self._terms, "_make": None}
+
     def _moments(self) -> tuple[float, float]:
         return self._exact
 

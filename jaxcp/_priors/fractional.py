@@ -56,6 +56,23 @@ class Fractional(Frozen):
         return self._single(size) or _RULES[str(self.b or "m/n")](training_size, size)
 
 
+def fixed_fraction(factor: Any, needed: bool = False) -> float | None:
+    """The b of a pure function's `bayes_factor=`, which an improper prior has `needed`."""
+    if factor is None and needed:
+        raise InputError(
+            "There is no log_evidence under prior='reference', which is improper. Use "
+            "prior='auto', or give bayes_factor=jaxcp.Fractional(b) with a number."
+        )
+    if factor is None:
+        return None
+    if not (isinstance(factor, Fractional) and isinstance(factor.b, float)):
+        raise InputError(
+            f"A pure function cannot use bayes_factor={factor!r}. Give jaxcp.Fractional(b) with a "
+            "number."
+        )
+    return factor.b
+
+
 class Intrinsic(Frozen):
     """Berger and Pericchi's factor: train on a minimal sample, and average over such samples.
 

@@ -13,11 +13,13 @@ from jaxcp._priors.changes import Counts, change_prior
 from jaxcp._switchpoint.result import Switchpoint
 from jaxcp._switchpoint.several import MAX_KNOTS, Switchpoints
 from jaxcp._switchpoint.solve import BendPosterior
+from jaxcp._tracing import on_host
 
 _FEWEST_VALUES = 4
 _SMALLEST_RANGE = 1e-100
 
 
+@on_host("jaxcp.log_evidence with Regression, for lines that need not meet")
 def switchpoint(
     y: Any, x: Any, *, changes: Any = None, prior: str = "auto", seed: int = 0
 ) -> Switchpoint:

@@ -1,6 +1,6 @@
 """`threshold`: a regression whose regime is set by other variables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,11 +16,13 @@ from jaxcp._threshold.likelihood import Design, Independent, Likelihood
 from jaxcp._threshold.result import ThresholdData, ThresholdPosterior
 from jaxcp._threshold.solve import solve, unidentified
 from jaxcp._threshold.splits import Cuts, Splits, ThresholdGrid, Wedges
+from jaxcp._tracing import is_traced, on_host
 
 MOST_GRID = 5e8  # grid points x rows
 _SMALLEST_RANGE = 1e-100
 
 
+@on_host("jaxcp.threshold_log_evidence")
 def threshold(
     y: Any,
     x: Any,
@@ -72,14 +74,13 @@ def threshold(
     require_choice("intercept", intercept, (True, False))
     require_choice("fold", fold, (True, False))
     dynamics = _dynamics(arma, switch, points, vary)
-    source, response, columns = _read(y, x, x_above, z)
+    source, response, columns = read(y, x, x_above, z)
     shared = vary == "coefficients" or dynamics is not None
-    sizes = [own.shape[1] + intercept for own in columns]
-    if not all(sizes):
-        raise InputError(
-            "A regime has no regressors and intercept=False. Give it one or the other."
-        )
-    design = Design(response, columns, intercept, shared, _prior(prior, sizes, shared))
+    sizes = coefficient_counts(columns, intercept)
+    prior = checked_prior(prior, sizes, shared)
+    if not isinstance(prior, str):
+        prior = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), prior)
+    design = Design(response, columns, intercept, shared, prior)
     alike = source.same and (isinstance(design.prior, str) or _equal(*design.prior))
     if switch == "dynamics" and not alike:
         raise InputError(
@@ -89,11 +90,9 @@ def threshold(
     if cause := unidentified(source, design, np.ones((2, len(response)), bool)):
         raise InputError(f"{cause[0].upper()}{cause[1:]}")
     observed = source.z[source.present]
-    cells = _cells(observed, g, grid, weights, scalar=np.ndim(z) == 1)
+    cells = splits_of(observed, g, grid, weights, scalar=np.ndim(z) == 1)
     own = design.prior == "reference" and switch != "dynamics"
-    chosen = _allowed(
-        cells, len(response), min_size, [k + (not shared) if own else 1 for k in sizes]
-    )
+    chosen = allowed(cells, len(response), fewest_rows(min_size, sizes, shared, own))
     likelihood: Likelihood = (
         Serial(design, cells, chosen, dynamics) if dynamics else Independent(design, cells, chosen)
     )
@@ -128,18 +127,29 @@ def _dynamics(arma: Any, switch: str, points: Any, vary: str | None) -> Dynamics
     return dynamics
 
 
-def _table(name: str, values: Any, length: int) -> Floats:
-    if values is None and name != "z":
-        return np.empty((length, 0))
-    table = arrays.as_numbers(name, values)
-    if len(table) != length or table.ndim > 2 or (name == "z" and not table.size):
+def table(
+    name: str, values: Any, length: int, convert: Callable[[str, Any], Any] = arrays.as_numbers
+) -> Any:
+    """`values` as (length, columns). None has no columns."""
+    found = convert(name, np.empty((length, 0)) if values is None and name != "z" else values)
+    if len(found) != length or found.ndim > 2 or (name == "z" and not found.size):
         raise InputError(
-            f"{name} has shape {table.shape}, but y has {length} rows. Give one for each row."
+            f"{name} has shape {found.shape}, but y has {length} rows. Give one for each row."
         )
-    return table if table.ndim == 2 else table[:, None]
+    return found if found.ndim == 2 else found[:, None]
 
 
-def _read(y: Any, x: Any, x_above: Any, z: Any) -> tuple[ThresholdData, Floats, tuple[Floats, ...]]:
+def coefficient_counts(columns: Sequence[Any], intercept: bool) -> list[int]:
+    """How many coefficients each regime has."""
+    sizes = [own.shape[1] + intercept for own in columns]
+    if not all(sizes):
+        raise InputError(
+            "A regime has no regressors and intercept=False. Give it one or the other."
+        )
+    return sizes
+
+
+def read(y: Any, x: Any, x_above: Any, z: Any) -> tuple[ThresholdData, Floats, tuple[Floats, ...]]:
     """The data as a result holds them, and y and each regime's x in the complete rows."""
     response = arrays.as_numbers("y", y)
     if not response.size:
@@ -150,11 +160,11 @@ def _read(y: Any, x: Any, x_above: Any, z: Any) -> tuple[ThresholdData, Floats, 
         )
     response = response.ravel()
     same = isinstance(x_above, str) and x_above == "same"
-    below, switching = _table("x", x, len(response)), _table("z", z, len(response))
-    above = below if same else _table("x_above", x_above, len(response))
+    below, switching = table("x", x, len(response)), table("z", z, len(response))
+    above = below if same else table("x_above", x_above, len(response))
     missing = np.isnan(response)
-    for table in (below, above, switching):
-        missing |= np.isnan(table).any(1)
+    for columns in (below, above, switching):
+        missing |= np.isnan(columns).any(1)
     if missing.all():
         raise InputError(
             f"All {len(response)} rows of y are missing: each has NaN in y, x or z. "
@@ -185,21 +195,21 @@ def _new_rows(name: str, values: Any, width: int) -> Floats:
     rows = arrays.as_numbers(name, np.atleast_1d(arrays.as_array(name, values)))
     if np.isnan(rows).any():
         raise InputError(f"{name} has a missing value. Give a number for each of its columns.")
-    table = rows if rows.ndim > 1 else rows[:, None] if width == 1 else rows[None]
-    if table.shape[1:] != (width,) or not table.size:
+    found = rows if rows.ndim > 1 else rows[:, None] if width == 1 else rows[None]
+    if found.shape[1:] != (width,) or not found.size:
         remedy = "Give a value for each" if width else "Give None"
         raise InputError(
             f"{name} has shape {rows.shape}, but was fitted with {width} column(s). {remedy}."
         )
-    return table
+    return found
 
 
 def _equal(first: Any, second: Any) -> bool:
     return all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(second)))
 
 
-def _prior(prior: Any, sizes: list[int], shared: bool) -> Any:
-    """A name, or a float64 prior for each regime."""
+def checked_prior(prior: Any, sizes: list[int], shared: bool) -> Any:
+    """A name, or a prior for each regime."""
     if isinstance(prior, str):
         require_choice("prior", prior, ("auto", "reference"))
         return prior
@@ -209,15 +219,14 @@ def _prior(prior: Any, sizes: list[int], shared: bool) -> Any:
             f'prior={prior!r} does not suit threshold. Give "auto", "reference", a '
             "NormalInverseGamma with scaled=True, or a list of one for each regime."
         )
-    pair = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), pair)
     for j, (own, k) in enumerate(zip(pair, sizes, strict=True)):
-        fits = own.mean.shape in ((), (k,)) and own.precision.shape in ((), (k,), (k, k))
-        if not fits or own.shape.ndim or own.scale.ndim:
+        fits = np.shape(own.mean) in ((), (k,)) and np.shape(own.precision) in ((), (k,), (k, k))
+        if not fits or np.ndim(own.shape) or np.ndim(own.scale):
             raise InputError(
                 f"The prior of regime {j} does not fit its {k} coefficient(s). Give a mean of "
                 f"({k},) and a precision of ({k}, {k}), or numbers, and one shape and one scale."
             )
-    if shared and not _equal(*((own.shape, own.scale) for own in pair)):
+    if shared and not is_traced(pair) and not _equal(*((own.shape, own.scale) for own in pair)):
         raise InputError(
             "The regimes have one variance, but their priors differ in shape or scale. Make them "
             "the same."
@@ -225,16 +234,24 @@ def _prior(prior: Any, sizes: list[int], shared: bool) -> Any:
     return pair
 
 
-def _cells(z: Floats, g: Any, grid: Any, weights: Any, scalar: bool) -> Splits:
+def has_grid(z: Any, g: Any, grid: Any, weights: Any) -> bool:
+    """Whether pi lies on a grid, and not along one z or around two."""
     if g is None and grid is None and weights is None:
         if z.shape[1] > 2:
             raise InputError(
                 f"z has {z.shape[1]} columns, and the exact answer takes one or two. Give g= and "
                 "grid=."
             )
-        return Cuts(z[:, 0]) if z.shape[1] == 1 else Wedges(z)
+        return False
     if not callable(g) or grid is None:
         raise InputError("g= and grid= go together. Give a function g(pi, z) and the values of pi.")
+    return True
+
+
+def splits_of(z: Floats, g: Any, grid: Any, weights: Any, scalar: bool) -> Splits:
+    """The values of pi, in cells."""
+    if not has_grid(z, g, grid, weights):
+        return Cuts(z[:, 0]) if z.shape[1] == 1 else Wedges(z)
     grid = np.array(arrays.as_numbers("grid", grid))
     if grid.ndim > 2 or not grid.size or np.isnan(grid).any():
         raise InputError(
@@ -254,11 +271,15 @@ def _cells(z: Floats, g: Any, grid: Any, weights: Any, scalar: bool) -> Splits:
     return ThresholdGrid(g, grid, weights, z, scalar)
 
 
-def _allowed(cells: Splits, size: int, min_size: Any, needed: list[int]) -> Indices:
-    """The cells that leave each regime enough rows."""
+def fewest_rows(min_size: Any, sizes: list[int], shared: bool, improper: bool) -> list[int]:
+    """The fewest rows in each regime, given how many coefficients it has."""
     if min_size is not None and not (is_count(min_size) and min_size >= 1):
         raise InputError(f"min_size={min_size!r} is out of range. Give a whole number from 1.")
-    least = [max(own, min_size or 1) for own in needed]
+    return [max(k + (not shared) if improper else 1, min_size or 1) for k in sizes]
+
+
+def allowed(cells: Splits, size: int, least: list[int]) -> Indices:
+    """The cells that leave each regime enough rows."""
     counts, possible = cells.counts(), cells.weights > 0
     chosen = np.flatnonzero((size - counts >= least[0]) & (counts >= least[1]) & possible)
     if len(chosen):

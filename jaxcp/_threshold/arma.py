@@ -24,8 +24,8 @@ from jaxcp._threshold.likelihood import (
     Likelihood,
     Regime,
     RegimeMixture,
-    auto_scales,
     joined,
+    scales_of,
     weighty,
 )
 from jaxcp._threshold.splits import Splits, StepDensity
@@ -148,7 +148,7 @@ class Serial(Likelihood):
         if design.prior == "auto":
             self._nodes = self._whole(5 if self._dynamics.axes < 3 else 3)
             fits = self._each(kernels.least_squares, (self._flat,), *self._cases(chosen))[0]
-            found = auto_scales(design, fits)
+            found = scales_of(design, fits)
             precision, shape, scale = precision * found.precision, np.ones(()), found.noise
         else:
             for prior, (columns, matrix, offset) in zip(design.prior, self._standards, strict=True):

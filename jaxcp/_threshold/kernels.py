@@ -51,6 +51,11 @@ def _empty(points: Parts) -> Parts:
     return jax.tree.map(jnp.zeros_like, take(points, 0))
 
 
+def no_rows(flats: Flats, rows: tuple[Row, ...]) -> Parts:
+    """The statistics of no row."""
+    return _empty(_points(flats, take(rows, slice(1))))
+
+
 def _assigned(points: Parts, regimes: Array) -> Parts:
     """Each point's statistics in its own regime, and none in the other."""
     empty = _empty(points)
@@ -75,7 +80,7 @@ def swept(
     return jax.vmap(lambda a, b: _merge(_merge(a, b), after))(moved, waiting)
 
 
-def grouped(flats: Flats, rows: tuple[Row, ...], size: Array, regimes: Array) -> Parts:
+def grouped(flats: Flats, rows: tuple[Row, ...], size: Any, regimes: Array) -> Parts:
     """The statistics under each column of `regimes`, whose shape is (rows, splits)."""
     points, splits = _points(flats, rows), regimes.shape[1]
 
@@ -112,12 +117,12 @@ def least_squares(flats: Flats, statistics: Parts) -> tuple[LeastSquares, ...]:
     return jax.vmap(lambda parts: tuple(map(one, flats, parts)))(statistics)
 
 
-def log_marginals(families: Families, statistics: Parts) -> Array:
+def log_marginals(families: Families, statistics: Parts, power: Any = 1.0) -> Array:
     """Each split's log marginal likelihood: +inf for an exact fit, and -inf if it is not valid."""
 
     def one(parts: Parts) -> Array:
-        shares = [own._contribution(data, 1.0) for own, data in zip(families, parts, strict=True)]
-        value = families[0]._pooled(functools.reduce(add, shares), 1.0)
+        shares = [own._contribution(data, power) for own, data in zip(families, parts, strict=True)]
+        value = families[0]._pooled(functools.reduce(add, shares), power)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
     return jax.vmap(one)(statistics)

@@ -70,29 +70,39 @@ def joined(parts: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def auto_scales(design: Design, fits: Sequence[LeastSquares]) -> Scales:
-    """The scales of the "auto" prior. The noise is what the best split leaves."""
-    residual, freedom = (np.sum(column, 0) for column in zip(*fits, strict=True))
-    centre = design.y.mean() if design.intercept else 0.0
-    spread = np.mean((design.y - centre) ** 2)
-    if spread <= (4 * np.finfo(float).eps * centre) ** 2:
-        spread = noise = centre**2 or 1.0
-    else:
-        measured = freedom > 0
-        noise = np.min(residual[measured] / freedom[measured], initial=spread) or 1e-6 * spread
-    if not design.shared:
+def auto_scales(
+    centre: Any, spread: Any, size: Any, fits: Sequence[LeastSquares], shared: bool, xp: Any
+) -> Scales:
+    """The scales of the "auto" prior. The noise is what the best split leaves.
+
+    `spread` is the mean square of y around `centre`, and `xp` is NumPy or `jax.numpy`.
+    """
+    residual, freedom = (sum(column) for column in zip(*fits, strict=True))
+    variances = xp.where(freedom > 0, residual / xp.maximum(freedom, 1), xp.inf)
+    noise = xp.minimum(variances.min(), spread)
+    noise = xp.where(noise > 0, noise, 1e-6 * spread)
+    constant = spread <= (4 * xp.finfo(noise.dtype).eps * centre) ** 2
+    square = xp.where(centre**2 > 0, centre**2, 1)
+    spread, noise = xp.where(constant, square, spread), xp.where(constant, square, noise)
+    if not shared:
         # A scale above the quieter regime's variance would swamp its data. One below does no harm.
-        both = np.all([(fit.freedom >= _ENOUGH) & (fit.residual > 0) for fit in fits], 0)
-        if both.any():
-            own = [(fit.residual[both] / fit.freedom[both], fit.freedom[both]) for fit in fits]
-            best = np.argmin(sum(size * np.log(variance) for variance, size in own))
-            noise = min(noise, *(variance[best] for variance, _ in own))
+        residuals, freedoms = (xp.stack(column) for column in zip(*fits, strict=True))
+        both = ((freedoms >= _ENOUGH) & (residuals > 0)).all(0)
+        own = xp.where(both[None], residuals / xp.maximum(freedoms, 1), 1)
+        best = xp.argmin(xp.where(both, (freedoms * xp.log(own)).sum(0), xp.inf))
+        noise = xp.where(both[best], xp.minimum(noise, own[:, best].min()), noise)
     # Under a vague conjugate prior each coefficient counts as a residual of zero, which pulls the
     # variance of a short series down. The scale makes those up, and the precision is unchanged.
-    identified = (len(design.y) - freedom.min()) / (1 if design.shared else 2)
+    identified = (size - xp.min(freedom)) / (1 if shared else 2)
     factor = 1 + identified / 2
-    found = centre, factor * spread, factor * noise
-    return Scales(*(np.asarray(value, np.float64) for value in found))  # type: ignore[arg-type]
+    return Scales(*map(xp.asarray, (centre, factor * spread, factor * noise)))
+
+
+def scales_of(design: Design, fits: Sequence[LeastSquares]) -> Scales:
+    """`auto_scales` on the host."""
+    centre = design.y.mean() if design.intercept else np.float64(0)
+    spread = np.mean((design.y - centre) ** 2)
+    return auto_scales(centre, spread, len(design.y), fits, design.shared, np)
 
 
 class Likelihood(abc.ABC):
@@ -166,7 +176,7 @@ class Independent(Likelihood):
         series: Sequence[Series | None] = (None, None)
         if design.prior == "auto":
             fits = self._each(kernels.least_squares, self._flats, chosen)
-            priors = (auto_scales(design, fits),) * 2
+            priors = (scales_of(design, fits),) * 2
             series = [Series(rows, np.int32(len(design.y))) for rows in self._rows]
         self._families = tuple(
             launch.run(kernels.family, *own, shared=design.shared)

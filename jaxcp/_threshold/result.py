@@ -56,6 +56,9 @@ class ThresholdPosterior(Result):
         self._likelihood, self._probs = likelihood, probs
         self.log_evidence, self.method, self.diagnostics = log_evidence, method, diagnostics
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"regime_probs": self.regime_probs}  # which may need a g that is lost
+
     @functools.cached_property
     def location(self) -> Marginal:
         """The posterior of pi: the threshold on one z, its angle for two, or its grid values."""

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -210,11 +211,24 @@ class ThresholdGrid(Splits):
         self, g: Callable[..., Any], grid: Floats, weights: Floats, z: Floats, scalar: bool
     ) -> None:
         # A new object is traced afresh, so g may read a variable that has changed since last time.
-        self._g = functools.partial(g)
+        self._g: Any = functools.partial(g)
         self.grid, self.weights, self._scalar = grid, weights, scalar
         self._regimes = self._sides(z)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without g if that cannot be pickled. Only a new z needs it."""
+        try:
+            pickle.dumps(self._g)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return vars(self) | {"_g": None}
+        return vars(self)
+
     def _sides(self, z: Floats) -> Regimes:
+        if self._g is None:
+            raise InputError(
+                "This result was pickled without its g, which a new z needs. Define g with def at "
+                "the top level of a module, or ask before pickling."
+            )
         rows = pad(z[:, 0] if self._scalar else z, padded_length(len(z)))
         found = np.empty((len(self.grid), len(z)), np.int8)
         for i in range(0, len(found), LANES):

@@ -25,6 +25,7 @@ from jaxcp._numerics.trees import select
 from jaxcp._priors.changes import Rate, change_prior, conditioned
 from jaxcp._sampling import exact_draw
 from jaxcp._sampling.range_table import spans
+from jaxcp._tracing import is_traced
 
 
 @jax.jit
@@ -121,7 +122,7 @@ def segmented(
             "the segment model an explicit prior=, and Rate a probability."
         )
     given = {"y": y} | {key: value for key, value in columns.items() if value is not None}
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
+    if not is_traced(given):
         timeline = data.read(y, model, **columns).timeline
         if len(timeline.present) < timeline.length:
             row = np.setdiff1d(np.arange(timeline.length), timeline.present)[0]

@@ -1,11 +1,14 @@
 """The pure functions against `detect`, and their derivatives against finite differences."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from jax.flatten_util import ravel_pytree
+from scipy.special import gammaln
 
 import jaxcp
 from jaxcp._numerics import backend, programs
@@ -194,6 +197,59 @@ def test_the_reverse_pass_holds_no_table():
         return gradient.lower(np.zeros(n)).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(65_536) < 4000 * 65_536  # a table would take 524,288 bytes a row
+
+
+@pytest.mark.parametrize(("vary", "changes"), [("both", jaxcp.Rate(0.1)), ("mean", range(2))])
+def test_a_fractional_bayes_factor(vary, changes, random):
+    y, model = random.normal(size=16) + np.repeat([0, 3], 8), jaxcp.Normal(vary, prior="reference")
+    factor, rate = jaxcp.Fractional(0.4), isinstance(changes, jaxcp.Rate)
+
+    @jax.jit
+    @jax.value_and_grad
+    def both(point):
+        y, odds = point[1:], jnp.where(jnp.arange(16) == 8, point[0], 0.1)
+        prior = jaxcp.Rate(odds) if rate else changes
+        return jaxcp.log_evidence(y, model, changes=prior, bayes_factor=factor)
+
+    with warnings.catch_warnings(action="ignore", category=jaxcp.ReliabilityWarning):
+        post = jaxcp.detect(y, model, changes=changes, bayes_factor=factor)
+    point, step = np.append(0.1, y), 1e-6 * np.append(1, random.normal(size=16))
+    with jax.enable_x64(True):
+        probs = jaxcp.change_probs(y, model, changes=changes, bayes_factor=factor)
+        (value, gradient), above, below = (
+            jax.tree.map(np.asarray, both(point + sign * step)) for sign in (0, 1, -1)
+        )
+    np.testing.assert_allclose(probs, post.change_probs, atol=1e-6)
+    assert gradient @ step == pytest.approx((above[0] - below[0]) / 2, rel=1e-4)
+    if not rate:  # P(none) is its prior, times its m(1) / m(b), over the evidence
+        halves, squares = np.array([7.5, 2.7]), np.array([1, 0.4]) * 16 * y.var()
+        none = gammaln(halves) - halves * np.log(np.pi * squares) - np.log([16, 6.4]) / 2
+        expected = none[0] - none[1] - np.log(len(changes) * post.count_probs[0])
+        assert value == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("call", "pure"),
+    [
+        (jaxcp.detect, "jaxcp.log_evidence"),
+        (lambda y: jaxcp.detect([1, 2, 3], changes=jaxcp.Rate(y[0])), "jaxcp.log_evidence"),
+        (lambda y: jaxcp.detect_batch([y, y]), "jax.vmap"),
+        (lambda y: jaxcp.compare(y, {"mean": jaxcp.Normal("mean")}), "jaxcp.log_evidence"),
+        (lambda y: jaxcp.sensitivity(y, jaxcp.Normal()), "jaxcp.log_evidence"),
+        (lambda y: jaxcp.detect_events(y, (0, 1)), "jaxcp.log_evidence"),
+        (lambda y: jaxcp.learn([y], jaxcp.Normal()), "jaxcp.log_evidence"),
+        (lambda y: jaxcp.switchpoint(y, y), "log_evidence"),
+        (lambda y: jaxcp.threshold(y, None, y), "jaxcp.threshold_log_evidence"),
+        (lambda y: jaxcp.Monitor().update(y), "jaxcp.streams.init"),
+        (lambda y: jaxcp.hazard.fit(y, jaxcp.hazard.Step()), "jaxcp.hazard.log_evidence"),
+        (lambda y: jaxcp.hazard.fit_batch([y], jaxcp.hazard.Step()), "jaxcp.hazard.log_evidence"),
+        (jaxcp.hazard.compare, "jaxcp.hazard.log_evidence"),
+    ],
+)
+def test_the_host_names_the_pure_function(call, pure):
+    for transform in (jax.jit, jax.grad):
+        with pytest.raises(jaxcp.InputError, match=f"computes on the host.*{pure}"):
+            transform(call)(jnp.full(4, 0.5))
 
 
 def test_bad_input():

@@ -1,11 +1,13 @@
 """`learn`, and the examples that differentiate."""
 
+import pickle
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
 import optax
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxcp
 from examples import learn_a_prior, nuts_over_hyperparameters, train_features
@@ -34,12 +36,20 @@ def test_minibatches_of_ragged_counts(random):
         jaxcp.learn([[1], [-1]], jaxcp.Poisson())
 
 
-def test_an_optimiser_may_hold_a_random_key(random):
-    ys = random.poisson(3.0, (2, 10))
+def test_an_optimiser_may_hold_a_random_key_and_float32(random):
+    ys = random.poisson(3e8, (2, 10))
+    model = jaxcp.Poisson(dist.Gamma(3.0, 1e-8))
+    optimizer = optax.MultiSteps(optax.noisy_sgd(0.01, key=0), 2)
     with pytest.warns(jaxcp.ReliabilityWarning, match="more steps"):
-        learned = jaxcp.learn(ys, jaxcp.Poisson(), 0, optax.noisy_sgd(0.01, key=0), steps=3)
+        learned = jaxcp.learn(ys, model, 0, optimizer, steps=5)
     assert len(set(learned.losses)) == 3
-    assert np.isfinite(learned.losses).all()
+    total = ys.sum(1)
+    exact = special.gammaln(3 + total) - (3 + total) * np.log(10 + 1e-8) + np.log(1e-24 / 2)
+    assert learned.losses[0] == pytest.approx(
+        special.gammaln(ys + 1).sum() / 2 - exact.mean(), 1e-6
+    )
+    copy = pickle.loads(pickle.dumps(learned))
+    assert copy.to_dict() == learned.to_dict()
 
 
 def test_a_network_learns_features():

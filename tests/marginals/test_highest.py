@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import pickle
 
 import numpy as np
 import numpyro.distributions as dist
@@ -84,6 +85,7 @@ def test_a_set_holds_its_level_and_the_density_integrates_to_it(name):
     make, most = KINDS[name]
     marginal = make()
     for level in (0.6, 0.99):
+        marginal = pickle.loads(pickle.dumps(marginal))
         ranges = np.array(marginal.hpd(level))
         assert 1 <= len(ranges) <= most
         assert np.diff(marginal.cdf(ranges)).sum() == pytest.approx(level, abs=1e-6)

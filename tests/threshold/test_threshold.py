@@ -2,7 +2,9 @@
 
 import itertools
 import json
+import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -104,6 +106,81 @@ def test_one_z_matches_enumeration(data, prior, vary):
     assert prediction.mixture.pdf(1.0) == pytest.approx((1 - above) * each[0] + above * each[1])
     whole = sum(p * np.dot([1 - s, s], [density(1.0, row, g) for g in f]) for p, f, s in terms)
     assert prediction.marginal.pdf(1.0) == pytest.approx(whole)
+
+
+def outside(pi, z):
+    return jnp.abs(z[0] - pi[0]) - pi[1]
+
+
+BANDS = {"g": outside, "grid": [(0, 0.5), (0.5, 1), (-1, 1), (0, 9)], "weights": [1, 2, 3, 4]}
+
+
+@pytest.mark.parametrize(
+    ("columns", "settings"),
+    [
+        (0, {"min_size": 3}),
+        (slice(2), {"prior": STATED, "vary": "coefficients", "x_above": None}),
+        (slice(2), {"prior": STATED, **BANDS}),
+    ],
+    ids=["one z", "two z", "any g"],
+)
+def test_the_pure_evidence_and_its_gradient(data, columns, settings, random):
+    y, x, z = data
+    z[5], z[6], z[7], z[8, 1], y[2], x[9] = z[4], -2 * z[4], 0, 0, np.nan, np.nan
+    point = y, x, z[:, columns]
+    with jax.enable_x64(True):
+        pure = jax.value_and_grad(lambda p: jaxcp.threshold_log_evidence(*p, **settings))
+        value, gradient = jax.tree.map(np.asarray, pure(point))
+    assert value == pytest.approx(threshold(*point, **settings).log_evidence, abs=1e-8)
+    step = [1e-6 * random.normal(size=part.shape) for part in point]
+    step[2][4:9] = 0  # the evidence has a kink where rows are tied
+    above, below = (
+        threshold(*(p + sign * s for p, s in zip(point, step, strict=True)), **settings)
+        for sign in (1, -1)
+    )
+    slope = sum(np.sum(g * s) for g, s in zip(gradient, step, strict=True))
+    assert slope == pytest.approx((above.log_evidence - below.log_evidence) / 2, rel=1e-5)
+    assert gradient[0][2] == gradient[0][9] == 0
+
+
+def test_the_pure_evidence_maps_over_data_sets_in_float32(data):
+    y, _, z = data
+    z, b = z[:, 0], 0.3
+
+    def pure(y, z):
+        factor = jaxcp.Fractional(b)
+        return jaxcp.threshold_log_evidence(y, None, z, prior="reference", bayes_factor=factor)
+
+    def log_marginal(y, power):
+        half, square = (power * len(y) - 1) / 2, power * len(y) * y.var()
+        return special.gammaln(half) - half * np.log(np.pi * square) - np.log(power * len(y)) / 2
+
+    ranked, gaps = y[np.argsort(z)], np.diff(np.sort(z))[3:-3]  # b x rows must exceed 1
+    sides = [np.split(ranked, [k]) for k in range(4, 21)]
+    ratios = [sum(log_marginal(side, 1) - log_marginal(side, b) for side in two) for two in sides]
+    values, gradients = jax.vmap(jax.value_and_grad(pure))(np.stack([y, y]), np.stack([z, 0 * z]))
+    assert values.dtype == np.float32
+    assert values[0] == pytest.approx(special.logsumexp(ratios, b=gaps / gaps.sum()), abs=1e-3)
+    assert np.isnan(values[1]) and np.isfinite(gradients[0]).all()
+    with pytest.raises(InputError, match="No value of pi splits"):
+        pure(y, 0 * z)
+    with pytest.raises(InputError, match="improper"):
+        jaxcp.threshold_log_evidence(y, None, z, prior="reference")
+
+
+def test_results_pickle(data):
+    y, x, z = data
+    for settings in ({}, BANDS, BANDS | {"g": lambda pi, z: outside(pi, z)}):
+        fit = threshold(y, x, z, **settings)
+        answers = fit.summary(), fit.to_dict(), fit.predict(0.4, [1, 1])
+        copy, prediction = pickle.loads(pickle.dumps((fit, answers[2])))
+        assert (copy.summary(), copy.to_dict()) == answers[:2]
+        assert prediction.summary() == answers[2].summary()
+        np.testing.assert_array_equal(copy.regime_probs, fit.regime_probs)
+        if settings.get("g", outside) is outside:
+            assert copy.predict(0.4, [1, 1]).summary() == prediction.summary()
+    with pytest.raises(InputError, match="top level"):
+        copy.predict(0.4, [1, 1])
 
 
 def test_many_regressors_without_an_intercept(data, random):
