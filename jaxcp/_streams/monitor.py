@@ -20,6 +20,7 @@ from jaxcp._streams import checkpoint, kernels, setup, updates
 from jaxcp._streams.adaptive import Adaptive
 from jaxcp._streams.packed import Packed
 from jaxcp._streams.result import Alarm, Report
+from jaxcp._tracing import refuse_traced
 
 WARMUP = 50
 _NUMBERS = float, int, np.float32, np.int32, np.int64
@@ -83,6 +84,7 @@ class Monitor:
         self._model, self._capacity = model, int(capacity)
         self._warmup = int(warmup or WARMUP) if automatic else 0
         self._past = _Past(0, updates.StreamLayout(), {})
+        self._levels: setup.Levels | None = None
         self._refuse_early()
 
     def _refuse_early(self) -> None:
@@ -141,6 +143,7 @@ class Monitor:
         """The state before the first row, with what the warm-up has taught."""
         if self._warmup:
             setup.warn_if_constant(self._model, sample)
+            self._levels = setup.expected_levels(self._model, sample)
         state = self._first_state(sample)
         packed, start = Packed.of(state), state.noise
         if start is None:
@@ -161,6 +164,8 @@ class Monitor:
         packed, output = past.packed.after(line)
         predictive, scored, length, probability, alarm, start = output[0].tolist()
         alarms = [Alarm(int(start), int(start), probability, past.seen)] if alarm else []
+        if alarm:
+            setup.warn_if_far(model, self._levels, value)
         self._past = _Past(past.seen + 1, past.layout, past.labels, int(length), packed)
         index, lengths = np.array([past.seen]), np.array([int(length)])
         return Report(index, np.array([predictive]), lengths, np.array([scored > 0]), alarms)
@@ -190,6 +195,7 @@ class Monitor:
         past = self._past
         columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
         columns["weights"] = weights
+        refuse_traced("Monitor.update", "jaxcp.streams.init and step", values, index, columns)
         chunk = updates.read(self._model, past.layout, past.seen, values, index, columns)
         state, waiting, waiting_at = past.packed, past.waiting, past.waiting_at
         rows, indices = chunk.rows, past.seen + chunk.present
@@ -217,6 +223,8 @@ class Monitor:
             for i in np.flatnonzero(out.alarm).tolist():
                 start, raised = int(out.start[i]), int(indices[max(i, early - 1)])
                 alarms.append(Alarm(start, label(start), float(out.probability[i]), raised))
+            if alarms:
+                setup.warn_if_far(self._model, self._levels, rows.y[out.alarm > 0])
 
         # Entry 0 of each table below serves the missing rows.
         new = slice(len(indices) - len(chunk.present), None)
@@ -258,6 +266,8 @@ class Monitor:
             "waiting_at": past.waiting_at,
             "state": None,
         }
+        if self._levels is not None:
+            content["levels"] = self._levels
         if (state := past.state) is not None:
             content["state"] = checkpoint.pack_leaves(state[1:])
             # A scaled prior is stored, since its data are gone. An explicit one follows the model.
@@ -310,6 +320,7 @@ class Monitor:
             Row(**columns) if columns else None,
             tuple(content["waiting_at"]),
         )
+        monitor._levels = content.get("levels")
         return monitor
 
     def __repr__(self) -> str:

@@ -12,6 +12,7 @@ from jaxcp._checks import is_count
 from jaxcp._errors import InputError, warn
 from jaxcp._inputs.series import require_model
 from jaxcp._models.contract import Model, Row, SegmentModel, Series
+from jaxcp._models.normal.normal import Normal
 from jaxcp._models.normal.options import Gaussian
 from jaxcp._numerics.trees import cast
 from jaxcp._priors.changes import Rate
@@ -23,6 +24,9 @@ CAPACITY = 256
 THRESHOLD = 0.99
 MIN_RUN = 5
 MAX_CAPACITY = 1 << 20
+FAR = 100.0  # standard deviations of the warm-up
+
+Levels = list[list[float]]  # the lowest and the highest of each column
 
 
 class Unfit(InputError):
@@ -46,6 +50,29 @@ def warn_if_constant(model: Model, warmup: Row) -> None:
             f"{which} was constant in the warm-up of {len(warmup.y)} rows, so "
             f"{type(model).__name__} has no scale for its prior and may miss any later change. "
             "Name no model, or give a longer warm-up, the known variance or a prior with numbers."
+        )
+
+
+def expected_levels(model: Model, warmup: Row) -> Levels | None:
+    """The levels that a normal model's "auto" prior can serve, if its signal is a level."""
+    if not isinstance(model, Normal):
+        return None
+    y = warmup.y.reshape(len(warmup.y), -1)
+    known = 0 if model.variance is None else np.sqrt(np.max(model.variance))
+    reach = FAR * np.maximum(y.std(0), known)
+    return [(y.mean(0) + sign * reach).tolist() for sign in (-1, 1)] if reach.all() else None
+
+
+def warn_if_far(model: Model, levels: Levels | None, y: Any) -> None:
+    """Say so if a row that raised an alarm lies outside `levels`.
+
+    A conjugate prior takes the distance from its centre for noise, which hides later changes.
+    """
+    if levels is not None and np.any(np.less(y, levels[0]) | np.greater(y, levels[1])):
+        warn(
+            f"y has moved more than {FAR:g} standard deviations from the warm-up, which scaled "
+            f"the prior of {type(model).__name__}, so changes at this level may be missed. Name "
+            "no model, or give a prior with numbers that allows such levels."
         )
 
 

@@ -180,6 +180,18 @@ def test_a_named_model_warns_of_a_constant_warm_up():
     assert starts(np.repeat([0, 3], 100), jaxcp.Poisson()) == [100]
 
 
+def test_a_named_model_warns_once_the_level_is_beyond_its_prior(random, tmp_path):
+    monitor = jaxcp.Monitor(jaxcp.Normal())
+    assert monitor.update(random.normal(size=200) + np.repeat([0, 20], 100)).alarms
+    monitor.save(tmp_path / "m")
+    far = 1000 + random.normal(size=10)
+    with pytest.warns(jaxcp.ReliabilityWarning, match="may be missed"):
+        jaxcp.Monitor.load(tmp_path / "m").update(far)
+    with pytest.warns(jaxcp.ReliabilityWarning, match="may be missed") as caught:
+        list(map(monitor.update, far))
+    assert [warning.filename for warning in caught] == [__file__]
+
+
 def test_a_saved_default_monitor_continues_as_it_did():
     """It was saved after the first 60 of these values."""
     y = np.sin(np.arange(80.0) ** 2) + 5 * (np.arange(80) >= 58)
