@@ -1,5 +1,6 @@
 """`Fit`: the posterior of one hazard shape."""
 
+import copy
 import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -119,6 +120,7 @@ class Fit(Result):
         self._count = int(np.argmax(self.count_probs))
         self.parameters = self._names(self._count)
         self._marginals: dict[tuple[str, Given], Marginal] = {}
+        self._others: dict[int, Fit] = {}
 
     def _names(self, count: int) -> tuple[str, ...]:
         if isinstance(self.shape, Step):
@@ -159,8 +161,18 @@ class Fit(Result):
         return tuple(times.tolist())
 
     def parameter(self, name: str, given: Any = None) -> Marginal:
-        """The `Marginal` of one of `parameters`, averaged over the change times or `given` them."""
+        """The `Marginal` of one of `parameters`, averaged over the change times or `given` them.
+
+        A name that only other numbers of steps have is answered given the most probable of those.
+        """
         times = None if given is None else self._given(given)
+        if times is None and name not in self.parameters and isinstance(self.shape, Step):
+            others = [count for count in self.shape._counts() if name in self._names(count)]
+            if others:
+                count = max(others, key=lambda count: self.count_probs[count])
+                marginal = copy.copy(self._with_steps(count).parameter(name))
+                marginal.name = f"{name} given {count} step{'s' * (count > 1)}"
+                return marginal
         names = self.parameters
         if times is not None:
             names = tuple(n for n in self._names(len(times)) if not n.startswith("tau"))
@@ -173,6 +185,12 @@ class Fit(Result):
         if (name, times) not in self._marginals:
             self._marginals[name, times] = self._marginal(name, times)
         return self._marginals[name, times]
+
+    def _with_steps(self, count: int) -> "Fit":
+        if count not in self._others:
+            solved = solve(self._data.risk, self.shape, steps=count)
+            self._others[count] = Fit(self._data, self.shape, solved, self._seed)
+        return self._others[count]
 
     def _marginal(self, name: str, given: Given) -> Marginal:
         solved = self._solved

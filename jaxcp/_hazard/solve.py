@@ -1,5 +1,7 @@
 """The grid that serves each shape."""
 
+import dataclasses
+
 from jaxcp._hazard.grid.arms import ArmsGrid
 from jaxcp._hazard.grid.many_steps import ManySteps
 from jaxcp._hazard.grid.one_bend import Bend, Flat
@@ -12,13 +14,16 @@ from jaxcp._hazard.shapes import Bathtub, Constant, Shape, Step
 from jaxcp._hazard.solution import Given, HazardSolution
 
 
-def solve(data: RiskSet, shape: Shape, power: float = 1.0, given: Given = None) -> HazardSolution:
-    """The posterior at this power of the likelihood, or given all the change times."""
+def solve(
+    data: RiskSet, shape: Shape, power: float = 1.0, given: Given = None, steps: int | None = None
+) -> HazardSolution:
+    """The posterior at this power of the likelihood, or given all the change times or `steps`."""
     prior, exact = rate_prior(data, shape, power), data.intervals is None
     if not isinstance(shape, Step):
         if isinstance(shape, Bathtub) or not exact:
             return ArmsGrid(data, shape, prior, given)
         return Flat(data, prior) if isinstance(shape, Constant) else Bend(data, shape, prior, given)
+    shape = shape if steps is None else dataclasses.replace(shape, changes=steps)
     counts = shape._counts() if given is None else {len(given): 1.0}
     if max(counts) == 0:
         return (

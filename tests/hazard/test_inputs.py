@@ -1,6 +1,7 @@
 """Lifetimes as users have them, what a fit reports, and the command."""
 
 import json
+import pickle
 import subprocess
 import sys
 
@@ -162,6 +163,8 @@ def test_reports_and_plots():
     assert report["parameters"]["tau2"]["median"] == found.parameter("tau2").median
     assert list(found.to_frame()["name"]) == ["tau1", "tau2", "beta1", "beta2", "rate"]
     assert "tau1" in repr(found) and "84 lifetimes, 51 observed" in found.summary()
+    assert "tau1: the age at which early failures end." in found.summary()
+    assert "beta2: how the hazard rises after tau2" in found.summary()
     assert found.to_arviz().posterior["tau1"].shape == (4, 1000)
     panels = found.plot()
     t, drawn = panels[1].lines[0].get_data()
@@ -169,6 +172,17 @@ def test_reports_and_plots():
     np.testing.assert_allclose(drawn, stats.ecdf(censored).sf.evaluate(t))
     assert found.plot_joint().get_xlabel() == "tau1"
     matplotlib.pyplot.close("all")
+
+
+@pytest.mark.parametrize(("resolution", "shapes"), [(0, SHAPES), (7, SHAPES[:3:2])])
+def test_results_pickle_before_and_after_use(resolution, shapes):
+    weighed = hazard.compare(DAYS, {repr(s): s for s in shapes}, RELAPSED, resolution=resolution)
+    copy = pickle.loads(pickle.dumps(weighed))
+    assert copy.to_dict() == weighed.to_dict()
+    for name in weighed.probs:
+        summary, curve = weighed[name].summary(), weighed[name].survival(300)
+        for found in (copy[name], pickle.loads(pickle.dumps(weighed[name]))):
+            assert (found.summary(), found.survival(300)) == (summary, curve)
 
 
 def test_the_command(tmp_path, capsys):
@@ -182,6 +196,10 @@ def test_the_command(tmp_path, capsys):
     report = json.loads(capsys.readouterr().out)
     assert report["shape"][np.argmax(report["probability"])] == "step"
     assert execute([*command, "--shape", "bathtub", "--changes", "2"]) == 2
+    assert execute([*command, "--resolution", "7", "--rounding", "nearest", "--json"]) == 0
+    weekly = hazard.fit(DAYS, hazard.Step(), RELAPSED, resolution=7, rounding="nearest")
+    assert json.loads(capsys.readouterr().out) == weekly.to_dict()
+    assert weekly.diagnostics["resolution"] == 7
     path.write_text("days,relapsed\n3,1\n-4,1\n")
     assert execute(command) == 2
     assert "line 3" in capsys.readouterr().err.lower()

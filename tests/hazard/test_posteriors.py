@@ -140,6 +140,19 @@ def test_one_step_against_brute_force():
     )
 
 
+@pytest.mark.parametrize(("prior", "numbers"), [("auto", PRIOR), ("reference", (0, 0))])
+def test_a_step_at_one_of_the_event_times(prior, numbers):
+    taus = np.unique(TIMES[OBSERVED])[:-1]
+    events, exposure = reference.stretches(*DATA, taus[None])
+    masses = np.exp(reference.gamma_integral(events, exposure, numbers).sum(0))
+    found, probs = fit(hazard.Step(at="events", prior=prior)), masses / masses.sum()
+    np.testing.assert_allclose(found.parameter("tau").pdf(taus), probs, atol=1e-9)
+    means = (numbers[0] + events[1]) / (numbers[1] + exposure[1])
+    assert found.parameter("rate2").mean == pytest.approx(probs @ means, rel=1e-3)
+    assert set(found.sample(500)["tau"]) == set(taus)
+    assert prior == "reference" or found.log_evidence == pytest.approx(np.log(masses.mean()))
+
+
 @pytest.mark.parametrize("direction", ["up", "down"])
 def test_a_known_direction(direction):
     masses, taus, shapes, rates = steps(1)
@@ -193,6 +206,23 @@ def test_an_unknown_number_of_steps():
     events, exposure = reference.stretches(*DATA, np.array([[0.3], [1.0], [2.7]]))
     expected = (1 + events[2, 0]) / (PRIOR[1] + exposure[2, 0])
     assert three.parameter("rate3", given=[0.3, 1.0, 2.7]).mean == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_parameter_of_a_less_probable_number_of_steps():
+    found, (masses, taus, *_) = fit(hazard.Step({0: 99, 1: 1})), steps(1)
+    assert found.parameters == ("rate1",)
+    assert found.parameter("tau").mean == pytest.approx(masses @ taus[0] / masses.sum(), abs=1e-4)
+    assert "tau given 1 step" in repr(found.parameter("tau"))
+
+
+def test_seven_sharp_steps_are_counted_as_seven(random):
+    edges, rates = np.array([0, 2, 28, 31, 56, 59, 84, 87, 1e4]), np.tile([0.05, 0.0025], 4)
+    reached = np.append(0, np.cumsum(np.diff(edges) * rates))
+    times = np.interp(random.exponential(size=2000), reached, edges)
+    found = hazard.fit(np.minimum(times, 110), hazard.Step(range(11)), times <= 110)
+    assert found.count_probs[7] > 0.7
+    medians = [found.parameter(f"tau{j}").median for j in range(1, 8)]
+    np.testing.assert_allclose(medians, edges[1:-1], atol=0.3)
 
 
 def test_published_rows():

@@ -6,6 +6,7 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from scipy import integrate, stats
 
@@ -93,6 +94,42 @@ def test_a_batch_of_distributions():
     assert np.median(draws[:, 0]) > 10 * np.median(draws[:, 1])
 
 
+LAWS = {
+    "weibull": (dist.Weibull(2.0, 0.6), stats.weibull_min(0.6, scale=2)),
+    "exponential": (dist.Exponential(0.4), stats.expon(scale=2.5)),
+    "gamma": (dist.Gamma(2.5, 1.5), stats.gamma(2.5, scale=1 / 1.5)),
+    "lognormal": (dist.LogNormal(0.3, 0.8), stats.lognorm(0.8, scale=np.exp(0.3))),
+    "half-cauchy": (dist.HalfCauchy(1.5), stats.halfcauchy(scale=1.5)),
+}
+
+
+@pytest.mark.parametrize(
+    "names", [("weibull", "exponential"), ("gamma", "lognormal"), ("half-cauchy", "gamma")]
+)
+def test_a_splice_has_the_density_of_equation_5_32(names):
+    (ours, first), (other, second) = (LAWS[name] for name in names)
+
+    def density(t, tau=0.7):
+        return first.pdf(t) if t <= tau else first.sf(tau) / second.sf(tau) * second.pdf(t)
+
+    @jax.jit
+    def use(tau, t):
+        law = hazard.splice(ours, other, tau)
+        slope = jax.grad(lambda tau: hazard.splice(ours, other, tau).log_prob(t[-1]))(tau)
+        uniforms = law.cdf(law.sample(jax.random.key(0), (1000,)))
+        return law.log_prob(t), law.cdf(t), law.hazard(t), law.icdf(law.cdf(t)), uniforms, slope
+
+    t = TIMES[1:]
+    log_prob, cdf, rates, back, uniforms, slope = map(np.asarray, use(0.7, t))
+    np.testing.assert_allclose(log_prob, np.log([density(x) for x in t]), atol=1e-5)
+    np.testing.assert_allclose(cdf, [area(density, 0, x) for x in t], atol=1e-5)
+    expected = np.where(t <= 0.7, first.pdf(t) / first.sf(t), second.pdf(t) / second.sf(t))
+    np.testing.assert_allclose(rates, expected, rtol=1e-4)
+    np.testing.assert_allclose(back, t, rtol=1e-3)
+    assert stats.kstest(uniforms, "uniform").pvalue > 0.001
+    assert slope == pytest.approx(np.log(density(3.3, 0.7001) / density(3.3, 0.6999)) / 2e-4, 1e-3)
+
+
 def test_a_missing_time_adds_nothing():
     pure = jax.jit(jax.value_and_grad(lambda p, t: hazard.log_likelihood(t, hazard.Bathtub(), p)))
     value, gradient = pure(TUB, np.array([1.0, np.nan]))
@@ -107,6 +144,11 @@ def test_a_missing_time_adds_nothing():
         (lambda: hazard.Step(2, "up"), "for one step"),
         (lambda: hazard.Step(2, prior="reference"), "no posterior"),
         (lambda: hazard.Step(range(2), prior="reference"), "improper"),
+        (lambda: hazard.Step(prior=[dist.Gamma(1.0, 1.0)] * 2), "one prior for all"),
+        (lambda: hazard.Step(2, at="events"), "for one step"),
+        (lambda: hazard.splice(dist.Normal(), dist.Exponential(), 1.0), "not a lifetime"),
+        (lambda: hazard.splice(stats.expon(), dist.Exponential(), 1.0), "NumPyro distribution"),
+        (lambda: hazard.splice(dist.Exponential(), dist.Exponential(), 0.0), "above 0"),
         (lambda: hazard.Step(1.5), "number of steps"),
         (lambda: hazard.Step(range(10**9)), "0 to 10"),
         (lambda: hazard.Step({1: -1}), "weight"),
