@@ -8,13 +8,13 @@ from jaxcp import _checks
 from jaxcp._detect.request import precision
 from jaxcp._errors import InputError, require_choice, warn
 from jaxcp._hazard.comparison import Comparison
+from jaxcp._hazard.grid.solve import solve
 from jaxcp._hazard.inputs import Lifetimes, read_lifetimes
 from jaxcp._hazard.rate_prior import rate_prior
 from jaxcp._hazard.result import Fit, rounding_note, rounding_report, vetted
 from jaxcp._hazard.sampled import HazardDraws, target
 from jaxcp._hazard.shapes import Bathtub, BurnIn, Constant, Shape, Step, WearOut, require_shape
 from jaxcp._hazard.solution import HazardSolution
-from jaxcp._hazard.solve import solve
 from jaxcp._priors.fractional import Fractional
 from jaxcp._sampling.settings import Gibbs
 from jaxcp._tracing import on_host

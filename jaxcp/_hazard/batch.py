@@ -15,12 +15,12 @@ from jaxcp._display.result import Result, jsonable
 from jaxcp._errors import InputError
 from jaxcp._hazard.evidence import too_long
 from jaxcp._hazard.grid.pure import Evidence, evidence
+from jaxcp._hazard.grid.solve import solve
 from jaxcp._hazard.inputs import Lifetimes, read_lifetimes
 from jaxcp._hazard.result import Fit, vetted
 from jaxcp._hazard.risk_set import RiskSet
 from jaxcp._hazard.rounding import require_rounding
 from jaxcp._hazard.shapes import Shape, require_shape
-from jaxcp._hazard.solve import solve
 from jaxcp._inputs.arrays import as_array
 from jaxcp._numerics.backend import padded_length, tuning
 from jaxcp._numerics.host import Floats, pad

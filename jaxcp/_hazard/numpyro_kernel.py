@@ -13,6 +13,8 @@ from jaxcp._hazard import gibbs
 class GibbsKernel(MCMCKernel):
     """Give it to `numpyro.infer.MCMC`. It works in JAX's default precision."""
 
+    model = None  # ArviZ looks for a NumPyro model here, to trace it for observed sites
+
     def __init__(self, target: gibbs.Target) -> None:
         self._target = target
 

@@ -14,13 +14,13 @@ from jaxcp._display import text
 from jaxcp._display.result import FORMAT, Result, jsonable
 from jaxcp._errors import InputError, warn
 from jaxcp._hazard.curves import Curve
+from jaxcp._hazard.grid.solve import solve
 from jaxcp._hazard.inputs import Lifetimes
 from jaxcp._hazard.likelihood import evaluate
 from jaxcp._hazard.rounding import START
 from jaxcp._hazard.sampled import HazardDraws
 from jaxcp._hazard.shapes import Constant, Shape, Step, WearOut, Weibull, numbered
 from jaxcp._hazard.solution import Draws, Given, HazardSolution
-from jaxcp._hazard.solve import solve
 from jaxcp._marginals.marginal import Marginal
 from jaxcp._marginals.sampled import from_draws
 from jaxcp._numerics.host import Floats

@@ -28,7 +28,7 @@ Program = tuple[Any, Any]  # a compiled function of leaves, and the structure of
 
 _held: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
 _making: dict[Hashable, threading.Lock] = {}
-_lock = threading.Lock()
+_lock, _lapack = threading.Lock(), threading.Lock()
 
 
 def tuned(kernel: Callable[..., Any], chosen: Tuning) -> Callable[..., Any]:
@@ -108,9 +108,9 @@ def _make(key: Any, leaves: list[Any]) -> Program:
     del flat.__wrapped__  # JAX would name the leaves by the kernel's own signature
     options = accepted(chosen.compiler_options)
     lowered = jax.jit(flat, compiler_options=dict(options)).lower(*leaves)
-    if folder is None:
-        return lowered.compile(), results[0]
     text = lowered.as_text()
+    if folder is None:
+        return _by_turns(lowered.compile(), text), results[0]
     name = disk_cache.name_of(text, options, target, [str(_kind(leaf)) for leaf in leaves])
     compiled = _loaded(folder, name)
     if compiled is None:
@@ -123,7 +123,17 @@ def _make(key: Any, leaves: list[Any]) -> Program:
     if pointer and "custom_call" not in text:
         with _healing(folder, pointer):
             disk_cache.save(folder, pointer, (name, results[0]))
-    return compiled, results[0]
+    return _by_turns(compiled, text), results[0]
+
+
+def _by_turns(compiled: Any, text: str) -> Any:
+    """Programs that call LAPACK, as a user's family may, run one at a time: see `triangular`."""
+
+    def alone(*leaves: Any) -> Any:
+        with _lapack:
+            return jax.block_until_ready(compiled(*leaves))
+
+    return alone if "@lapack_" in text else compiled
 
 
 @contextlib.contextmanager

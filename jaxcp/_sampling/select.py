@@ -14,6 +14,7 @@ from jaxcp._models.normal.multivariate import whitening
 from jaxcp._models.normal.options import Gaussian
 from jaxcp._models.rates.poisson import GammaRate
 from jaxcp._models.scales import Scales, scales
+from jaxcp._priors.conjugate import NormalInverseWishart
 from jaxcp._priors.hierarchical import Hierarchical
 from jaxcp._sampling.hierarchy import GammaRates
 from jaxcp._sampling.matrices import factor, quadratic
@@ -177,7 +178,7 @@ class _Normal:
             return zero, jnp.diag(0 * noise), None
         if isinstance(prior, str):
             return zero + 2 * columns, (columns + 1) * self.noise, None
-        if hasattr(prior, "df"):
+        if isinstance(prior, NormalInverseWishart):
             return prior.df, matrix("The prior's scale", prior.scale, columns), None
         df, relative = 2 * prior.shape + columns - 1, 2 * jnp.diag(noise / noise[0])
         if getattr(prior, "_vague", False):

@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+import arviz
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -276,6 +277,7 @@ def test_the_kernel_runs_under_numpyro():
     mcmc.run(jax.random.key(0))
     grid, draws = fit(shape), mcmc.get_samples()
     assert set(draws) == {"tau", "beta", "rate"}
+    assert arviz.from_numpyro(mcmc).posterior["tau"].shape == (2, 2000)
     for name, values in draws.items():
         marginal = grid.parameter(name)
         assert np.asarray(values).mean() == pytest.approx(marginal.mean, abs=0.15 * marginal.std)
