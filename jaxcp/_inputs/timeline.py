@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcp._checks import whole_number
+from jaxcp._errors import InputError
 from jaxcp._inputs import arrays
 from jaxcp._numerics.host import Floats, Indices
 
@@ -31,6 +33,56 @@ class Timeline(NamedTuple):
     def naming(self, indices: Indices) -> dict[str, NDArray[Any]]:
         """The columns of a table that name some rows: their indices, and any labels."""
         return {"index": indices} | ({} if self.stamps is None else {"label": self.stamps[indices]})
+
+    def position(self, name: str, where: Any, exact: bool = True) -> int:
+        """The index of the row that `where` names. An integer is an index, and all else a label.
+
+        Unless it must be `exact`, a date or a number names the first row that is not before it.
+        """
+        if np.ndim(where) == 0 and np.asarray(where).dtype.kind in "iu":
+            return whole_number(name, int(where))
+        index, found = self.search(name, where)
+        if exact and not found:
+            raise self._unknown(name, where)
+        return index
+
+    def search(self, name: str, label: Any) -> tuple[int, bool]:
+        """The first row that has `label` and True; or else the first row past it, and False."""
+        if self.stamps is None or np.ndim(label) or isinstance(label, bool):
+            raise self._unknown(name, label)
+        try:
+            ahead = self._ahead_of(label)
+        except (TypeError, ValueError):
+            ahead = None
+        same = self.stamps.astype(object) == label if ahead is None else ahead == 0
+        if np.any(same):
+            return int(np.argmax(same)), True
+        if ahead is None or not np.all(np.diff(ahead) >= 0):
+            raise self._unknown(name, label)
+        return int(np.count_nonzero(ahead < 0)), False
+
+    def _unknown(self, name: str, label: Any) -> InputError:
+        if self.stamps is None:
+            return InputError(
+                f"{name}={label!r} is not an index, and the series has no labels. Give a whole "
+                "number, or give the series its labels with index=."
+            )
+        first, last = map(plain, self.stamps[[0, -1]])
+        return InputError(
+            f"{name}={label!r} is the label of no row. Give a whole number as an index, or one of "
+            f"the labels, which run from {first!r} to {last!r}."
+        )
+
+    def _ahead_of(self, label: Any) -> Floats | None:
+        """How far each row's label is past this one, if they are dates or numbers."""
+        assert self.stamps is not None
+        if self.dated:
+            days = np.asarray(arrays.days(self.stamps)) - arrays.days_after(self.stamps[0], label)
+            return np.where(np.abs(days) < 5e-12, 0, days)  # under half a microsecond
+        if self.stamps.dtype.kind not in "iuf":
+            return None
+        number = float(label)
+        return None if np.isnan(number) else self.stamps - number
 
     @property
     def dated(self) -> bool:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcp._marginals.marginal import Discrete
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._priors.changes import SegmentationPrior
 from jaxcp._solvers.solution import Solution
 
 LEVEL = 0.9
 MARGIN = 5
+FAINTEST = 0.1  # expected changes, below which a window is not worth showing as a possible change
 
 _SUREST = 0.9  # a change this probable is reported however vague its position
 _WHOLE, _CROWDED = 0.99, 1.25  # expected changes: all of one, and clearly part of another too
@@ -130,18 +130,16 @@ def territory(changes: Indices, j: int, length: int) -> tuple[int, int]:
     return int(start), int(stop)
 
 
-def location(change_probs: Floats, changes: Indices, j: int) -> Discrete:
-    """Where change j is: `change_probs` normalised over its territory."""
-    start, stop = territory(changes, j, len(change_probs))
-    return Discrete(f"change {j}", np.arange(start, stop), change_probs[start:stop])
-
-
 class Reaches(NamedTuple):
-    """Each change's central 90% interval, ends included, and the window for its probability."""
+    """Each change's central 90% interval, ends included, and the window for its probability.
+
+    `ranges` has the start and stop of the rows at which it can be. They do not overlap.
+    """
 
     intervals: Indices
     starts: Indices
     stops: Indices
+    ranges: Indices
 
 
 def reaches(change_probs: Floats, changes: Indices) -> Reaches:
@@ -156,19 +154,57 @@ def reaches(change_probs: Floats, changes: Indices) -> Reaches:
         np.append(middles, len(change_probs))[: len(changes)],
     )
 
-    def around(distance: Indices) -> tuple[Floats, Floats]:
-        return held[np.maximum(changes - distance, firsts)], held[
-            np.minimum(changes + distance + 1, stops)
-        ]
+    def around(distance: Indices) -> Indices:
+        return np.array(
+            [np.maximum(changes - distance, firsts), np.minimum(changes + distance + 1, stops)]
+        )
 
     short = np.full(len(changes), -1)  # the longest distance within which they hold less than one
     for bit in reversed(range(len(held).bit_length())):
-        below, above = around(short + (1 << bit))
+        below, above = held[around(short + (1 << bit))]
         short += (above - below < 1) << bit
-    below, above = around(short + 1)
+    below, above = held[ranges := around(short + 1)]
     tail = (above - below) * (1 - LEVEL) / 2
     low, high = np.clip(np.searchsorted(held, [below + tail, above - tail]) - 1, firsts, stops - 1)
     starts = np.maximum(firsts, np.minimum(low, changes - MARGIN))
-    return Reaches(
-        np.stack([low, high], 1), starts, np.minimum(stops, np.maximum(high, changes + MARGIN) + 1)
-    )
+    stops = np.minimum(stops, np.maximum(high, changes + MARGIN) + 1)
+    return Reaches(np.stack([low, high], 1), starts, stops, ranges.T)
+
+
+def possible_changes(change_probs: Floats, taken: Reaches, number: int) -> tuple[Indices, Reaches]:
+    """Up to `number` more changes, outside the windows that are `taken`.
+
+    Each is the likeliest row of a window that holds well more than its share of the probability
+    that is left. Windows of 12, 24, 48, ... rows compete, so a vague change is found too.
+    """
+    if number <= 0:
+        return _as_reaches([])
+    left, free = np.array(change_probs, np.float64), np.ones(len(change_probs), bool)
+    for start, stop in zip(taken.starts.tolist(), taken.stops.tolist(), strict=True):
+        left[start:stop], free[start:stop] = 0, False
+    width, background = 4, max(left.sum(), 1) / len(left)
+    cells, windows = np.add.reduceat(left, np.arange(0, len(left), width)), []
+    while len(cells) > 1:
+        excess = np.convolve(cells, np.ones(3))[1:-1] - 3 * width * background
+        best = np.argpartition(-excess, min(4 * number, len(excess) - 1))[: 4 * number]
+        windows += [(excess[i], max(i - 1, 0) * width, (i + 2) * width) for i in best.tolist()]
+        cells, width = np.add.reduceat(cells, np.arange(0, len(cells), 2)), 2 * width
+    found: list[tuple[int, ...]] = []
+    for excess, start, stop in sorted(windows, reverse=True):
+        if len(found) == number or excess <= 0:
+            break
+        change = start + int(left[start:stop].argmax())
+        blocked = start + np.flatnonzero(~free[start:stop])
+        start = blocked[blocked < change].max(initial=start - 1) + 1
+        stop = blocked[blocked > change].min(initial=min(stop, len(left)))
+        held = np.cumsum(left[start:stop])
+        if held[-1] > FAINTEST:
+            ends = start + np.searchsorted(held, held[-1] * np.array([1 - LEVEL, 1 + LEVEL]) / 2)
+            found.append((change, *ends, start, stop))
+            left[start:stop], free[start:stop] = 0, False
+    return _as_reaches(found)
+
+
+def _as_reaches(found: list[tuple[int, ...]]) -> tuple[Indices, Reaches]:
+    table = np.array(sorted(found), np.intp).reshape(-1, 5)
+    return table[:, 0], Reaches(table[:, 1:3], table[:, 3], table[:, 4], table[:, 3:])

@@ -105,8 +105,10 @@ class JointDifference(_Joint):
         rows = self._order[self._edges[first] : self._edges[stop]]
         return self._quantity.scalar(self.name, self._component, rows)
 
-    def given(self, position: int) -> Marginal:
-        """The difference, given that the change is at this index."""
+    def given(self, position: Any) -> Marginal:
+        """The difference, given that the change is at this index or label."""
+        if self._timeline.stamps is not None and np.asarray(position).dtype.kind not in "iuf":
+            position = self._timeline.position("position", position)
         found = np.flatnonzero(self.positions == (position if np.ndim(position) == 0 else -1))
         if not len(found):
             raise InputError(f"position={position!r} has no probability. Give one of positions.")

@@ -1,7 +1,7 @@
 """`Posterior`: what `detect` returns."""
 
+import copy
 import functools
-import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -11,13 +11,19 @@ from numpy.typing import NDArray
 from jaxcp._checks import checked_level, whole_number
 from jaxcp._display import text
 from jaxcp._display.result import FORMAT, Result
-from jaxcp._errors import InputError
-from jaxcp._inputs.timeline import Timeline, plain
+from jaxcp._errors import InputError, warn
+from jaxcp._inputs.timeline import Timeline
 from jaxcp._marginals.marginal import Components, Marginal
+from jaxcp._marginals.sampled import from_draws
 from jaxcp._models.contract import Model
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._posterior import estimate, prediction, summary
 from jaxcp._posterior.draws import Draws, as_arviz, as_draws, joint_draws
+from jaxcp._posterior.effects.describe import Reading
+from jaxcp._posterior.effects.wanted import Wanted, wanted
+from jaxcp._posterior.location import Location
+from jaxcp._posterior.report import ChangeList, Entry
+from jaxcp._posterior.tables import ChangeTable, Listed, Table, segment_table
 from jaxcp._posterior.fitted import Fitted, draws_for, signal_at
 from jaxcp._posterior.influence import Influence, analyse
 from jaxcp._posterior.intersection import crossing
@@ -117,12 +123,15 @@ class Posterior(Result):
         found = self._given_count(changes).top(number, changes)
         return [(self._timeline.present[s], self._solution.probability(s)) for s in found]
 
-    def _positions(self, name: str, changes: Iterable[int]) -> Indices | None:
-        """Original indices as positions among the present rows; None if one is not a position."""
+    def _positions(self, name: str, changes: Iterable[Any]) -> Indices | None:
+        """Indices or labels as positions among the present rows; None if one is not a position."""
         length, present = self._timeline.length, self._timeline.present
         try:
-            indices = np.array(sorted(operator.index(k) for k in changes), dtype=np.intp)
-        except TypeError:
+            rows = [self._timeline.position(name, k) for k in changes]
+            indices = np.array(sorted(rows), dtype=np.intp)
+        except (TypeError, InputError) as error:
+            if isinstance(error, InputError) and self._timeline.stamps is not None:
+                raise
             indices = np.zeros(1, np.intp)
         if np.any(indices < 1) or np.any(indices >= length) or np.any(np.diff(indices) == 0):
             raise InputError(
@@ -132,14 +141,25 @@ class Posterior(Result):
         positions = np.searchsorted(present, indices)
         return positions if np.isin(indices, present[1:]).all() else None
 
-    def probability(self, changes: Iterable[int]) -> float:
+    def probability(self, changes: Iterable[Any]) -> float:
         """The posterior probability of exactly these changes, and no others."""
         positions = self._positions("changes", changes)
         return 0.0 if positions is None else self._solution.probability(positions)
 
-    def probability_between(self, start: int, stop: int) -> float:
-        """P(at least one change from index `start` to `stop` - 1)."""
-        ends = whole_number("start", start), whole_number("stop", stop)
+    def probability_between(self, start: Any, stop: Any) -> float:
+        """P(at least one change from `start` up to `stop`, which is left out).
+
+        Each is an index, or a label such as "2024-03-01". An integer is always an index, so give
+        a year as "1892".
+        """
+        timeline = self._timeline
+        ends = timeline.position("start", start, False), timeline.position("stop", stop, False)
+        numbered = timeline.stamps is not None and timeline.stamps.dtype.kind in "iuf"
+        if numbered and ends[0] > timeline.length:
+            warn(
+                f"start={start} is read as an index, and y has only {timeline.length} rows. Give "
+                f'a label as text: "{start}".'
+            )
         low, high = np.maximum(np.searchsorted(self._timeline.present, ends), 1).tolist()
         return self._solution.between(low, high) if low < high else 0.0
 
@@ -148,11 +168,12 @@ class Posterior(Result):
         return [*(self.changes if r is None else self.best(r)).tolist(), self._timeline.length]
 
     def location(self, j: int = 0) -> Marginal:
-        """Where change `j` of the point estimate is, between the midpoints to its neighbours."""
+        """Where change `j` of the point estimate is, between the midpoints to its neighbours.
+
+        Its figures are indices, and its `label_interval(level)` gives labels.
+        """
         j = _among("change", j, len(self.changes))
-        marginal = estimate.location(self.change_probs, self.changes, j)
-        marginal._stamps = self._timeline.stamps
-        return marginal
+        return Location(self.change_probs, self.changes, j, self._timeline)
 
     @functools.cached_property
     def _of_count(self) -> ensembles.Ensemble:
@@ -163,16 +184,20 @@ class Posterior(Result):
     def _whole(self) -> ensembles.Ensemble:
         return ensembles.whole(self._solution, self._seed)
 
-    def _ensemble(
-        self, noun: str, name: str, which: int, given: Iterable[int] | None
-    ) -> tuple[ensembles.Ensemble, int]:
-        """The segmentations to average `name` over, and the checked number of a `noun` in them."""
-        positions = None if given is None else self._positions("given", given)
-        if given is not None and positions is None:
+    def _given_positions(self, given: Iterable[Any]) -> Indices:
+        positions = self._positions("given", given)
+        if positions is None:
             raise InputError(
                 f"given={given!r} has a change at a missing row, or at the first that is present. "
                 "Give rows at which a segment can start."
             )
+        return positions
+
+    def _ensemble(
+        self, noun: str, name: str, which: int, given: Iterable[Any] | None
+    ) -> tuple[ensembles.Ensemble, int]:
+        """The segmentations to average `name` over, and the checked number of a `noun` in them."""
+        positions = None if given is None else self._given_positions(given)
         count = len(self.changes if positions is None else positions)
         which = _among(noun, which, count + (noun == "segment"), given is not None)
         if positions is None:
@@ -180,7 +205,7 @@ class Posterior(Result):
         sampled = evaluate.is_sampled(self._solution, name)
         return ensembles.single(self._solution, positions, sampled), which
 
-    def _quantity(self, kind: str, name: str, which: int, given: Iterable[int] | None) -> Quantity:
+    def _quantity(self, kind: str, name: str, which: int, given: Iterable[Any] | None) -> Quantity:
         if not isinstance(name, str):
             raise InputError(f'name={name!r} is not text. Name a parameter, such as "mean".')
         noun = "segment" if kind == "parameter" else "change"
@@ -195,7 +220,7 @@ class Posterior(Result):
         return getattr(self.model, "categories", None) or self._timeline.columns
 
     def parameter(
-        self, name: str, segment: int = 0, *, given: Iterable[int] | None = None
+        self, name: str, segment: int = 0, *, given: Iterable[Any] | None = None
     ) -> Marginal:
         """A parameter of one segment, counted from 0.
 
@@ -208,18 +233,21 @@ class Posterior(Result):
         return quantity.marginal(title, self._names(name))
 
     def difference(
-        self, name: str, change: int = 0, *, given: Iterable[int] | None = None
+        self, name: str, change: int = 0, *, given: Iterable[Any] | None = None
     ) -> Marginal:
-        """A parameter after a change minus the same before it, averaged as in `parameter`."""
+        """A parameter after a change minus the same before it, averaged as in `parameter`.
+
+        For the size of a step use `jump`: on a slope, two segments' means differ by more.
+        """
         quantity = self._quantity("difference", name, change, given)
         return quantity.marginal(f"difference in {name} at change {change}", self._names(name))
 
-    def ratio(self, name: str, change: int = 0, *, given: Iterable[int] | None = None) -> Marginal:
+    def ratio(self, name: str, change: int = 0, *, given: Iterable[Any] | None = None) -> Marginal:
         """A parameter after a change over the same before it, averaged as in `parameter`."""
         quantity = self._quantity("ratio", name, change, given)
         return quantity.marginal(f"ratio of {name} at change {change}", self._names(name))
 
-    def components(self, change: int = 0, *, given: Iterable[int] | None = None) -> Influence:
+    def components(self, change: int = 0, *, given: Iterable[Any] | None = None) -> Influence:
         """Which columns of y, or which coefficients, drove a change."""
         rows = self._solution.source.series.rows
         plain = rows.x is None and rows.time is None and not self.model._recalls
@@ -232,7 +260,7 @@ class Posterior(Result):
         return analyse(steps, name, self._names(name), moved)
 
     def intersection(
-        self, change: int = 0, *, within: Any = "range", given: Iterable[int] | None = None
+        self, change: int = 0, *, within: Any = "range", given: Iterable[Any] | None = None
     ) -> Marginal:
         """The x at which the lines before and after a change cross, averaged as in `parameter`.
 
@@ -337,20 +365,95 @@ class Posterior(Result):
 
         return draw(self, ax, checked_level(level), columns)
 
+    def _listing(self, changes: Indices, reaches: estimate.Reaches) -> ChangeList:
+        source = self._solution.source
+        rows, labelled = source.series.rows, self.model._labelled
+        lags = self.model._recalls or (labelled and source.model._lagged)
+        along = "lags" if lags else "time" if rows.x is None else "x"
+        reading = Reading(self._names(), along, labelled)
+        return ChangeList(self._solution, self._timeline, reading, self._seed, changes, reaches)
+
     @functools.cached_property
-    def _reported(self) -> list[dict[str, Any]]:
-        intervals, *windows = estimate.reaches(self.change_probs, self.changes)
-        starts, stops = np.maximum(np.searchsorted(self._timeline.present, windows), 1)
-        probs = self._solution.windows(starts, stops).tolist()
-        columns = self.changes.tolist(), map(plain, self.labels), probs, intervals.tolist()
-        names = "index", "label", "probability", "interval"
-        return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+    def _reported(self) -> ChangeList:
+        return self._listing(self.changes, estimate.reaches(self.change_probs, self.changes))
+
+    @functools.cached_property
+    def _possible(self) -> ChangeList:
+        return self._reported.possible(self.change_probs, self.count_probs)
+
+    def _around(self, given: Iterable[Any] | None) -> ChangeList:
+        """The reported changes, or those that are `given`, each held at its row."""
+        if given is None:
+            return self._reported
+        rows = self._timeline.present[self._given_positions(given)]
+        ranges = np.stack([rows, rows + 1], 1)
+        return self._listing(rows, estimate.Reaches(ranges - [[0, 1]], rows, rows + 1, ranges))
+
+    def jump(self, change: int = 0, *, given: Iterable[Any] | None = None) -> Marginal:
+        """The size of a step: the signal just after a change, less the old segment's carried on.
+
+        It is averaged over where this change and its neighbours are, unless `given` names one
+        segmentation. Counts are for one trial, or one unit of exposure. For several columns,
+        index the result by name or position.
+        """
+        listed = self._around(given)
+        change = _among("change", change, len(listed), given is not None)
+        draws = listed.redrawn(8)
+        (effect,) = listed.effects([change], draws)
+        if effect is None:
+            raise InputError(
+                f"The jump at change {change} has no posterior: a segment has too few rows or "
+                'events for an improper prior. Give other changes, or use prior="auto".'
+            )
+        values = effect.jump[:, 0] if effect.jump.shape[1] == 1 else effect.jump
+        notes = {"drawn": "the segments' plain means"} if draws.plain else {}
+        return from_draws(f"jump at change {change}", values, notes, self._names())
+
+    def segments(self, *, given: Iterable[Any] | None = None) -> Table:
+        """A table with a row for each segment of the point estimate, or of `given`.
+
+        A segment is `y[start:stop]`, and `size` counts its rows that are not missing. Each
+        parameter has its posterior median, and its 90% interval in the columns `_low` and `_high`.
+        """
+        listed = self._around(given)
+        return segment_table(listed.changes, self._timeline, listed.draws, self._names())
+
+    def _matches(self, asked: Wanted) -> list[Entry]:
+        """The reported changes, or if there are conditions all the changes that meet them."""
+        if asked == Wanted():
+            return self._reported.entries()
+        possible = [entry | {"possible": True} for entry in self._possible.matches(asked)]
+        return sorted(self._reported.matches(asked) + possible, key=lambda entry: entry["index"])
+
+    def changes_table(
+        self,
+        direction: str | None = None,
+        *,
+        min_jump: float | None = None,
+        min_percent: float | None = None,
+        min_probability: float | None = None,
+    ) -> Table:
+        """A table with a row for each change: where it is, how sure, and what it did.
+
+        With a condition on the jump, the column `match_probability` is the probability that the
+        change is there and that its jump meets every condition. Of several columns, any one may.
+
+        Args:
+            direction: "up" for only rises, or "down" for only falls.
+            min_jump: The least size of a jump, in the units of y.
+            min_percent: The least size of a jump, as a percentage of the level before it.
+            min_probability: The probability that a change needs, to be listed; with a condition,
+                0.5 by default. A lower one lets in the changes that are only possible.
+        """
+        asked = wanted(direction, min_jump, min_percent, min_probability)
+        return ChangeTable([Listed(None, self._timeline, self._matches(asked))], asked)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values that JSON can hold."""
         return {
             "format": FORMAT,
-            "changes": [{**change, "interval": change["interval"][:]} for change in self._reported],
+            "changes": copy.deepcopy(self._reported.entries()),
+            "possible_changes": copy.deepcopy(self._possible.entries()),
             "change_probs": self.change_probs.tolist(),
             "count_probs": self.count_probs.tolist(),
             "model": repr(self.model),
@@ -363,7 +466,10 @@ class Posterior(Result):
         return self._timeline.naming(rows) | flags | {"segment": np.cumsum(flags["change"])}
 
     def summary(self) -> str:
-        """The changes with their labels, probabilities and intervals, and a small chart."""
+        """A small chart, and each change with its probability, its interval and what it did."""
+        return text.Text("\n".join(self._overview() + self._change_lines()))
+
+    def _overview(self) -> list[str]:
         timeline, size = self._timeline, self._solution.size
         rows = f"{size:,} observation{'s' * (size != 1)}"
         missing = f" and {timeline.length - size:,} missing" if size < timeline.length else ""
@@ -373,7 +479,25 @@ class Posterior(Result):
         lines += [summary.counts(self.count_probs), ""]
         if chart := summary.chart(self._solution, timeline, self.model._labelled):
             lines += [*chart, ""]
-        return text.Text("\n".join(lines + summary.changes(self._reported, timeline)))
+        return lines
+
+    def _change_lines(self) -> list[str]:
+        count, rows = len(self._reported), self._solution.source.series.rows
+        entries, notes = self._reported.entries(summary.shown(count)), []
+        if count > summary.MOST:
+            notes.append("The table of changes and the JSON have them all.")
+        elif possible := [entry | {"possible": True} for entry in self._possible.entries()]:
+            entries = sorted(entries + possible, key=lambda entry: entry["index"])
+            notes.append("A possible change is not sure enough to be reported.")
+        if not entries:
+            return ["No change is reported."]
+        if rows.trials is not None or rows.exposure is not None:
+            unit = "trial" if rows.exposure is None else "unit of exposure"
+            notes.append(f"Levels are for one {unit}.")
+        if self._reported.draws.plain:
+            notes.append("The model has no signal of its own, so levels are plain means.")
+        labelled = self._timeline.stamps is not None
+        return summary.changes([(None, entry) for entry in entries], count, labelled) + notes
 
     def _title(self) -> str:
         shown = np.array2string(self.changes, max_line_width=1000, threshold=12, separator=", ")

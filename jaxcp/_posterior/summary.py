@@ -1,5 +1,6 @@
 """A posterior's summary as text. It needs NumPy alone, since every command prints one."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,10 @@ from jaxcp._numerics.host import Floats
 from jaxcp._solvers.solution import Solution
 
 WIDTH = 64
+MOST = 50  # changes that are all printed
+
+_ENDS = 10  # of more, those printed at each end
+_COLUMNS = 5  # that are described for one change
 
 
 def chart(solution: Solution, timeline: Timeline, labelled: bool) -> list[str]:
@@ -42,20 +47,92 @@ def counts(count_probs: Floats) -> str:
     return f"Number of changes  {'   '.join(shown)}"
 
 
-def changes(reported: Sequence[dict[str, Any]], timeline: Timeline) -> list[str]:
-    """The table of the point estimate's changes."""
-    if not reported:
-        return ["No change is reported."]
-    header = ["index", "label", "probability", "90% interval"]
-    rows = [
-        [
-            change["index"],
-            change["label"],
-            text.probability(change["probability"]),
-            " to ".join(str(plain(end)) for end in timeline.labels(np.array(change["interval"]))),
-        ]
-        for change in reported
+def shown(count: int) -> list[int]:
+    """Which of `count` changes a summary prints: all, or the first and the last few."""
+    return list(range(count)) if count <= MOST else [*range(_ENDS), *range(count - _ENDS, count)]
+
+
+def changes(rows: Sequence[tuple[Any, dict[str, Any]]], count: int, labelled: bool) -> list[str]:
+    """The table of the rows that are `shown` out of `count`: each a series' name and a change."""
+    named, matched = rows[0][0] is not None, "match_probability" in rows[0][1]
+    header = ["series"] * named + ["index"] + ["label"] * labelled + ["probability"]
+    header += ["P(match)"] * matched + ["90% interval"]
+    cells, words = [], [["what changed"]]
+    for name, change in rows:
+        chances = [change["probability"]] + [change.get("match_probability")] * matched
+        cells.append(
+            [str(name)[:40]] * named
+            + [change["index"]]
+            + [change["label"]] * labelled
+            + [text.probability(chance) for chance in chances]
+            + ["{} to {}".format(*change["label_interval"])]
+        )
+        first, *rest = in_words(change)
+        words.append([f"possible: {first}" if change.get("possible") else first, *rest])
+    blocks = [
+        [f"{'' if i else line:{len(line)}}  {text.printable(part)}" for i, part in enumerate(parts)]
+        for line, parts in zip(text.table(header, cells), words, strict=True)
     ]
-    if timeline.stamps is None:
-        header, *rows = ([row[0], *row[2:]] for row in (header, *rows))
-    return text.table(header, rows)
+    if count > len(rows):
+        blocks.insert(1 + _ENDS, [f"... and {count - len(rows):,} more ..."])
+    return [line for block in blocks for line in block]
+
+
+def by_column(change: dict[str, Any]) -> dict[str | None, dict[str, Any]]:
+    """A change's figures for each column of y. The only column has the name None."""
+    if "columns" not in change:
+        return {} if change["jump"] is None else {None: change}
+    keys = [k for k in ("before", "after", "jump", "percent", "slope", "spread") if k in change]
+    return {
+        name: {key: change[key][name] for key in keys}
+        | {"kinds": change["column_kinds"].get(name, [])}
+        for name in change["jump"]
+    }
+
+
+def in_words(change: dict[str, Any]) -> list[str]:
+    """What a change did, in a line for each kind and column."""
+    columns = by_column(change)
+    if "columns" not in change:
+        return _clauses(columns[None], True) if columns else ["too few rows to say what"]
+    moved = change["columns"]
+    lines = [f"{name}: {part}" for name in moved[:_COLUMNS] for part in _clauses(columns[name])]
+    if len(moved) > _COLUMNS:
+        lines.append(f"and {len(moved) - _COLUMNS:,} more columns")
+    return lines or ["no one column clearly"]
+
+
+def _clauses(own: dict[str, Any], always_level: bool = False) -> list[str]:
+    step, (low, high) = own["jump"]["mean"], own["jump"]["interval"]
+    before, after = (_rounded(own[side], high - low) for side in ("before", "after"))
+    step, low, high = (_rounded(value, high - low, "+") for value in (step, low, high))
+    share = "" if own["percent"] is None else f", {_percent(own['percent'])}"
+    level = f"{before} -> {after}, {step} ({low} to {high}){share}"
+    clauses = []
+    for kind in own["kinds"]:
+        if kind == "level":
+            clauses.append(f"level {level}")
+        elif kind in own:
+            pair = own[kind]["before"], own[kind]["after"]
+            scale, sign = (max(map(abs, pair)), "+") if kind == "slope" else (min(pair), "")
+            values = " -> ".join(_rounded(value, scale, sign) for value in pair)
+            clauses.append(f"{kind} {values}{' a row' * (kind == 'slope')}")
+        else:
+            clauses.append(kind)
+    if always_level and "level" not in own["kinds"]:
+        clauses.append(f"no clear jump: {level}")
+    return clauses
+
+
+def _percent(value: float) -> str:
+    return f"{value:+,.0f}%" if abs(value) >= 9.95 else f"{value:+.2g}%"
+
+
+def _rounded(value: float, width: float, sign: str = "") -> str:
+    """`value` to the second significant digit of `width`."""
+    width = max(width, abs(value) * 1e-9) or 1.0
+    decimals = 1 - math.floor(math.log10(width))
+    if -9 < decimals < 9 and abs(value) < 1e13:
+        return f"{round(value, decimals) + 0:{sign}.{max(decimals, 0)}f}"
+    digits = decimals + 1 + math.floor(math.log10(abs(value) or width))
+    return f"{value:{sign}.{max(digits, 1)}g}"
