@@ -24,6 +24,7 @@ def detect_batch(
     ys: Any,
     model: Model | None = None,
     *,
+    by: Any = None,
     changes: Any = None,
     candidates: Any = None,
     min_size: int | None = None,
@@ -43,10 +44,14 @@ def detect_batch(
     """`detect` for each of many series. A bad series gets a `status`, and spoils no other.
 
     Args:
-        ys: (B, n), (B, n, p), or a list of series of any lengths. A memory map is read a chunk at
-            a time, and each shard of a JAX array is solved on its own device.
+        ys: (B, n), (B, n, p), a list of series of any lengths, a mapping from names to series, a
+            pandas groupby, or a frame. A memory map is read a chunk at a time, and each shard of
+            a JAX array is solved on its own device.
+        by: For a frame: the column that names each row's series, or several in a list; or
+            "columns" if each column is a series. Without it, each row is a series.
         x: For each series, (B, n) or (B, n, k) or a list, or else the same for all; likewise
-            `trials`, `exposure`, `observed`, `weights` and `index`.
+            `trials`, `exposure`, `observed`, `weights` and `index`. With `by` or a groupby, each
+            may be the name of a column, and `index` is by default the one column of dates.
         out: An array of shape (B, n), such as a memory map, to hold `change_probs`.
 
     The other arguments are those of `detect`.
@@ -61,7 +66,7 @@ def detect_batch(
     columns["weights"] = weights
     if model is not None:
         series.require_columns(series.require_model(model), columns)
-    source = BatchSource(ys, columns | {"index": index})
+    source = BatchSource(ys, columns | {"index": index}, by)
     prior, dtype = change_prior(changes), precision(dtype)
     candidate_weights(candidates, prior, source.longest)
     require_rate_for_each_row(prior, source.longest)

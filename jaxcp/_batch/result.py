@@ -8,17 +8,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcp._batch import summary
 from jaxcp._display import text
 from jaxcp._display.result import Result, jsonable
+from jaxcp._errors import InputError
+from jaxcp._inputs.batches import BatchSource
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._numerics.launch import in_threads
+from jaxcp._posterior.effects.wanted import wanted
 from jaxcp._posterior.posterior import Posterior
+from jaxcp._posterior.tables import ChangeTable, Listed, Table, column_of
 
 OK = "ok"
 
 
 class Batch(Result):
-    """The posteriors of many series. `batch[i]` computes the whole `Posterior` of one.
+    """The posteriors of many series. `batch[i]` or `batch[name]` is the whole `Posterior` of one.
 
     Attributes:
         change_probs: (B, n), or a list of arrays if the lengths differ.
@@ -30,16 +35,26 @@ class Batch(Result):
     """
 
     def __init__(
-        self, change_probs: Any, rows: Indices, counts: int, posterior: Callable[[int], Posterior]
+        self,
+        change_probs: Any,
+        source: BatchSource,
+        counts: int,
+        posterior: Callable[[int], Posterior],
     ) -> None:
-        size = len(rows)
-        self.change_probs, self.rows, self._posterior = change_probs, rows, posterior
+        size, self._source, self._posterior = len(source.rows), source, posterior
+        self.change_probs, self.rows = change_probs, source.rows
         self.log_evidence: Floats = np.full(size, np.nan)
         self.status: NDArray[Any] = np.full(size, OK, object)
         self.method: NDArray[Any] = np.full(size, "exact", object)
         self.diagnostics: dict[int, dict[str, Any]] = {}
         self._counts = np.full((size, counts), np.nan) if counts else None
         self._solved: dict[int, tuple[Indices, Floats]] = {}  # under a rate: changes and counts
+        self._kept: dict[int, Posterior] = {}
+
+    @functools.cached_property
+    def names(self) -> list[Any]:
+        """The name of each series: its key, group or column, or else its position in `ys`."""
+        return list(self._source.named.names) if self._source.named else self.rows.tolist()
 
     def _complete(self) -> list[int]:
         """The series that have an answer. Those that are not yet `_solved` are solved again."""
@@ -80,9 +95,23 @@ class Batch(Result):
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, i: int) -> Posterior:
-        """One series' posterior, from `ys` as it is now. A bad series raises its `InputError`."""
-        return self._posterior(range(len(self))[operator.index(i)])
+    @functools.cached_property
+    def _by_name(self) -> dict[Any, int]:
+        return {name: i for i, name in enumerate(self.names)} if self._source.named else {}
+
+    def __getitem__(self, i: Any) -> Posterior:
+        """One series' posterior, from `ys` as it is now. An integer is a position, not a name.
+
+        A bad series raises its `InputError`.
+        """
+        if hasattr(i, "__index__") or not self._source.named:
+            i = range(len(self))[operator.index(i)]
+        elif i in self._by_name:
+            i = self._by_name[i]
+        else:
+            some = ", ".join(map(repr, self.names[:8])) + ", ..." * (len(self) > 8)
+            raise InputError(f"There is no series {i!r}. Give a position, or one of {some}.")
+        return self._kept.get(i) or self._posterior(i)
 
     def __iter__(self) -> Iterator[Posterior]:
         return (self[i] for i in range(len(self)))
@@ -93,24 +122,73 @@ class Batch(Result):
 
     def _columns(self) -> Mapping[str, Any]:
         return {
-            "series": self.rows,
+            "series": column_of(self.names) if self._source.named else self.rows,
             "expected_changes": np.array([np.sum(probs) for probs in self.change_probs]),
             "log_evidence": self.log_evidence,
             "method": self.method,
             "status": self.status,
         }
 
+    def _ranked(self) -> tuple[Indices, Indices, Indices]:
+        """The series that changed, the clearest first; those that did not; and those that failed.
+
+        The clearest is the one in which no change is least probable, and then the sharpest.
+        """
+        counts, answered = self.count_probs, self.status == OK
+        moved = counts.argmax(1) > 0 if self._counts is not None else list(map(len, self.changes))
+        changed = np.flatnonzero(answered & np.array(moved, bool))
+        peaks = np.array([np.max(self.change_probs[i]) for i in changed.tolist()])
+        changed = changed[np.lexsort((-peaks, counts[changed, 0]))]
+        return changed, np.setdiff1d(np.flatnonzero(answered), changed), np.flatnonzero(~answered)
+
+    def changes_table(
+        self,
+        direction: str | None = None,
+        *,
+        min_jump: float | None = None,
+        min_percent: float | None = None,
+        min_probability: float | None = None,
+    ) -> Table:
+        """A table with a row for each change in any series, the clearest series first.
+
+        The arguments and columns are those of `Posterior.changes_table`, and the column `series`
+        has the names. Each series that may have a row is solved again.
+        """
+        asked = wanted(direction, min_jump, min_percent, min_probability)
+        changed, steady, _ = self._ranked()
+        if asked != wanted(None, None, None, None):  # then a change that is only possible may do
+            some = 1 - self.count_probs[steady, 0] >= asked.bar
+            changed = np.concatenate([changed, steady[some]])
+
+        def listed(i: int) -> Listed:
+            return Listed(self.names[i], (post := self[i])._timeline, post._matches(asked))
+
+        return ChangeTable(list(in_threads(listed, changed.tolist())), asked, named=True)
+
     def summary(self) -> str:
-        """The first ten series, as text."""
-        first = {name: column[:10] for name, column in self._columns().items()}
-        return text.Text("\n".join([self._title(), *text.columns(first)]))
+        """The series that changed, the clearest first, and then those with no change or answer."""
+        changed, steady, failed = self._ranked()
+        names = self.names if self._source.named else self.rows
+
+        def prepared(i: int) -> tuple[Any, Posterior]:
+            summary.surest(post := self[i])
+            return names[i], post
+
+        shown = list(in_threads(prepared, changed[: summary.MOST_SERIES].tolist()))
+        lines = summary.changed(shown, len(changed), len(self))
+        lines += summary.others(names, steady, failed, self.status)
+        return text.Text("\n".join(lines).rstrip())
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values that JSON can hold."""
         return super().to_dict() | {"change_probs": jsonable(self.change_probs)}
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw `change_probs` as an image with a row for each series, and return the axes."""
-        from jaxcp._batch.plot import plot_batch
+        """Draw `change_probs` with a row for each series, on one axis of time. Returns the axes."""
+        return self._plot(list(range(len(self))), ax)
 
-        return plot_batch(self.change_probs, ax)
+    def _plot(self, which: list[int], ax: Any) -> Any:
+        from jaxcp._batch.plot import draw
+
+        names = [self.names[i] for i in which] if self._source.named else None
+        return draw([self.change_probs[i] for i in which], self._source.labels(which), names, ax)

@@ -49,6 +49,7 @@ class BatchJob(NamedTuple):
         """Series i, checked. `y` saves fetching it."""
         y = self.source.fetch(i, i + 1)[0] if y is None else y
         found = checked(y, self.model, self.dtype, **self.source.columns(i))
+        found = found._replace(timeline=self.source.headed(found.timeline, i))
         changes, candidates, length = self.changes, self.candidates, found.timeline.length
         if length < self.source.longest:  # the rows that a short series lacks are missing rows
             if isinstance(changes, Rate) and np.ndim(changes.probability):
@@ -72,7 +73,8 @@ class Worker:
     def __init__(self, job: BatchJob, change_probs: Any) -> None:
         self.job, source, changes = job, job.source, job.changes
         counts = changes.counts[-1] + 1 if isinstance(changes, Counts) else 0
-        self.batch = Batch(change_probs, source.rows, counts, job.posterior)
+        self.batch = Batch(change_probs, source, counts, job.posterior)
+        self._keeps = bool(source.named and source.named.kept)
         self.refusals: list[InputError] = []  # of series whose data were in order
         self._probes: dict[Any, Problem | None] = {}
         self._whole_blocks = not source.ragged and self._is_level_shift()
@@ -92,7 +94,7 @@ class Worker:
 
     def _tiled_problem(self, request: Request) -> Problem | None:
         plain = request.bayes_factor is None and isinstance(request.changes, Rate | Counts | None)
-        if not plain or self.job.method not in ("auto", "exact"):
+        if self._keeps or not plain or self.job.method not in ("auto", "exact"):
             return None
         try:
             problem, _ = problem_of(request)
@@ -226,6 +228,8 @@ class Worker:
             return
         self.batch.change_probs[i][:] = post.change_probs
         self.batch.method[i] = post.method
+        if self._keeps:
+            self.batch._kept[i] = post
         if post.method != "exact" or post.diagnostics.get("lost_positions"):
             self.batch.diagnostics[i] = post.diagnostics
         evidence = np.nan if post.log_evidence is None else post.log_evidence

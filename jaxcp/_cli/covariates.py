@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Mapping
 from typing import Any
 
-from jaxcp._cli import models
+from jaxcp._cli import models, tables
 from jaxcp._display.result import Result
 from jaxcp._errors import InputError
 from jaxcp._posterior.posterior import Posterior
@@ -15,6 +15,7 @@ from jaxcp._threshold.api import threshold
 MODELS = {"switchpoint": ("prior", "seed", "changes"), "threshold": ("prior", "vary", "min_size")}
 _FLAGS = (
     *models.OPTIONS,
+    *tables.FLAGS,
     *(
         "time",
         "by",

@@ -1,29 +1,31 @@
 """`jaxcp detect`."""
 
 import argparse
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 import jaxcp
-from jaxcp._cli import common, covariates, models
+from jaxcp._batch.result import OK, Batch
+from jaxcp._batch.summary import MOST_SERIES
+from jaxcp._cli import common, covariates, models, tables
 from jaxcp._cli.groups import Groups
 from jaxcp._cli.wording import in_flags
 from jaxcp._errors import InputError
 from jaxcp._files import roles
 from jaxcp._files.table import Table
+from jaxcp._inputs.named import Named
 from jaxcp._numerics.host import Indices
-from jaxcp._numerics.launch import in_threads
-from jaxcp._posterior.posterior import Posterior
-from jaxcp._progress import progress_bar
 
 EXAMPLES = """\
 jaxcp detect sales.csv
 jaxcp detect sales.xlsx --column units --time year+month --plot changes.png
 jaxcp detect orders.csv --by shop --model poisson --output changes.csv
 jaxcp detect sensors.parquet --each --json
+jaxcp detect timings.csv --each --direction up --min-percent 5
+jaxcp detect sales.csv --segments segments.csv --fitted fitted.csv
 jaxcp detect signups.csv --column signups --trials visitors --changes 0..2
 jaxcp detect doses.csv --model regression --column response --x dose age
 """
@@ -88,6 +90,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "(default: auto, which is exact where that is affordable)")
     add("--seed", type=int, metavar="N", help="the seed of any random draws (default: 0)")
     # fmt: on
+    tables.add_arguments(parser)
     common.add_file_arguments(parser)
 
 
@@ -138,37 +141,25 @@ def _series(table: Table, found: roles.Roles, each: bool) -> dict[str, _Series]:
     return series
 
 
-def _all(
-    solve: Callable[[_Series], Posterior],
-    series: Mapping[str, _Series],
-    arguments: argparse.Namespace,
-) -> dict[str, Posterior | str]:
-    """The posterior of each series, or the reason why it has none."""
-
-    def attempt(one: _Series) -> Posterior | str:
+def _explain(batch: Batch, locating: Callable[[int], Any], arguments: argparse.Namespace) -> None:
+    """Put the reason why a series has no answer in the terms of the file and the flags."""
+    failed = np.flatnonzero(batch.status != OK).tolist()
+    for i in failed:
         try:
-            post = solve(one)
-            post.to_dict()  # its lazy parts too are computed on all cores
+            with locating(i):
+                raise InputError(batch.status[i])
         except InputError as error:
-            return in_flags(str(error), arguments)
-        return post
-
-    results = {}
-    with progress_bar(len(series), "series", None) as advance:
-        for name, result in zip(series, in_threads(attempt, series.values()), strict=True):
-            results[name] = result
-            advance(1)
-    failed = [(name, result) for name, result in results.items() if isinstance(result, str)]
-    if len(failed) == len(results):
-        raise InputError("No group has an answer. For {!r}: {}".format(*failed[0]))
+            batch.status[i] = in_flags(str(error), arguments)
+    if len(failed) == len(batch):
+        raise InputError(f"No group has an answer. For {batch.names[0]!r}: {batch.status[0]}")
     if failed:
-        common.tell(f"{len(failed)} of {len(results)} groups have no answer; the result says why.")
-    return results
+        common.tell(f"{len(failed)} of {len(batch)} groups have no answer; the result says why.")
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Read the file, infer, and print."""
     covariates.check(arguments)
+    tables.check(arguments)
     along = arguments.model in covariates.MODELS
     model = None if along else models.model_of(arguments)
     changes = models.changes_of(arguments.changes)
@@ -194,27 +185,28 @@ def run(arguments: argparse.Namespace) -> None:
         js: _values(table, js, model) for js in dict.fromkeys(s.columns for s in series.values())
     }
     settings = models.given(arguments, ("min_size", "method", "seed"))
-    many = each or bool(found.by)
+    parts = list(series.values())
+    ys = [signals[one.columns][one.rows] for one in parts]
+    headings = [tuple(table.names[j] for j in one.columns) for one in parts]
+    beside: dict[str, Any] = {name: [values[one.rows] for one in parts] for name, values in data.items()}
+    if parts[0].labels is not None:
+        beside["index"] = [one.labels for one in parts]
 
-    def solve(one: _Series) -> Posterior:
-        with table.locating(columns | {"y": list(one.columns), "index": found.time}, one.rows):
-            post = jaxcp.detect(
-                signals[one.columns][one.rows],
-                model,
-                changes=changes,
-                index=one.labels,
-                progress=False if many else None,
-                **{name: values[one.rows] for name, values in data.items()},
-                **settings,
-            )
-        names = tuple(table.names[j] for j in one.columns)
-        post._timeline = post._timeline._replace(columns=names)
-        return post
+    def locating(i: int) -> Any:
+        places = columns | {"y": list(parts[i].columns), "index": found.time}
+        return table.locating(places, parts[i].rows)
 
-    if many:
-        return common.emit(Groups(_all(solve, series, arguments)), arguments)
-    post = solve(series[""])
-    return common.emit(
-        covariates.Crossed(post, arguments.intersection) if arguments.intersection else post,
-        arguments,
-    )
+    if each or found.by:
+        # Tiles of series are quickest, but keep no posteriors for what is asked of every series.
+        whole = arguments.json or arguments.output or arguments.segments or arguments.fitted
+        named = Named(list(series), ys, headings, bool(whole) or len(ys) <= 2 * MOST_SERIES)
+        batch = jaxcp.detect_batch(named, model, changes=changes, **beside, **settings)
+        _explain(batch, locating, arguments)
+        groups = Groups(batch)
+        return common.emit(tables.written(groups, groups, arguments), arguments)
+    with locating(0):
+        own = {name: listed[0] for name, listed in beside.items()}
+        post = jaxcp.detect(ys[0], model, changes=changes, **own, **settings)
+    post._timeline = post._timeline._replace(columns=headings[0])
+    shown = covariates.Crossed(post, arguments.intersection) if arguments.intersection else post
+    return common.emit(tables.written(post, shown, arguments), arguments)

@@ -20,7 +20,9 @@ _PHRASES = {
     r"has NaN in y\b[^.]*": "has a missing value in a column that is used",
     r"(or )?use NaN for what is missing": r"\1give --missing with that text",
     r"Give \(n,\)": "Give --column once",
-    r"(?<![=\w])(min_size|min_run)\b(?!=)": lambda found: f"--{found[1].replace('_', '-')}",
+    r"(?<![=\w])(min_size|min_run|min_jump|min_percent|min_probability)\b(?!=)": lambda found: (
+        f"--{found[1].replace('_', '-')}"
+    ),
     r"\bwithin=": "intersection=",
     r"(^|(?<=\. ))y (?=has|is|lies|varies)": "The signal ",
     r"\b(of|but|fit|like|and) y\b(?!\[)|(?<=: )y\b(?= is| has)": lambda found: (

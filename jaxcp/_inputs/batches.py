@@ -10,6 +10,8 @@ import numpy as np
 
 from jaxcp._errors import InputError
 from jaxcp._inputs import arrays
+from jaxcp._inputs.named import Named, named
+from jaxcp._inputs.timeline import Timeline
 from jaxcp._numerics.host import Indices
 
 
@@ -53,7 +55,10 @@ def _length(series: Any) -> int:
 class BatchSource:
     """`ys` and its columns. Nothing is copied or gathered beyond the chunk that is asked for."""
 
-    def __init__(self, ys: Any, columns: dict[str, Any]) -> None:
+    def __init__(self, ys: Any, columns: dict[str, Any], by: Any = None) -> None:
+        ys, columns = named(ys, by, columns)
+        self.named = ys if isinstance(ys, Named) else None
+        ys = self.named.series if self.named else ys
         self._parts = _parts(ys)
         first = self._parts[0].series
         self._listed = isinstance(first, list | tuple) or (first.ndim, first.dtype) == (1, object)
@@ -95,6 +100,18 @@ class BatchSource:
         j = bisect.bisect_right(self._starts, start) - 1
         block = self._parts[j].series[start - self._starts[j] : stop - self._starts[j]]
         return np.asarray(block) if isinstance(block, jax.Array) else block
+
+    def headed(self, timeline: Timeline, i: int) -> Timeline:
+        """The timeline of series i, with the names that its columns had in a frame."""
+        headings = self.named and self.named.headings
+        return timeline._replace(columns=headings[i]) if headings else timeline
+
+    def labels(self, which: list[int]) -> list[Any]:
+        """The labels of some series. Labels that all share are one array."""
+        index, each = self._columns["index"]
+        if not each and (index is not None or not self._listed):
+            return [arrays.as_index(index, None)] * len(which)
+        return [arrays.as_index(self.columns(i)["index"], self.fetch(i, i + 1)[0]) for i in which]
 
     def columns(self, i: int) -> dict[str, Any]:
         """The columns of series i."""

@@ -18,7 +18,9 @@ _SPLIT, _FOLD = np.uint64(0xD1B54A32D192ED03), np.uint64(0x8CB92BA72F3D8DD7)  # 
 
 def _hash(z: Array) -> Array:
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        z = lax.mul(lax.bitwise_xor(z, lax.shift_right_logical(z, np.uint64(shift))), np.uint64(factor))
+        z = lax.mul(
+            lax.bitwise_xor(z, lax.shift_right_logical(z, np.uint64(shift))), np.uint64(factor)
+        )
     return lax.bitwise_xor(z, lax.shift_right_logical(z, np.uint64(31)))
 
 
@@ -40,7 +42,7 @@ _SPLITMIX = define_prng_impl(
     seed=lambda seed: _key(_words(seed.astype(jnp.uint64), ())),
     split=lambda key, shape: _key(_words(_state(key) ^ _SPLIT, shape)),
     random_bits=lambda key, bits, shape: _words(_state(key), shape).astype(f"uint{bits}"),
-    fold_in=lambda key, data: _key(_hash((_state(key) ^ _FOLD) + data.astype(jnp.uint64) * _STEP)),
+    fold_in=lambda key, data: _key(_hash((_state(key) ^ _FOLD) + jnp.uint64(data) * _STEP)),
     name="splitmix64",
 )
 

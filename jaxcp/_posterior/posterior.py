@@ -21,15 +21,15 @@ from jaxcp._posterior import estimate, prediction, summary
 from jaxcp._posterior.draws import Draws, as_arviz, as_draws, joint_draws
 from jaxcp._posterior.effects.describe import Reading
 from jaxcp._posterior.effects.wanted import Wanted, wanted
-from jaxcp._posterior.location import Location
-from jaxcp._posterior.report import ChangeList, Entry
-from jaxcp._posterior.tables import ChangeTable, Listed, Table, segment_table
 from jaxcp._posterior.fitted import Fitted, draws_for, signal_at
 from jaxcp._posterior.influence import Influence, analyse
 from jaxcp._posterior.intersection import crossing
 from jaxcp._posterior.joint import JointDifference, JointLocation
+from jaxcp._posterior.location import Location
 from jaxcp._posterior.parameters import ensembles, evaluate
 from jaxcp._posterior.parameters.quantity import Quantity, Question
+from jaxcp._posterior.report import ChangeList, Entry
+from jaxcp._posterior.tables import ChangeTable, Listed, Table, segment_table
 from jaxcp._solvers.pruned.solution import PrunedSolution
 from jaxcp._solvers.solution import Solution, Trace
 

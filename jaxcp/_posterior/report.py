@@ -36,11 +36,19 @@ class ChangeList:
         reaches: estimate.Reaches,
         others: Indices | None = None,
     ) -> None:
-        self._solution, self._timeline, self._reading, self._seed = solution, timeline, reading, seed
+        self._solution, self._timeline, self._reading, self._seed = (
+            solution,
+            timeline,
+            reading,
+            seed,
+        )
         self.changes, self.reaches = changes, reaches
         ranges = reaches.ranges if others is None else np.concatenate([reaches.ranges, others])
         order = np.argsort(ranges[:, 0])
-        self._ranges, self._numbers = self._present(ranges[order]), np.argsort(order)[: len(changes)]
+        self._ranges, self._numbers = (
+            self._present(ranges[order]),
+            np.argsort(order)[: len(changes)],
+        )
         self._figures: dict[int, Entry] = {}
 
     def __len__(self) -> int:
@@ -108,4 +116,6 @@ class ChangeList:
         number = min(int(np.argmax(count_probs)) - len(self), _MOST_POSSIBLE)
         found = estimate.possible_changes(change_probs, self.reaches, number)
         windows = np.stack(self.reaches[1:3], 1)
-        return ChangeList(self._solution, self._timeline, self._reading, self._seed, *found, windows)
+        return ChangeList(
+            self._solution, self._timeline, self._reading, self._seed, *found, windows
+        )

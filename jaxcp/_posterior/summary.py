@@ -68,6 +68,7 @@ def changes(rows: Sequence[tuple[Any, dict[str, Any]]], count: int, labelled: bo
             + ["{} to {}".format(*change["label_interval"])]
         )
         first, *rest = in_words(change)
+        rest += [f"and {change['more']:,} more in this series"] if "more" in change else []
         words.append([f"possible: {first}" if change.get("possible") else first, *rest])
     blocks = [
         [f"{'' if i else line:{len(line)}}  {text.printable(part)}" for i, part in enumerate(parts)]

@@ -56,9 +56,11 @@ class ChangeTable(Table):
         rows = [_row(part, entry) for part in parts for entry in part.entries]
         keys = ["series"] * named + list(_PLACE) + ["match_probability"] * wanted.sized + ["kinds"]
         keys += [key for row in rows for key in row] if rows else _SIZE
-        columns = {key: _column([row.get(key) for row in rows]) for key in dict.fromkeys(keys)}
-        noun, *rest = str(wanted).split(" ", 1)
-        title = " ".join([f"{len(rows) or 'No':{',' * bool(rows)}} {noun}{'s' * (len(rows) > 1)}", *rest])
+        columns = {key: column_of([row.get(key) for row in rows]) for key in dict.fromkeys(keys)}
+        noun, space, rest = str(wanted).partition(" ")
+        title = (
+            f"{len(rows):,}" if rows else "No"
+        ) + f" {noun}{'s' * (len(rows) > 1)}{space}{rest}"
         changed = sum(bool(part.entries) for part in parts)
         super().__init__(title + f" in {changed:,} series" * (named and bool(rows)), columns)
 
@@ -68,7 +70,13 @@ class ChangeTable(Table):
             return text.Text(f"{self._title()} has a probability of {self._wanted.bar:g} or more.")
         rows = [(part.name, entry) for part in self._parts for entry in part.entries]
         labelled = any(part.timeline.stamps is not None for part in self._parts)
-        lines = summary.changes([rows[i] for i in summary.shown(len(rows))], len(rows), labelled)
+        if len(self._parts) > 1:  # the clearest come first, so the last are of no special interest
+            lines = summary.changes(rows[: summary.MOST], 0, labelled)
+            lines += [f"... and {len(rows) - summary.MOST:,} more"] * (len(rows) > summary.MOST)
+        else:
+            lines = summary.changes(
+                [rows[i] for i in summary.shown(len(rows))], len(rows), labelled
+            )
         return text.Text("\n".join([self._title(), *lines]))
 
 
@@ -93,7 +101,7 @@ def _row(part: Listed, entry: Entry) -> dict[str, Any]:
     return row
 
 
-def _column(cells: list[Any]) -> Any:
+def column_of(cells: list[Any]) -> Any:
     """Numbers as an array with NaN for None, dates as dates, and all else as objects."""
     kinds = set(map(type, cells))
     if kinds <= {float, type(None)}:

@@ -63,9 +63,9 @@ def test_ragged_series_with_their_own_columns(random):
         assert_as_alone(
             batch, ys, [i], jaxcp.Poisson(), exposure=exposure[i], candidates=candidates
         )
-    assert len(batch.to_frame()) == 6 and "ok" in batch.summary()
+    assert len(batch.to_frame()) == 6 and "No answer for 4: y[1] is -2" in batch.summary()
     assert batch.to_dict()["change_probs"][4] == [None] * 3
-    assert batch.plot().images[0].get_array().shape == (6, 150)
+    assert batch.plot().collections[0].get_array().shape == (6, 150)
 
 
 @pytest.mark.parametrize(("model", "changes"), [(MEAN, range(2)), (jaxcp.Normal(), None)])

@@ -10,11 +10,9 @@ from importlib import resources
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
 
 import jaxcp
 from jaxcp._cli import main
-from jaxcp._cli.groups import Groups
 from jaxcp._cli.main import execute
 from jaxcp._cli.wording import in_flags
 
@@ -129,6 +127,9 @@ def test_the_input_is_never_overwritten(detect, tmp_path):
         ([COAL, "--model", "poisson", "--vary", "mean"], "does not apply"),
         ([COAL, "--model", "regression"], "needs --x"),
         ([COAL, "--output", "absent/out.json"], "folder"),
+        ([COAL, "--min-jump", "-1"], "--min-jump is -1"),
+        ([COAL, "--segments", "a.csv", "--fitted", "a.csv"], "both write"),
+        ([COAL, "--segments", "a.json"], ".csv"),
         ([COAL, "--plot", "out.doc"], ".png"),
     ],
 )
@@ -160,20 +161,37 @@ def test_each_opens_with_the_clearest_change(detect, tmp_path):
     assert "Give --column or --each" in detect(path, "--model", "poisson")[2]
 
 
-def test_the_summary_of_2000_groups_is_short():
-    posts = [jaxcp.detect([5] * 20 + [rate] * 10, jaxcp.Poisson()) for rate in (5, 11, 30)]
-    results = {f"shop {i}": "It is empty." if i % 100 == 0 else posts[i % 2] for i in range(1999)}
-    lines = Groups(results | {"last": posts[2]}).summary().splitlines()
-    assert lines[0].startswith("1,000 of 2,000 series changed") and lines[3].split()[0] == "last"
-    assert len(lines) < 35
+def test_only_large_rises_and_the_tables(detect, tmp_path):
+    path = counts(tmp_path / "wide.csv", {"flat": 5, "down": 0, "small": 12, "large": 30})
+    files = {name: tmp_path / f"{name}.csv" for name in ("changes-table", "segments", "fitted")}
+    written = [part for name, file in files.items() for part in (f"--{name}", file)]
+    flags = "--each", "--model", "poisson", "--direction", "up", "--min-percent", "250%"
+    status, out, _ = detect(path, *flags, *written)
+    assert status == 0 and out.startswith("1 rise of at least 250% in 1 series")
+    changes, segments, fitted = map(pd.read_csv, files.values())
+    assert changes[["series", "label"]].to_numpy().tolist() == [["large", 2020]]
+    assert changes["jump"][0] == pytest.approx(25, abs=1)
+    assert segments.groupby("group").size().to_dict() == {
+        "flat": 1,
+        "down": 2,
+        "small": 2,
+        "large": 2,
+    }
+    assert fitted["mean"].iloc[-1] == pytest.approx(31, abs=1) and len(fitted) == 120
+    result = json.loads(detect(path, *flags, "--json")[1])
+    assert [match["group"] for match in result["matches"]] == ["large"]
+    assert [len(group["changes"]) for group in result["groups"]] == [0, 1, 1, 1]
+    out = detect(path, "--column", "down", "--model", "poisson", "--direction", "up")[1]
+    assert out == "No rise has a probability of 0.5 or more.\n"
 
 
-def test_groups_share_one_axis_of_time():
-    y, years = [5] * 20 + [30] * 10, np.arange(2000, 2030)
-    posts = {str(i): jaxcp.detect(y[i:], jaxcp.Poisson(), index=years[i:]) for i in (0, 8)}
-    (mesh,) = Groups(posts).plot(Figure().subplots()).collections
-    edges = mesh.get_coordinates()[0, :, 0]
-    assert (edges[mesh.get_array().argmax(1)] + 0.5).tolist() == [2020, 2020]
+def test_many_groups_are_solved_in_tiles_and_print_little(detect, tmp_path):
+    path = counts(
+        tmp_path / "wide.csv", {f"s{i}": 5 + 10 * (i % 2) + 30 * (i == 7) for i in range(60)}
+    )
+    lines = detect(path, "--each", "--model", "poisson")[1].splitlines()
+    assert lines[0].startswith("30 of 60 series changed") and lines[3].split()[0] == "s7"
+    assert len(lines) < 30
 
 
 def test_lifetimes_with_units_and_lower_bounds(tmp_path, capsys):

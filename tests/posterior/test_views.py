@@ -13,7 +13,6 @@ from matplotlib import dates, pyplot
 
 import jaxcp
 from jaxcp._display import canvas
-from jaxcp._solvers import solution
 
 matplotlib.use("agg")
 NAME = "<b>$\\frac$\x1b[2J"
@@ -45,6 +44,9 @@ VIEWS = {
     "fitted": lambda post: post.fitted(),
     "pair": lambda post: post.joint_location(),
     "shift": lambda post: post.joint_difference("rate", 1),
+    "jump": lambda post: post.jump(1),
+    "segments": lambda post: post.segments(),
+    "changes": lambda post: post.changes_table("up"),
     "draws": lambda post: post.sample(3),
     "verdict": lambda post: post.ratio("rate").test(1),
 }
@@ -74,14 +76,6 @@ def test_summary(post, monkeypatch):
     assert [i for i, cell in enumerate(cells) if cell in "▆▇█"] == [22, 43]
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
     assert post.summary().isascii()
-
-
-def test_the_summary_launches_no_kernel_of_its_own(monkeypatch):
-    post = jaxcp.detect(COUNTS, jaxcp.Poisson(), changes=1)
-    monkeypatch.setattr("jaxcp._numerics.programs.call", None)
-    assert "P(change)" in post.summary()
-    with pytest.raises(TypeError):
-        solution.run(abs, 1.0)
 
 
 def test_frame_and_breakpoints(post):

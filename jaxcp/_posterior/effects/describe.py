@@ -133,7 +133,9 @@ def figures(effect: Effect | None, names: Sequence[Any] | None) -> dict[str, Any
         "kinds": list(kinds),
         "before": keyed(means[0].tolist()),
         "after": keyed(means[1].tolist()),
-        "jump": keyed([{"mean": m, "interval": e} for m, e in zip(steps, ends.tolist(), strict=True)]),
+        "jump": keyed(
+            [{"mean": m, "interval": e} for m, e in zip(steps, ends.tolist(), strict=True)]
+        ),
         "percent": keyed(
             [
                 100 * step / abs(base) if sure else None

@@ -147,13 +147,17 @@ class SegmentDraws:
         table, *entries = self._statistics(np.arange(count))
         spare = max(4, 1 << (count - 1).bit_length()) - count
         heads, tails = (np.pad(a.T, ((0, 0), (0, spare)), constant_values=-1) for a in entries)
-        pieces = [take(piece, np.s_[:, segments]) for piece in self._drawn(table, heads, tails, draws)]
+        pieces = [
+            take(piece, np.s_[:, segments]) for piece in self._drawn(table, heads, tails, draws)
+        ]
         return {name: values.swapaxes(0, 1) for name, values in _joined(pieces).items()}
 
     def sides(self, changes: Indices) -> Sides:
         """The two sides of some changes, given by their numbers."""
         if self._trace:
-            parameters, positions = _from_trace(self._trace, self._ranges[changes], self._edges[changes + 1])
+            parameters, positions = _from_trace(
+                self._trace, self._ranges[changes], self._edges[changes + 1]
+            )
         else:
             segments, pairs = np.unique(np.stack([changes, changes + 1], 1), return_inverse=True)
             drawn = take(self.parameters(segments), pairs.reshape(-1, 2))
@@ -177,7 +181,9 @@ class SegmentDraws:
         for first in range(0, len(flat[1]), piece):
             drawn, at = jax.tree.map(lambda a: pad(a[first : first + piece], piece), flat)  # noqa: B023
             rows = _per_unit(rows_of(self._problem, at))
-            parts.append(run(kernels.signals_at, self._problem.model, drawn, rows, quick_compile=True))
+            parts.append(
+                run(kernels.signals_at, self._problem.model, drawn, rows, quick_compile=True)
+            )
         return np.concatenate(parts)[: len(flat[1])].reshape(*shape[:2], 2, len(PROBES), -1)
 
 
