@@ -9,6 +9,7 @@ from jaxcp._compare.compare import compare
 from jaxcp._compare.result import Comparison, Sensitivity
 from jaxcp._compare.sensitivity import sensitivity
 from jaxcp._detect.detect import detect
+from jaxcp._detect.loading import load
 from jaxcp._engine.pruned.settings import Pruned
 from jaxcp._errors import InputError, ReliabilityWarning
 from jaxcp._events.api import detect_events
@@ -32,6 +33,7 @@ from jaxcp._models.rates.shifted_exponential import ShiftedExponential
 from jaxcp._models.robust_trend.model import RobustTrend
 from jaxcp._posterior.influence import Influence
 from jaxcp._posterior.posterior import Posterior
+from jaxcp._posterior.tables import Table
 from jaxcp._priors.changes import Epidemic, Rate
 from jaxcp._priors.conjugate import LevelAndShift, NormalInverseGamma, NormalInverseWishart
 from jaxcp._priors.fractional import Fractional, ImaginarySample, Intrinsic, PosteriorMean
@@ -89,6 +91,7 @@ __all__ = [
     "Sensitivity",
     "ShiftedExponential",
     "Switchpoint",
+    "Table",
     "ThresholdPosterior",
     "Trend",
     "change_probs",
@@ -98,6 +101,7 @@ __all__ = [
     "detect_batch",
     "detect_events",
     "learn",
+    "load",
     "log_evidence",
     "mean_signal",
     "sensitivity",

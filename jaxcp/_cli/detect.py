@@ -188,7 +188,9 @@ def run(arguments: argparse.Namespace) -> None:
     parts = list(series.values())
     ys = [signals[one.columns][one.rows] for one in parts]
     headings = [tuple(table.names[j] for j in one.columns) for one in parts]
-    beside: dict[str, Any] = {name: [values[one.rows] for one in parts] for name, values in data.items()}
+    beside: dict[str, Any] = {
+        name: [values[one.rows] for one in parts] for name, values in data.items()
+    }
     if parts[0].labels is not None:
         beside["index"] = [one.labels for one in parts]
 

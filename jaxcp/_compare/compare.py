@@ -1,7 +1,8 @@
 """`compare`: which of several kinds of change the data support, if any."""
 
+import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,7 +89,7 @@ def compare(
     notes: dict[str, Any] = {} if factor is None else {"bayes_factor": repr(factor)}
     if isinstance(factor, Fractional):
         fractions = notes["b"] = _common_fractions(factor, problems, prior)
-        factor = Fractional(lambda count: fractions.get(count, 1.0))
+        factor = Fractional(_ByCount(fractions))
     _require_one_null(problems, factor, prior.counts[0])
     baseline, logs = problems.get(NONE, next(iter(problems.values()))), {NONE: 0.0}
     for name in models:
@@ -96,10 +97,21 @@ def compare(
         logs[name], found = _log_factor(problems[name], baseline, factor, method, seed, timeline)
         notes.setdefault("models", {})[name] = found
 
-    def posterior(name: str) -> Posterior:
-        return infer(requests[name]._replace(bayes_factor=factor), method, False)
+    requests = {name: request._replace(bayes_factor=factor) for name, request in requests.items()}
+    return Comparison(logs, shares, functools.partial(_posterior, requests, method), notes)
 
-    return Comparison(logs, shares, posterior, notes)
+
+def _posterior(requests: dict[str, Request], method: Any, name: str) -> Posterior:
+    return infer(requests[name], method, False)
+
+
+class _ByCount(NamedTuple):
+    """b as a function of the count. Unlike a closure, it can be pickled and saved."""
+
+    fractions: dict[int, float]
+
+    def __call__(self, count: int) -> float:
+        return self.fractions.get(count, 1.0)
 
 
 def _require_names(models: Any) -> None:

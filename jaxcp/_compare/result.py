@@ -1,6 +1,5 @@
 """`Comparison` and `Sensitivity`: what `compare` and `sensitivity` return."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -31,13 +30,16 @@ class Comparison(Rivals):
         diagnostics: dict[str, Any],
     ) -> None:
         super().__init__(log_bayes_factors, weights, diagnostics)
-        self._posterior = functools.cache(posterior)
+        self._posterior = posterior
+        self._solved: dict[str, Posterior] = {}
 
     def __getitem__(self, name: str) -> Posterior:
         names = [known for known in self.probs if known != NONE]
         if name not in names:
             raise InputError(f"There is no model of change named {name!r}. Use one of {names}.")
-        return self._posterior(name)
+        if name not in self._solved:
+            self._solved[name] = self._posterior(name)
+        return self._solved[name]
 
     def _title(self) -> str:
         shown = ", ".join(f"{name} {text.probability(p)}" for name, p in self.probs.items())

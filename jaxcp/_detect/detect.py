@@ -1,5 +1,6 @@
 """`detect`: the posterior over the changes in one series."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -82,9 +83,45 @@ def checked(y: Any, model: Model | None, dtype: str, index: Any, **columns: Any)
     return found
 
 
+class _Original:
+    """The problem in float64 and the user's units, made on the first call."""
+
+    def __init__(self, request: Request) -> None:
+        self._request = request._replace(dtype="float64")
+
+    @functools.cached_property
+    def _problem(self) -> Problem:
+        return problem_of(self._request)[0]
+
+    def __call__(self) -> Problem:
+        return self._problem
+
+
+@dataclasses.dataclass(frozen=True)
+class _Solver:
+    """How a problem is solved. It is data and no closure, so that a posterior can be stored."""
+
+    problem: Problem
+    request: Request
+    method: Any
+    pinned: bool
+    original: _Original | None
+
+    def solve(self, problem: Problem, progress: bool | None) -> Solution:
+        solution = methods.solve(problem, self.method, self.request.seed, progress, self.pinned)
+        validity.require_valid(solution)
+        solution.original = self.original
+        return solution
+
+    def __call__(self, count: int) -> Solution:
+        """The posterior given the count."""
+        count = min(count, int(self.problem.series.size))
+        return self.solve(with_count(self.problem, count, self.request.bayes_factor), False)
+
+
 def infer(request: Request, method: Any, progress: bool | None) -> Posterior:
     """The posterior for checked data."""
-    shown = request.data.model
+    shown, question = request.data.model, (request, method)
     request = sampling.prepared(request, method)
     narrow = request.dtype == "float32" and request.data.model is shown
     posed, gain = float32.standardised(request.data) if narrow else (request.data, 0.0)
@@ -93,25 +130,12 @@ def infer(request: Request, method: Any, progress: bool | None) -> Posterior:
         problem, more = float32.steadied(problem)
         gain += more
 
-    @functools.cache
-    def original() -> Problem:
-        return problem_of(request._replace(dtype="float64"))[0]
-
-    def solved(problem: Problem, progress: bool | None) -> Solution:
-        pinned = bool(jax.tree.leaves(shown)) or not problem.model._proper
-        solution = methods.solve(problem, method, request.seed, progress, pinned)
-        validity.require_valid(solution)
-        solution.original = original if narrow else None
-        return solution
-
-    def given(count: int) -> Solution:
-        count = min(count, int(problem.series.size))
-        return solved(with_count(problem, count, request.bayes_factor), False)
-
-    solution = solved(problem, progress)
+    pinned = bool(jax.tree.leaves(shown)) or not problem.model._proper
+    solver = _Solver(problem, request, method, pinned, _Original(request) if narrow else None)
+    solution = solver.solve(problem, progress)
     solution.diagnostics.update(notes)
     if narrow:
         float32.report_rounding(solution)
         solution.log_total = None if solution.log_total is None else solution.log_total - gain
     validity.report_lost(solution, request.data.timeline)
-    return Posterior(solution, request.data.timeline, shown, given, request.seed)
+    return Posterior(solution, request.data.timeline, shown, solver, request.seed, question)

@@ -26,6 +26,8 @@ from jaxcp._sampling.settings import ReversibleJump
 from jaxcp._solvers import mcmc
 from jaxcp._tracing import on_host
 
+_EPOCH = np.array(["1970-01-01"], "datetime64[s]")
+
 
 @on_host("jaxcp.log_evidence or change_probs of the counts in bins")
 def detect_events(
@@ -84,25 +86,29 @@ def _clock(ends: Any) -> Clock:
     """Numbers, or dates in days, since the first of `ends`."""
     dated = arrays.days(ends) is not None
 
-    def since(name: str, values: Any) -> Floats:
-        flat = arrays.as_array(name, values).reshape(-1)
-        if not len(flat):
-            return np.zeros(np.shape(values))
-        if (arrays.days(flat) is not None) != dated:
-            kind = "dates" if dated else "numbers"
-            raise InputError(f"{name} must hold {kind}, as the window does. Give both in one form.")
-        if dated:
-            return _days(flat, ends[:1]).reshape(np.shape(values))
-        if flat.dtype.kind == "i" and ends.dtype.kind == "i":  # float64 cannot hold nanoseconds
-            return (flat - ends[0]).astype(np.float64).reshape(np.shape(values))
-        start = arrays.as_numbers("window", ends)[0]
-        return (arrays.as_numbers(name, flat) - start).reshape(np.shape(values))
-
+    since = functools.partial(_since, ends, dated)
     if not dated:
-        return Clock(since, lambda times: float(ends[0]) + times)
-    epoch = np.array(["1970-01-01"], "datetime64[s]")
-    start = float(_days(ends[:1], epoch)[0])
-    return Clock(since, lambda times: epoch[0] + np.round((start + times) * 86400).astype("m8[s]"))
+        return Clock(since, functools.partial(np.add, float(ends[0])))
+    return Clock(since, functools.partial(_dates, float(_days(ends[:1], _EPOCH)[0])))
+
+
+def _since(ends: Any, dated: bool, name: str, values: Any) -> Floats:
+    flat = arrays.as_array(name, values).reshape(-1)
+    if not len(flat):
+        return np.zeros(np.shape(values))
+    if (arrays.days(flat) is not None) != dated:
+        kind = "dates" if dated else "numbers"
+        raise InputError(f"{name} must hold {kind}, as the window does. Give both in one form.")
+    if dated:
+        return _days(flat, ends[:1]).reshape(np.shape(values))
+    if flat.dtype.kind == "i" and ends.dtype.kind == "i":  # float64 cannot hold nanoseconds
+        return (flat - ends[0]).astype(np.float64).reshape(np.shape(values))
+    start = arrays.as_numbers("window", ends)[0]
+    return (arrays.as_numbers(name, flat) - start).reshape(np.shape(values))
+
+
+def _dates(start: float, times: Floats) -> Any:
+    return _EPOCH[0] + np.round((start + times) * 86400).astype("m8[s]")
 
 
 def _days(dates: Any, origin: Any) -> Floats:

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ from jaxcp._marginals.marginal import Components, Marginal
 from jaxcp._marginals.sampled import from_draws
 from jaxcp._models.contract import Model
 from jaxcp._numerics.host import Floats, Indices
-from jaxcp._posterior import estimate, prediction, summary
+from jaxcp._posterior import estimate, prediction, saving, summary
 from jaxcp._posterior.draws import Draws, as_arviz, as_draws, joint_draws
 from jaxcp._posterior.effects.describe import Reading
 from jaxcp._posterior.effects.wanted import Wanted, wanted
@@ -59,7 +60,9 @@ class Posterior(Result):
         model: Model,
         with_count: Callable[[int], Solution],
         seed: int,
+        question: tuple[Any, ...] | None = None,
     ) -> None:
+        self._question = question  # the arguments of `infer`, from which `load` can solve again
         self._solution, self._timeline, self._seed = solution, timeline, seed
         self._with_count = with_count  # the posterior given a count
         self._given: dict[int, Solution] = {}
@@ -459,6 +462,13 @@ class Posterior(Result):
             "model": repr(self.model),
             "method": self.method,
         }
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the posterior, with its data, to a file that `jaxcp.load` reads. It is no pickle.
+
+        An existing file is replaced in one step.
+        """
+        saving.save(self, path)
 
     def _columns(self) -> Mapping[str, Any]:
         rows = np.arange(self._timeline.length)

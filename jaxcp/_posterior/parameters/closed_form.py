@@ -1,5 +1,6 @@
 """A quantity from the family's closed-form laws, given each segmentation of an ensemble."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -46,6 +47,11 @@ class Closed(Quantity):
         self.shape = sides[0].weights.shape[2:]
         self._sides, self._drawn, self._coupled = sides, drawn, coupled
 
+    @functools.cached_property
+    def _from_draws(self) -> Quantity:
+        assert self._drawn is not None
+        return self._drawn()
+
     def _terms(self, component: Component, rows: Any) -> tuple[list[Laws], Floats]:
         """Each side's laws, aligned in one flat mixture."""
         at = (rows, slice(None), *component)
@@ -75,8 +81,7 @@ class Closed(Quantity):
         )
         if exact is not None:
             return exact
-        assert self._drawn is not None
-        marginal = self._drawn().scalar(title, component)
+        marginal = self._from_draws.scalar(title, component)
         # Where zero is out of reach, the moments leave out no more than any mixture's do.
         near = 0 if before.known else np.minimum(before("cdf", 0), before("sf", 0)) @ weights
         return without_moments(marginal) if near > NEGLIGIBLE else marginal

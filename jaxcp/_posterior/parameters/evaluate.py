@@ -87,5 +87,5 @@ def evaluate(solution: Solution, ensemble: Ensemble, question: Question, seed: i
         chosen,
         [np.full(size, segment + i) for i in range(1 if stepped or kind == "parameter" else 2)],
     )
-    drawn = functools.cache(lambda: _drawn(solution, ensemble, question, seed, ()))
+    drawn = functools.partial(_drawn, solution, ensemble, question, seed, ())
     return Closed(question, ensemble, sides, drawn, coupled)
