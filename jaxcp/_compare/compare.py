@@ -1,8 +1,9 @@
 """`compare`: which of several kinds of change the data support, if any."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -105,7 +106,8 @@ def _posterior(requests: dict[str, Request], method: Any, name: str) -> Posterio
     return infer(requests[name], method, False)
 
 
-class _ByCount(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _ByCount:
     """b as a function of the count. Unlike a closure, it can be pickled and saved."""
 
     fractions: dict[int, float]

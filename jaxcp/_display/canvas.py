@@ -90,7 +90,11 @@ def coordinates(axis: Any, stamps: NDArray[Any] | None, rows: NDArray[Any]) -> N
             return f"{row:,.0f}"
         return literal(stamps[int(row)])[:16] if 0 <= row < len(stamps) else ""
 
-    axis.set_major_locator(ticker.MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+    # About 64 characters fit across a panel.
+    widest = max(len(tick(row, None)) for row in (0, *rows[:: len(rows) // 20 + 1]))
+    axis.set_major_locator(
+        ticker.MaxNLocator(min(7, 64 // (widest + 2)), integer=True, steps=[1, 2, 5, 10])
+    )
     axis.set_major_formatter(ticker.FuncFormatter(tick))
     return rows.astype(float)
 

@@ -79,6 +79,7 @@ class Writer:
             return "distribution", {"class": kind.__name__, "fields": self._fields(given)}
         if _allowed(kind):
             held = value._asdict() if hasattr(kind, "_asdict") else vars(value)
+            held = {k: v for k, v in held.items() if not _marks_default(kind, k, v)}
             public = getattr(sys.modules["jaxcp"], "__all__", ())
             exported = (
                 kind.__name__ in public and getattr(sys.modules["jaxcp"], kind.__name__) is kind
@@ -100,6 +101,11 @@ class Writer:
             for number, array in self._arrays.values():
                 with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def _marks_default(kind: type, name: str, value: Any) -> bool:
+    """Whether `value` is the special text that stands for a setting that was not given."""
+    return isinstance(value, str) and type(value) is not str and value is getattr(kind, name, None)
 
 
 def _allowed(kind: Any) -> bool:

@@ -1,12 +1,14 @@
 """A posterior: the series with its fitted signal, the probability of a change, and the count."""
 
+import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcp._display import canvas
 from jaxcp._errors import InputError
+from jaxcp._inputs.timeline import Timeline
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._posterior.fitted import Fitted
 from jaxcp._posterior.posterior import Posterior
@@ -16,22 +18,60 @@ _MOST_MARKED = 60  # more lines at changes than this would hide the series
 
 
 def draw(post: Posterior, ax: Any, level: float, columns: Any) -> Any:
-    """As many of the three panels as there are axes."""
-    panels = canvas.panels(ax, (2.9, 1.4, 1.2))
-    _series(post, panels[0], level, columns)
-    if len(panels) > 1:
-        _changes(post, panels[1])
-        if ax is None:
-            panels[1].sharex(panels[0])
-            panels[0].tick_params(labelbottom=False)
-            panels[0].xaxis.offsetText.set_visible(False)
-        else:
-            panels[1].set_xlim(panels[0].get_xlim())
-    if len(panels) > 2:
-        _counts(post.count_probs, panels[2])
+    """As many of the three panels as there are axes. A new figure may split the first."""
+    timeline, size = post._timeline, post._solution.size
+    y = np.asarray(post._solution.source.series.rows.y)[:size].reshape(size, -1)
+    changes = np.searchsorted(timeline.present, post.changes)
+    sharp = changes if len(changes) <= canvas.COLUMNS // 3 else changes[:0]
+    at = np.unique(np.concatenate([canvas.bins(size), sharp - 1, sharp, [size - 1]]))
+    try:
+        signal, names = post._signal(at, level)
+        signal = signal.reshape(3, len(at), -1)
+    except InputError:  # a family of the user's own may define no signal
+        signal, names = None, timeline.columns or tuple(map(str, range(y.shape[1])))
+    series = _Series(timeline, y, changes, at, signal, names, level)
+    groups = [chosen := _chosen(columns, names)]
+    if ax is None and not series.coded and _differ_in_scale(y[:, chosen]):
+        groups = [[i] for i in chosen]
+    panels = canvas.panels(ax, (*_heights(len(groups), 2.9), 1.4, 1.2))
+    for panel, group in zip(panels, groups, strict=False):
+        series.draw(panel, group)
+    _legend(panels[0])
+    if len(panels) > len(groups):
+        _changes(post, panels[len(groups)])
+    if len(panels) > len(groups) + 1:
+        _counts(post.count_probs, panels[-1])
     if ax is None:
-        panels[0].figure.align_ylabels()
-    return panels if ax is None else ax
+        _share_time(panels[:-1])
+        return panels[[0, -2, -1]]
+    if len(panels) > 1:
+        panels[1].set_xlim(panels[0].get_xlim())
+    return ax
+
+
+def _differ_in_scale(values: Floats) -> bool:
+    """Whether one axis for all columns would flatten some of them to under half its height."""
+    return bool(np.ptp(values) > 2 * np.ptp(values, 0).min())
+
+
+def _heights(count: int, whole: float) -> list[float]:
+    return [max(whole / count, 1.25)] * count
+
+
+def _share_time(panels: Any) -> None:
+    """Give a new column of panels one axis of time, labelled at its foot."""
+    for panel in panels[1:]:
+        panel.sharex(panels[0])
+    for panel in panels[:-1]:
+        panel.tick_params(labelbottom=False)
+        panel.xaxis.offsetText.set_visible(False)
+    panels[0].figure.align_ylabels()
+
+
+def _name(ax: Any, name: str) -> None:
+    """A column's name beside its axes, on up to three lines."""
+    lines = textwrap.wrap(name, 16, max_lines=3, placeholder="...")
+    ax.set_ylabel("\n".join(map(canvas.literal, lines)))
 
 
 def _chosen(columns: Any, names: Sequence[str]) -> list[int]:
@@ -44,41 +84,57 @@ def _chosen(columns: Any, names: Sequence[str]) -> list[int]:
     return [known[key] for key in asked]
 
 
-def _series(post: Posterior, ax: Any, level: float, columns: Any) -> None:
-    timeline, size = post._timeline, post._solution.size
-    y = np.asarray(post._solution.source.series.rows.y)[:size].reshape(size, -1)
+class _Series(NamedTuple):
+    """The rows that are present, and the signal with its band `at` some of them."""
 
-    def place(positions: Indices) -> Floats:
-        return canvas.coordinates(ax.xaxis, timeline.stamps, timeline.present[positions])
+    timeline: Timeline
+    y: Floats
+    changes: Indices
+    at: Indices
+    signal: Floats | None
+    names: Sequence[str]
+    level: float
 
-    changes = np.searchsorted(timeline.present, post.changes)
-    sharp = changes if len(changes) <= canvas.COLUMNS // 3 else changes[:0]
-    at = np.unique(np.concatenate([canvas.bins(size), sharp - 1, sharp, [size - 1]]))
-    try:
-        signal, names = post._signal(at, level)
-        signal = signal.reshape(3, len(at), -1)
-    except InputError:  # a family of the user's own may define no signal
-        signal, names = None, timeline.columns or tuple(map(str, range(y.shape[1])))
-    chosen, several = _chosen(columns, names), len(names) > 1
-    coded = len(names) != y.shape[1]  # y holds categories, and the signal their probabilities
-    for order, i in enumerate(chosen):
-        colour = f"C{order}" if several else None
-        if coded:
-            rows = np.flatnonzero(y[:, 0] == i) if size <= canvas.COLUMNS else changes[:0]
-            ax.plot(place(rows), np.full(len(rows), -0.04 * (order + 1)), "|", color=colour, ms=4)
+    @property
+    def coded(self) -> bool:
+        """Whether y holds categories, and the signal their probabilities."""
+        return len(self.names) != self.y.shape[1]
+
+    def draw(self, ax: Any, chosen: list[int]) -> None:
+        """Some columns on one axes."""
+        timeline, y, changes = self[:3]
+
+        def place(positions: Indices) -> Floats:
+            return canvas.coordinates(ax.xaxis, timeline.stamps, timeline.present[positions])
+
+        several = len(chosen) > 1 or self.coded
+        for order, i in enumerate(chosen):
+            colour = f"C{order}" if several else None
+            if self.coded:
+                rows = np.flatnonzero(y[:, 0] == i) if len(y) <= canvas.COLUMNS else changes[:0]
+                below = np.full(len(rows), -0.04 * (order + 1))
+                ax.plot(place(rows), below, "|", color=colour, ms=4)
+            else:
+                _observations(ax, place, y[:, i], colour)
+            if self.signal is not None:
+                alone = f"fit, with its {100 * self.level:g}% band"
+                label = canvas.literal(self.names[i]) if several else alone
+                mean, low, high = self.signal[:, :, i]
+                canvas.band(ax, place(self.at), mean, low, high, label, colour or canvas.FIT)
+        if 0 < len(changes) <= _MOST_MARKED:
+            style = {"color": canvas.CHANGE, "linewidth": 0.9, "linestyle": "--", "label": "change"}
+            ax.vlines(place(changes), 0, 1, transform=ax.get_xaxis_transform(), **style)
+        if several:
+            ax.set_ylabel("probability" if self.coded else "y")
         else:
-            _observations(ax, place, y[:, i], colour)
-        if signal is not None:
-            label = canvas.literal(names[i]) if several else f"fit, with its {100 * level:g}% band"
-            mean, low, high = signal[:, :, i]
-            canvas.band(ax, place(at), mean, low, high, label, colour or canvas.FIT)
-    if 0 < len(changes) <= _MOST_MARKED:
-        style = {"color": canvas.CHANGE, "linewidth": 0.9, "linestyle": "--", "label": "change"}
-        ax.vlines(place(changes), 0, 1, transform=ax.get_xaxis_transform(), **style)
-    name = timeline.columns[0] if timeline.columns and not several else "y"
-    ax.set_ylabel("probability" if coded else canvas.literal(name))
-    ax.margins(x=0.01)
-    _legend(ax)
+            _name(ax, _column_name(timeline, self.names, chosen[0]))
+        ax.margins(x=0.01)
+
+
+def _column_name(timeline: Timeline, names: Sequence[str], i: int) -> str:
+    if timeline.columns and len(timeline.columns) == len(names):
+        return timeline.columns[i]
+    return f"y[:, {i}]" if len(names) > 1 else "y"
 
 
 def _legend(ax: Any) -> None:
@@ -127,15 +183,25 @@ def _counts(probs: Floats, ax: Any) -> None:
 
 def draw_fitted(fitted: Fitted, ax: Any) -> Any:
     """The signal and its band, without the series."""
-    ax, timeline = canvas.axes(ax, (8, 3.2)), fitted._timeline
-    starts = canvas.bins(len(timeline.present))
-    x = canvas.coordinates(ax.xaxis, timeline.stamps, timeline.present[starts])
-    several = len(fitted._names) > 1
-    for i in _chosen(None, fitted._names):
-        mean, low, high = (part.reshape(len(part), -1)[timeline.present, i] for part in fitted)
-        ends = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
-        label = canvas.literal(fitted._names[i]) if several else None
-        canvas.band(ax, x, mean[starts], *ends, label, f"C{i}" if several else canvas.FIT)
-    ax.set_ylabel(f"fit, with its {100 * fitted.level:g}% band")
-    _legend(ax)
-    return ax
+    timeline = fitted._timeline
+    parts = [part.reshape(len(part), -1)[timeline.present] for part in fitted]
+    groups = [chosen := _chosen(None, fitted._names)]
+    shares = parts[0].min() >= 0 and np.allclose(parts[0].sum(1), 1)  # of categories
+    if ax is None and not shares and _differ_in_scale(np.concatenate(parts)[:, chosen]):
+        groups = [[i] for i in chosen]
+    panels = canvas.panels(None, _heights(len(groups), 3.2)) if ax is None else [canvas.axes(ax)]
+    starts, band = canvas.bins(len(timeline.present)), f"fit, with its {100 * fitted.level:g}% band"
+    for panel, group in zip(panels, groups, strict=True):
+        x = canvas.coordinates(panel.xaxis, timeline.stamps, timeline.present[starts])
+        for i in group:
+            mean, low, high = (part[:, i] for part in parts)
+            ends = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+            label = canvas.literal(fitted._names[i]) if len(group) > 1 else band
+            canvas.band(
+                panel, x, mean[starts], *ends, label, f"C{i}" if len(group) > 1 else canvas.FIT
+            )
+        _name(panel, band if len(group) > 1 else _column_name(timeline, fitted._names, group[0]))
+    _legend(panels[0])
+    if ax is None:
+        _share_time(panels)
+    return panels[0]

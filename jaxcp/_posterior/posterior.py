@@ -363,6 +363,8 @@ class Posterior(Result):
 
         `ax` is three matplotlib axes, or fewer for the first panels alone. They are returned.
         `columns` chooses among y's columns by position or name; by default the first six.
+        In a new figure, columns of different scale get axes of their own, of which the top one is
+        returned.
         """
         from jaxcp._posterior.plot import draw
 

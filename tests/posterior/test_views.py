@@ -117,6 +117,15 @@ def test_dates_are_drawn_as_dates(index):
     assert max(counts.patches, key=lambda bar: bar.get_height()).get_center()[0] == pytest.approx(2)
 
 
+def test_columns_of_different_scale_get_their_own_axes(random):
+    frame = pd.DataFrame(random.normal(size=(200, 3)) * [1, 1, 1e6], columns=["a", "b", "volume"])
+    post = jaxcp.detect(frame, jaxcp.Normal(), changes=1)
+    for top in post.plot()[0], post.fitted().plot():
+        assert [ax.get_ylabel() for ax in top.figure.axes[:3]] == list(frame)
+        assert top.get_ylim()[1] < 10 and top.get_xlim() == top.figure.axes[2].get_xlim()
+    assert len(post.plot(columns=["a", "b"])[0].figure.axes) == 3
+
+
 def test_text_labels_are_drawn_as_they_are():
     changes = detect([f"${i}^$" for i in range(90)]).plot()[1]
     changes.figure.canvas.draw()
