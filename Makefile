@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench lock
+.PHONY: demo test lint docs bench lock
 
 demo: .venv/run
 	$(BIN)/jaxcp detect jaxcp/datasets/coal_counts.csv --model poisson
@@ -17,6 +17,10 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# Writes the manual to site/. A broken link or docstring is an error.
+docs: .venv/docs
+	$(BIN)/mkdocs build --strict
+
 # ONLY names some of bench/cases. JAXCP_TCPD is the folder of the accuracy benchmark's series.
 bench: .venv-bench/peers
 	.venv-bench/bin/python -m bench $(ONLY)
@@ -27,8 +31,10 @@ lock:
 	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
 		pyproject.toml --extra parquet --extra frames --extra arviz --group dev \
 		-c requirements/run.txt -o requirements/dev.txt
+	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
+		pyproject.toml --group docs -c requirements/dev.txt -o requirements/docs.txt
 
-.venv/run .venv/dev: .venv/%: requirements/%.txt pyproject.toml
+.venv/run .venv/dev .venv/docs: .venv/%: requirements/%.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("jaxcp needs Python 3.11+: set PYTHON=" if sys.version_info < (3, 11) else 0)'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -r $<
