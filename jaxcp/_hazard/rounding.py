@@ -16,6 +16,7 @@ START = {"up": -1.0, "down": 0.0, "nearest": -0.5}
 TIES_THAT_MATTER = 4
 HEAP = 8  # tied events that are suspect if the units on both sides have none
 SLACK = 0.15  # of a unit: months that are given in years to two decimals are still whole months
+CALENDAR, CALENDAR_SLACK = (365.25, 365.25 / 4, 365.25 / 12), 3.0  # in days
 FINEST = 1e-12  # of the longest time
 
 
@@ -68,6 +69,11 @@ def find_unit(events: Floats) -> float:
     unit = (values[-1] - values[0]) / units[-1]
     if np.abs(values - values[0] - unit * units).max() > SLACK * unit:
         return 0.0
+    for days in CALENDAR:  # the days between two dates that are whole months apart
+        whole = np.round(values / (days * unit))
+        near = np.abs(values / unit - days * whole) <= CALENDAR_SLACK * np.minimum(whole, 1)
+        if near.all() and len(np.unique(whole)) >= 3:
+            return float(days * unit)
     # The shortest decimal that fits as well, so that float32's 0.1 is reported as 0.1.
     short = float(f"{unit:.5g}")
     return short if abs(short - unit) < 1e-6 * unit else float(unit)
@@ -88,12 +94,19 @@ def _direction(units: Floats, observed: Any) -> str:
 
 
 def heaped(events: Floats, unit: float) -> bool:
-    """Whether many events lie in large ties that rounding to `unit` does not explain."""
-    if not _tied(np.sort(events), HEAP):
+    """Whether many events lie in large ties that rounding to `unit` does not explain.
+
+    A heap is one time, or a run of neighbouring units, with more empty time on each side of it.
+    """
+    if not _tied(ordered := np.sort(events), HEAP):
         return False
-    values, counts = np.unique(events, return_counts=True)
-    apart = np.diff(values, prepend=-np.inf, append=np.inf) > 1.5 * unit
-    return bool(counts[(counts >= HEAP) & apart[:-1] & apart[1:]].sum() > 0.05 * len(events))
+    gaps = np.diff(ordered, prepend=-np.inf, append=np.inf)
+    edges = np.flatnonzero(gaps > 1.5 * unit)
+    counts, widths = np.diff(edges), ordered[edges[1:] - 1] - ordered[edges[:-1]]
+    heaps = (counts >= HEAP) & (np.minimum(gaps[edges[:-1]], gaps[edges[1:]]) > widths)
+    # One or two runs may be all the data that there are.
+    heaps &= (widths == 0) | (heaps.sum() >= 3)
+    return bool(counts[heaps].sum() > 0.05 * len(events))
 
 
 def as_intervals(rows: Rows, rounding: Rounding) -> Rows:

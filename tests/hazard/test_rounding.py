@@ -246,6 +246,19 @@ def test_the_unit_is_found(random):
     visits = np.array([1, 3, 6, 12, 24, 100])
     with pytest.warns(ReliabilityWarning, match="inspected"):
         hazard.fit(visits[np.searchsorted(visits, months)], hazard.Step())
+    with pytest.warns(ReliabilityWarning, match="inspected"):
+        hazard.fit(14 * np.ceil(months / 3) + random.integers(-1, 2, 300), hazard.Step())
+
+
+@pytest.mark.parametrize("whole", [np.ceil, np.floor])
+def test_the_days_between_whole_months_count_as_months(whole, random):
+    months = whole(random.exponential(12, 1000)).astype(int)
+    joined = np.datetime64("2020-01") + random.integers(0, 24, 1000)
+    days = (joined + np.minimum(months, 36)).astype("M8[D]") - joined.astype("M8[D]")
+    found = hazard.fit(days, hazard.Step(range(2)), months <= 36)
+    assert found.diagnostics["resolution"] == 30.4375
+    expected = churn(months, hazard.Step(range(2))).count_probs
+    np.testing.assert_allclose(found.count_probs, expected, atol=0.005)
 
 
 @pytest.mark.parametrize(
