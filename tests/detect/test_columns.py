@@ -139,4 +139,6 @@ def test_a_batch_and_the_pure_functions_read_the_same_gaps(step):
 def test_a_message_written_while_tracing_shows_no_tracer(step):
     prior = jaxcp.Hierarchical(mean="flat", precision=1)
     with pytest.raises(jaxcp.InputError, match=r"Hierarchical\(mean='flat', \.\.\.\)"):
-        jaxcp.detect(step, jaxcp.Normal(vary="both", errors="ar1", prior=prior), changes=range(2))
+        jaxcp.detect(
+            step, jaxcp.Normal(vary="both", errors="ar1-restart", prior=prior), changes=range(2)
+        )
