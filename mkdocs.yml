@@ -19,7 +19,6 @@ plugins:
             heading_level: 3
             inherited_members: true
             filters: ["!^_"]
-            merge_init_into_class: true
             show_root_heading: true
             show_source: false
             show_bases: false

@@ -1,12 +1,15 @@
 """For MkDocs: the README as the home page, linked files from outside docs/, and the signatures."""
 
 import importlib
+import inspect
 import re
 from pathlib import Path
 from typing import Any
 
 import griffe
 from mkdocs.structure.files import File, Files
+
+from jaxcp._display.result import Result
 
 ROOT = Path(__file__).parents[1]
 OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)")
@@ -31,7 +34,13 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 def _names(found: re.Match[str]) -> str:
     module = importlib.import_module(found[1])
     names = sorted(module.__all__, key=lambda name: (name[0].isupper(), name))
-    return "\n\n".join([f"## `{found[1]}`", *(f"::: {found[1]}.{name}" for name in names)])
+    blocks = [f"## `{found[1]}`"]
+    for name in names:
+        if not inspect.ismodule(value := getattr(module, name)):
+            # Results are returned, and their constructors are private.
+            built = not (inspect.isclass(value) and issubclass(value, Result))
+            blocks.append(f"::: {found[1]}.{name}\n    options: {{merge_init_into_class: {built}}}")
+    return "\n\n".join(blocks)
 
 
 class FenceExamples(griffe.Extension):
@@ -40,4 +49,6 @@ class FenceExamples(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         """Fence the examples of one object."""
         if obj.docstring:
-            obj.docstring.value = re.sub(r"(?m)^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", obj.docstring.value)
+            obj.docstring.value = re.sub(
+                r"(?m)^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", obj.docstring.value
+            )

@@ -62,6 +62,8 @@ def _describe(value: Any) -> str:
     if hasattr(value, "arg_constraints"):  # a NumPyro distribution, whose repr is an address
         parts = (_describe(getattr(value, name)) for name in value.arg_constraints)
         return f"{type(value).__name__}({', '.join(parts)})"
+    if type(value) in (list, tuple) and any(hasattr(part, "arg_constraints") for part in value):
+        return f"[{', '.join(map(_describe, value))}]"
     if hasattr(value, "tolist"):
         return repr(value.tolist()) if value.size <= 16 else f"<array of shape {value.shape}>"
     return repr(value)

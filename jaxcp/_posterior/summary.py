@@ -103,26 +103,35 @@ def in_words(change: dict[str, Any]) -> list[str]:
     return lines or ["no one column clearly"]
 
 
-def _clauses(own: dict[str, Any], always_level: bool = False) -> list[str]:
+def _clauses(own: dict[str, Any], alone: bool = False) -> list[str]:
+    """One column's kinds with their values. If it is `alone`, also its level in any case."""
+    kinds, clauses = own["kinds"], []
+    for kind in kinds:
+        if kind == "level":
+            clauses.append(f"level {_level(own)}")
+        elif kind in own:
+            pair = own[kind]["before"], own[kind]["after"]
+            scale = min(pair) if kind == "spread" else max(map(abs, pair))
+            values = " -> ".join(_rounded(value, scale, "+" * (kind == "slope")) for value in pair)
+            clauses.append(f"{kind} {values}{' a row' * (kind == 'slope')}")
+        elif len(own.get("coefficients", {}).get("before", ())) in range(1, _COLUMNS + 2):
+            pair = (", ".join(f"{c:.3g}" for c in side) for side in own["coefficients"].values())
+            clauses.append("{}: coefficients [{}] -> [{}]".format(kind, *pair))
+        else:
+            clauses.append(kind)
+    if not alone or "level" in kinds or (kinds and "coefficients" in own):
+        return clauses
+    if own["jump"]["interval"] == [0, 0]:
+        return [*clauses, f"the level stays at {own['before']:.4g}"]
+    return [*(clauses or ["the kind is unclear"]), f"no clear jump: {_level(own)}"]
+
+
+def _level(own: dict[str, Any]) -> str:
     step, (low, high) = own["jump"]["mean"], own["jump"]["interval"]
     before, after = (_rounded(own[side], high - low) for side in ("before", "after"))
     step, low, high = (_rounded(value, high - low, "+") for value in (step, low, high))
     share = "" if own["percent"] is None else f", {_percent(own['percent'])}"
-    level = f"{before} -> {after}, {step} ({low} to {high}){share}"
-    clauses = []
-    for kind in own["kinds"]:
-        if kind == "level":
-            clauses.append(f"level {level}")
-        elif kind in own:
-            pair = own[kind]["before"], own[kind]["after"]
-            scale, sign = (max(map(abs, pair)), "+") if kind == "slope" else (min(pair), "")
-            values = " -> ".join(_rounded(value, scale, sign) for value in pair)
-            clauses.append(f"{kind} {values}{' a row' * (kind == 'slope')}")
-        else:
-            clauses.append(kind)
-    if always_level and "level" not in own["kinds"]:
-        clauses.append(f"no clear jump: {level}")
-    return clauses
+    return f"{before} -> {after}, {step} ({low} to {high}){share}"
 
 
 def _percent(value: float) -> str:
@@ -131,9 +140,9 @@ def _percent(value: float) -> str:
 
 def _rounded(value: float, width: float, sign: str = "") -> str:
     """`value` to the second significant digit of `width`."""
-    width = max(width, abs(value) * 1e-9) or 1.0
+    width = max(width or abs(value) / 100, abs(value) * 1e-14) or 1.0
     decimals = 1 - math.floor(math.log10(width))
-    if -9 < decimals < 9 and abs(value) < 1e13:
+    if -9 < decimals < 9 and abs(value) < 1e16:
         return f"{round(value, decimals) + 0:{sign}.{max(decimals, 0)}f}"
     digits = decimals + 1 + math.floor(math.log10(abs(value) or width))
     return f"{value:{sign}.{max(digits, 1)}g}"

@@ -71,7 +71,6 @@ def test_a_jump_against_the_gamma_posteriors():
         (jaxcp.Normal(vary="mean"), {}),
         (jaxcp.Normal(vary="mean"), {"changes": jaxcp.Epidemic()}),
         (jaxcp.Normal(), {"changes": 2, "dtype": "float32"}),
-        (jaxcp.Normal(), {"changes": 2, "method": jaxcp.Gibbs(draws=500)}),
     ],
 )
 def test_other_solvers_agree_with_the_difference_of_the_means(model, settings):
@@ -84,6 +83,33 @@ def test_other_solvers_agree_with_the_difference_of_the_means(model, settings):
     table = post.segments()
     assert (list(table["start"]), list(table["size"])) == ([0, 60, 140], [59, 79, 60])
     np.testing.assert_allclose(table["mean"], [1000, 1004, 1000], atol=0.3)
+
+
+def test_a_regression_gives_its_coefficients():
+    post = jaxcp.detect(
+        1 + NOISE[0] * (1 + 2 * AFTER) + NOISE[1] / 9, jaxcp.Regression(), x=NOISE[0], changes=1
+    )
+    change = only(post)
+    assert "slope" in change["kinds"] and "slope: coefficients [" in post.summary()
+    np.testing.assert_allclose(list(change["coefficients"].values()), [[1, 1], [1, 3]], atol=0.05)
+
+
+def test_a_markov_chain_changes_in_correlation():
+    post = jaxcp.detect(np.where(AFTER, T % 2, T // 10 % 2), jaxcp.Markov(), changes=1)
+    assert "correlation" in only(post)["kinds"]
+
+
+def test_a_small_jump_on_a_huge_level():
+    change = only(jaxcp.detect(1e14 + 100 * AFTER + 5 * NOISE[0], jaxcp.Normal(), changes=1))
+    assert change["kinds"] == ["level"] and change["jump"]["mean"] == pytest.approx(99, abs=2)
+
+
+def test_a_sampler_gives_its_own_draws():
+    y, model = NOISE[0] + 3 * AFTER, jaxcp.Normal(vary="mean", prior=jaxcp.Hierarchical())
+    post = jaxcp.detect(y, model, changes=1, method=jaxcp.Gibbs(draws=500))
+    assert post._reported.draws._trace
+    assert only(post)["jump"]["mean"] == pytest.approx(post.difference("mean").mean, abs=0.01)
+    assert post.segments()["mean"][1] == pytest.approx(post.parameter("mean", 1).median, abs=0.01)
 
 
 def test_columns_are_named():

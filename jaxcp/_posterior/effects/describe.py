@@ -35,6 +35,7 @@ class Effect(NamedTuple):
     level: Floats
     slope: Floats | None  # for each row
     spread: Floats | None  # the standard deviation
+    others: dict[str, Floats]  # the coefficients, or the autocorrelation, of a single column
     scores: dict[str, Floats]  # for each kind, standard scores by column or one for all
 
     @property
@@ -61,8 +62,14 @@ def effect_of(sides: Sides, i: int, reading: Reading) -> Effect | None:
         scores["slope"] = _score(slope)
     else:  # the lines differ by more at some rows than at others
         kind = "slope" if reading.along == "x" else "correlation"
-        tilts = signals[:, :, 1:] - signals[:, :, :1]
-        scores[kind] = _score(tilts, np.abs(level).max()).max(0)
+        tilts = signals[:, :, 2:] - signals[:, :, 1:2]
+        scores[kind] = _score(tilts, 100 * np.abs(level).max()).max(0)
+        if reading.shares and np.ndim(parameters.get("probability")) == 4:  # of transitions
+            moves = parameters["probability"]
+            scores[kind] = _score(moves[:, :, 1:] - moves[:, :, :1]).max(0)
+    shown = {"coefficients": "coefficients"} if reading.along != "time" else {}
+    shown |= dict.fromkeys(_NAMED["correlation"], "correlation")
+    others = {key: parameters[n] for n, key in shown.items() if n in parameters and columns == 1}
     for kind, names in _NAMED.items():
         if name := next((name for name in names if name in parameters), None):
             found = _score(parameters[name].reshape(len(level), 2, -1))
@@ -72,7 +79,7 @@ def effect_of(sides: Sides, i: int, reading: Reading) -> Effect | None:
     if "covariance" in parameters and columns > 1:
         found = _of_correlations(parameters["covariance"])
         scores["correlation"] = np.maximum(found, scores.get("correlation", 0))
-    return Effect(level, slope, spread, scores)
+    return Effect(level, slope, spread, others, scores)
 
 
 def _score(pairs: Floats, size: float = 0.0) -> Floats:
@@ -86,7 +93,7 @@ def _score(pairs: Floats, size: float = 0.0) -> Floats:
         tail = len(ordered) // 40
         low, centre, high = ordered[[tail, len(ordered) // 2, -1 - tail]]
         score = 1.96 * np.abs(centre) / np.where(centre > 0, centre - low, high - centre)
-    rounding = 1e-12 * np.maximum(np.abs(pairs[0, 0]), size)
+    rounding = 1e-15 * np.maximum(np.abs(pairs[0, 0]), size)
     return np.where(np.abs(centre) > rounding, score, 0)
 
 
@@ -125,8 +132,8 @@ def figures(effect: Effect | None, names: Sequence[Any] | None) -> dict[str, Any
     def both(pairs: Floats, centre: Any) -> Any:
         return keyed([{"before": a, "after": b} for a, b in centre(pairs, 0).T.tolist()])
 
-    kinds, means = kinds_of(effect), effect.level.mean(0)
-    steps, ends = (means[1] - means[0]).tolist(), np.quantile(effect.jump, [0.05, 0.95], 0).T
+    kinds, means = kinds_of(effect), (effect.level - before[0]).mean(0) + before[0]
+    steps, ends = effect.jump.mean(0).tolist(), np.quantile(effect.jump, [0.05, 0.95], 0).T
     # A percentage of what may be zero means nothing.
     signed = np.maximum((before > 0).mean(0), (before < 0).mean(0)) > 0.995
     found = {
@@ -147,6 +154,9 @@ def figures(effect: Effect | None, names: Sequence[Any] | None) -> dict[str, Any
         found["slope"] = both(effect.slope, np.mean)
     if "spread" in kinds and effect.spread is not None:
         found["spread"] = both(effect.spread, np.median)
+    for key, pairs in effect.others.items():
+        if key in kinds or key == "coefficients":
+            found[key] = dict(zip(("before", "after"), pairs.mean(0).tolist(), strict=True))
     if columns > 1:
         moved = {key: [k for k in kinds if kinds[k][j]] for j, key in enumerate(keys)}
         found["column_kinds"] = {key: own for key, own in moved.items() if own}

@@ -22,7 +22,7 @@ from jaxcp._posterior.effects.plain import PlainMoments
 from jaxcp._posterior.fitted import rows_of
 from jaxcp._solvers.solution import Solution, Trace
 
-PROBES = np.array([0, -8, 8, -3, 3])  # rows from a change, at which the signals are read
+_PROBES = np.array([-8, 8, -3, 3])  # rows from a change, at which the signals are also read
 
 _QUICK_WORK = 1 << 16  # rows x width, up to which optimised code would not repay its compilation
 _PIECE = 1024  # draws in one call
@@ -33,7 +33,7 @@ class Sides(NamedTuple):
 
     parameters: dict[str, Floats]
     signals: Floats  # then (probe, column); the first probe is the change's own row
-    probes: Indices  # (change, draw, probe): the positions that were read
+    probes: Indices  # (change, draw, probe): the positions read; all but the first are fixed
 
 
 def draws_for(solution: Solution, count: int) -> int:
@@ -163,7 +163,9 @@ class SegmentDraws:
             drawn = take(self.parameters(segments), pairs.reshape(-1, 2))
             parameters = {name: values.swapaxes(1, 2) for name, values in drawn.items()}
             positions = self._edges[changes + 1]
-        probes = np.clip(positions[..., None] + PROBES, 0, self._solution.size - 1)
+        centres = np.median(positions, 1, keepdims=True).astype(np.intp)
+        around = np.clip(centres + _PROBES, 0, self._solution.size - 1)
+        probes = np.dstack([positions, np.repeat(around[:, None], positions.shape[1], 1)])
         try:
             return Sides(parameters, self._signals(parameters, probes), probes)
         except InputError:  # the family defines no signal
@@ -184,7 +186,7 @@ class SegmentDraws:
             parts.append(
                 run(kernels.signals_at, self._problem.model, drawn, rows, quick_compile=True)
             )
-        return np.concatenate(parts)[: len(flat[1])].reshape(*shape[:2], 2, len(PROBES), -1)
+        return np.concatenate(parts)[: len(flat[1])].reshape(*shape[:2], 2, shape[2], -1)
 
 
 def _from_trace(trace: Trace, ranges: Indices, edges: Indices) -> tuple[dict[str, Floats], Indices]:
