@@ -15,7 +15,7 @@ from jaxcp._models.normal.normal import Normal
 from jaxcp._models.normal.options import Gaussian
 from jaxcp._numerics.backend import SHORT
 from jaxcp._numerics.launch import run
-from jaxcp._priors.changes import Counts
+from jaxcp._priors.changes import Counts, change_prior
 from jaxcp._priors.hierarchical import Hierarchical
 from jaxcp._sampling import choice, scoring
 from jaxcp._sampling.gibbs import blocks
@@ -33,6 +33,7 @@ from jaxcp._solvers.solution import Solution
 
 MAX_GIBBS_WORK = 1e8  # rows² x counts kept apart, in each draw
 _MOST_LISTED = 8  # changes, for a family that compiles each count apart
+_CORRELATED = 50_000  # segmentations that each need an integral over rho
 _FLOAT32_OFFSET = 1e3  # standard deviations
 _SETTINGS: dict[str, Any] = {"rjmcmc": ReversibleJump, "gibbs": Gibbs}
 
@@ -46,11 +47,24 @@ def named(method: Any) -> Settings | None:
     return method if isinstance(method, ReversibleJump | Gibbs) else None
 
 
-def _too_many_to_list(request: Request, most: int | None) -> bool:
+def _too_many_to_list(request: Request, most: int | None, limit: int = enumeration.LIMIT) -> bool:
     candidates = request.candidates
     places = len(candidates) if hasattr(candidates, "__len__") else len(request.data.rows.y) - 1
     counts = range((places if most is None else most) + 1)
-    return any(math.comb(places, r) > enumeration.LIMIT for r in counts)
+    return any(math.comb(places, r) > limit for r in counts)
+
+
+def _within_correlated_limit(request: Request) -> Request:
+    """No sampler serves a `Hierarchical` prior with AR(1) errors, and each score is an integral."""
+    changes = change_prior(range(2)) if request.changes is None else request.changes
+    most = changes.counts[-1] if isinstance(changes, Counts) else math.inf
+    if most > _MOST_LISTED or (most > 1 and _too_many_to_list(request, int(most), _CORRELATED)):
+        raise InputError(
+            f"With AR(1) errors, a Hierarchical prior takes at most {_MOST_LISTED} changes and "
+            f"{_CORRELATED:,} segmentations of each count. Give changes= as a shorter range, give "
+            'candidates=, or use prior="auto".'
+        )
+    return request._replace(changes=changes)
 
 
 def prepared(request: Request, method: Any) -> Request:
@@ -65,6 +79,8 @@ def prepared(request: Request, method: Any) -> Request:
         sampled = sampled or (plain and model.vary == "variance" and model.errors == "independent")
     if isinstance(prior, Hierarchical):
         exact = isinstance(model, Gaussian) and prior._integrated and named(method) is None
+        if exact and getattr(model, "errors", "independent") != "independent":
+            return _within_correlated_limit(request)
         sampled = sampled or not exact or _too_many_to_list(request, most)
     if not (sampled or isinstance(model, NumPyroModel)):
         return request
