@@ -42,6 +42,7 @@ from jaxcp._sampling.settings import Gibbs, ReversibleJump
 from jaxcp._streams.monitor import Monitor
 from jaxcp._streams.result import Alarm, Report
 from jaxcp._switchpoint.api import switchpoint
+from jaxcp._switchpoint.evidence import switchpoint_log_evidence
 from jaxcp._switchpoint.result import Switchpoint
 from jaxcp._threshold.api import threshold
 from jaxcp._threshold.evidence import threshold_log_evidence
@@ -106,6 +107,7 @@ __all__ = [
     "mean_signal",
     "sensitivity",
     "switchpoint",
+    "switchpoint_log_evidence",
     "threshold",
     "threshold_log_evidence",
 ]

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxcp._checks import whole_number
+from jaxcp._detect.request import precision
 from jaxcp._errors import InputError, require_choice
 from jaxcp._inputs import arrays, series
+from jaxcp._inputs.timeline import Timeline
 from jaxcp._models.normal.regression import Regression
 from jaxcp._numerics.host import Floats
 from jaxcp._priors.changes import Counts, change_prior
@@ -19,9 +21,15 @@ _FEWEST_VALUES = 4
 _SMALLEST_RANGE = 1e-100
 
 
-@on_host("jaxcp.log_evidence with Regression, for lines that need not meet")
+@on_host("jaxcp.switchpoint_log_evidence")
 def switchpoint(
-    y: Any, x: Any, *, changes: Any = None, prior: str = "auto", seed: int = 0
+    y: Any,
+    x: Any,
+    *,
+    changes: Any = None,
+    prior: str = "auto",
+    seed: int = 0,
+    dtype: Any = "float64",
 ) -> Switchpoint:
     """Infer whether the slope of `y` on `x` changes, and where, if the lines meet there.
 
@@ -35,6 +43,8 @@ def switchpoint(
         prior: "auto", which is proper on the change in slope and scaled from the data, or
             "reference", which is flat and takes a fractional Bayes factor at b = 4/n.
         seed: Fixes the draws behind the fitted band, and behind two switchpoints or more.
+        dtype: "float64" or "float32", as for `detect`. Either gives the same answer: this function
+            puts nothing on the device. `switchpoint_log_evidence` is the one that runs there.
 
     Raises:
         InputError: The data or a setting cannot be used.
@@ -44,8 +54,18 @@ def switchpoint(
     >>> round(jaxcp.switchpoint(output, wind, prior="reference").location.mean, 3)
     4.426
     """
-    require_choice("prior", prior, ("auto", "reference"))
-    seed, weights = whole_number("seed", seed), _count_weights(changes, prior)
+    precision(dtype)
+    seed, weights = whole_number("seed", seed), count_weights(changes, prior)
+    along, response, timeline, order = read(y, x, prior)
+    ordered = along[order]
+    bends = BendPosterior(ordered, response[order], prior == "reference")
+    weights = _fitting(weights, 1 + int(np.count_nonzero(ordered[1:] > ordered[:-1])))
+    result = Switchpoint if len(weights) == 2 else Switchpoints
+    return result(bends, along, response, timeline, prior, seed, weights)
+
+
+def read(y: Any, x: Any, prior: str) -> tuple[Floats, Floats, Timeline, Any]:
+    """x and y in the complete rows, where those rows were, and the index that sorts them by x."""
     if x is None:
         raise InputError("switchpoint needs x. Give one value for each row, such as its time.")
     # The order of the rows means nothing here, so an index of dates need not be sorted.
@@ -77,14 +97,12 @@ def switchpoint(
         )
     if ordered[-1] - ordered[0] < _SMALLEST_RANGE:
         raise InputError(f"x varies by less than the limit of {_SMALLEST_RANGE:g}. Rescale it.")
-    bends = BendPosterior(ordered, rows.y[order], prior == "reference")
-    weights = _fitting(weights, int(values))
-    result = Switchpoint if len(weights) == 2 else Switchpoints
-    return result(bends, along, rows.y, timeline, prior, seed, weights)
+    return along, rows.y, timeline, order
 
 
-def _count_weights(changes: Any, prior: str) -> Floats:
+def count_weights(changes: Any, prior: str) -> Floats:
     """The prior weight of each number of switchpoints from 0 up."""
+    require_choice("prior", prior, ("auto", "reference"))
     asked = change_prior(range(2) if changes is None else changes)
     if not isinstance(asked, Counts) or asked.returning or asked.counts[-1] > MAX_KNOTS:
         raise InputError(

@@ -27,27 +27,31 @@ class SideLine(NamedTuple):
     residual: Floats
 
 
-def _running(u: Floats, y: Floats, seen: int, totals: Floats) -> tuple[SideLine, Floats]:
-    """The line up to each row of ascending `u`, after `seen` rows with `totals`. New totals too."""
-    totals = totals.copy()
+def running_lines(u: Any, y: Any, seen: int, totals: Any) -> tuple[SideLine, Any]:
+    """The line up to each row of ascending `u`, after `seen` rows with `totals`. New totals too.
+
+    The arrays are NumPy's or JAX's.
+    """
+    xp, ends = u.__array_namespace__(), []
 
     def summed(which: int, terms: Floats) -> tuple[Floats, Floats]:
         """The sums without each term, and with it."""
-        sums = np.cumsum(np.concatenate([totals[which : which + 1], terms]))
-        totals[which] = sums[-1]
+        sums = xp.cumsum(xp.concatenate([totals[which : which + 1], terms]))
+        ends.append(sums[-1])
         return sums[:-1], sums[1:]
 
-    earlier = np.arange(seen, seen + len(u), dtype=np.float64)
-    size, divisor = earlier + 1, np.maximum(earlier, 1)
+    earlier = xp.arange(seen, seen + len(u), dtype=u.dtype)
+    size, divisor = earlier + 1, xp.maximum(earlier, 1)
     du, dy = u - summed(0, u)[0] / divisor, y - summed(1, y)[0] / divisor
     weight = earlier / size
     before, scatter = summed(2, weight * du * du)
     product_before, product = summed(3, weight * du * dy)
     # Each row adds its squared error of prediction, over that error's variance.
-    error = dy - du * product_before / np.where(before > 0, before, 1)
-    safe = np.where(scatter > 0, scatter, 1)
-    residual = summed(4, weight * error * error * np.where(scatter > 0, before / safe, 1))[1]
-    return SideLine(size, weight * du, scatter, product / safe, y - weight * dy, residual), totals
+    error = dy - du * product_before / xp.where(before > 0, before, 1)
+    safe = xp.where(scatter > 0, scatter, 1)
+    residual = summed(4, weight * error * error * xp.where(scatter > 0, before / safe, 1))[1]
+    line = SideLine(size, weight * du, scatter, product / safe, y - weight * dy, residual)
+    return line, xp.stack(ends)
 
 
 class Gaps(NamedTuple):
@@ -91,15 +95,15 @@ class Gaps(NamedTuple):
 
     def crossing(self) -> Floats:
         """Where in each gap the two sides' own lines cross, or else the end nearer to that."""
-        turn = self.before.slope + self.after.slope
-        return np.clip(-self.apart(0.0)[0] / np.where(turn != 0, turn, 1), 0, self.width)
+        turn, xp = self.before.slope + self.after.slope, self.width.__array_namespace__()
+        return xp.clip(-self.apart(0.0)[0] / xp.where(turn != 0, turn, 1), 0, self.width)
 
     def least(self) -> tuple[Floats, Floats]:
         """The least RSS in each gap, and about the least determinant."""
         # The RSS has one minimum, which is at the crossing. If that is outside, try both ends.
-        crossing = self.crossing()
-        near, far = self.fit(crossing), self.fit(np.where(crossing > 0, 0, self.width))
-        return np.minimum(near[0], far[0]), np.minimum(near[1], far[1])
+        crossing, xp = self.crossing(), self.width.__array_namespace__()
+        near, far = self.fit(crossing), self.fit(xp.where(crossing > 0, 0, self.width))
+        return xp.minimum(near[0], far[0]), xp.minimum(near[1], far[1])
 
 
 class GapSweep:
@@ -121,13 +125,13 @@ class GapSweep:
     def _forward(self, block: int) -> tuple[SideLine, Floats]:
         x, part = self._x, self._parts[block]
         u = (x[part] - x[0]) / self._unit
-        return _running(u, self._y[part], part.start, self._before[block])
+        return running_lines(u, self._y[part], part.start, self._before[block])
 
     def _backward(self, block: int) -> tuple[SideLine, Floats]:
         x, part = self._x, self._parts[block]
         rows = slice(part.stop, part.start, -1)
         u = (x[-1] - x[rows]) / self._unit
-        return _running(u, self._y[rows], len(x) - 1 - part.stop, self._after[block])
+        return running_lines(u, self._y[rows], len(x) - 1 - part.stop, self._after[block])
 
     def gaps(self, block: int) -> Gaps:
         """Those of one block. Among ties there may be none."""

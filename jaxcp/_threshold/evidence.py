@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcp._errors import InputError, require_choice
-from jaxcp._inputs import arrays
+from jaxcp._inputs.device import as_device_array
 from jaxcp._models.contract import Row, Series
 from jaxcp._models.normal.coefficients import Coefficients
 from jaxcp._numerics.special import logsumexp, masked_log
@@ -66,13 +66,13 @@ def threshold_log_evidence(
     require_choice("intercept", intercept, (True, False))
     reference = isinstance(prior, str) and prior == "reference"
     fraction, shared = fixed_fraction(bayes_factor, reference), vary == "coefficients"
-    response = _array("y", y, None)
+    response = as_device_array("y", y, None)
     if response.shape[1:] not in ((), (1,)) or not response.size:
         raise InputError(f"y has shape {response.shape}. Give (n,), and use jax.vmap for many.")
     response, same = response.ravel(), isinstance(x_above, str) and x_above == "same"
     given = {"x": x, "x_above": x if same else x_above, "z": z}
     *columns, switching = (
-        api.table(name, values, len(response), functools.partial(_array, like=response))
+        api.table(name, values, len(response), functools.partial(as_device_array, like=response))
         for name, values in given.items()
     )
     sizes = api.coefficient_counts(columns, intercept)
@@ -100,19 +100,12 @@ def threshold_log_evidence(
         )
 
 
-def _array(name: str, values: Any, like: Array | None) -> Array:
-    """Numbers in the dtype of `like`, or else in their own precision."""
-    single = isinstance(values, np.ndarray) and values.dtype == np.float32
-    if not (isinstance(values, Array) or is_traced(values)):
-        values = arrays.as_numbers(name, values).astype(np.float32 if single else np.float64)
-    array = jnp.atleast_1d(jnp.asarray(values) * 1.0)
-    return array.astype(jnp.promote_types(array.dtype, jnp.float32) if like is None else like.dtype)
-
-
 def _on_grid(g: Any, grid: Any, weights: Any, z: Array, scalar: bool) -> tuple[Array, Array]:
     """The regime of each row under each point of the grid, and the points' prior weights."""
-    grid = _array("grid", grid, z)
-    weights = jnp.ones(len(grid), z.dtype) if weights is None else _array("weights", weights, z)
+    grid = as_device_array("grid", grid, z)
+    weights = (
+        jnp.ones(len(grid), z.dtype) if weights is None else as_device_array("weights", weights, z)
+    )
     if weights.shape != (len(grid),):
         raise InputError(f"weights has shape {weights.shape}. Give {len(grid)} numbers.")
     if len(grid) * len(z) > MOST_GRID:

@@ -238,7 +238,7 @@ def test_a_fractional_bayes_factor(vary, changes, random):
         (lambda y: jaxcp.sensitivity(y, jaxcp.Normal()), "jaxcp.log_evidence"),
         (lambda y: jaxcp.detect_events(y, (0, 1)), "jaxcp.log_evidence"),
         (lambda y: jaxcp.learn([y], jaxcp.Normal()), "jaxcp.log_evidence"),
-        (lambda y: jaxcp.switchpoint(y, y), "log_evidence"),
+        (lambda y: jaxcp.switchpoint(y, y), "jaxcp.switchpoint_log_evidence"),
         (lambda y: jaxcp.threshold(y, None, y), "jaxcp.threshold_log_evidence"),
         (lambda y: jaxcp.Monitor().update(y), "jaxcp.streams.init"),
         (lambda y: jaxcp.hazard.fit(y, jaxcp.hazard.Step()), "jaxcp.hazard.log_evidence"),
