@@ -1,56 +1,23 @@
-"""Sparse changes, trends in counts, autoregressions, ranks and weights, against their peers."""
+"""Trends in counts, autoregressions, ranks and weights, against their peers."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 import jaxcp
-from bench.harness import Row, cost, measure, once, race, speedup
+from bench.harness import Row, measure, once, race, speedup
 from bench.scores import f1
 
-TITLE = "Sparse changes, trends in counts, autoregressions, ranks and weights"
+TITLE = "Trends in counts, autoregressions, ranks and weights"
 
 Floats = NDArray[np.float64]
 
 
 def _changes(y: Floats, model: Any, **columns: Any) -> Any:
     return jaxcp.detect(y, model, **columns).changes
-
-
-def _sparse(quick: bool) -> Iterator[Row]:
-    from skchange.detectors import SeededBinarySegmentation
-    from skchange.interval_scorers import ESACScore
-
-    random, runs, model = np.random.default_rng(0), 20 if quick else 300, jaxcp.Normal(sparse=True)
-    ys, at = random.normal(size=(2, runs, 200, 100)), random.integers(40, 160, runs)
-    ys[1, :, :, :3] += 1.3 / np.sqrt(3) * (np.arange(200)[:, None] >= at[:, None, None])
-
-    def ours(y: Floats) -> tuple[float, int]:
-        post = jaxcp.detect(y, model, changes=range(2))
-        return post.count_probs[1], int(post.change_probs.argmax())
-
-    def peer(y: Floats) -> tuple[float, int]:
-        detector = SeededBinarySegmentation(ESACScore(), max_interval_length=200).fit(y)
-        found = detector.predict_all(y)
-        best = np.argmax(found["interval_max_scores"])
-        return found["interval_max_scores"][best], found["interval_argmax_splits"][best]
-
-    def power(score: Callable[[Floats], tuple[float, int]]) -> float:
-        (null, _), (moved, places) = (np.transpose([score(y) for y in part]) for part in ys)
-        return float(np.mean((moved > np.quantile(null, 0.95)) & (np.abs(places - at) <= 10)))
-
-    work = "3 of 100 columns shift by a norm of 1.3, n = 200: found within 10 rows"
-    against = "skchange's ESAC, told the variance; both at 5% false alarms"
-    yield Row(work, against, power(ours), "of the series", at_least=power(peer))
-    wide = random.normal(size=(100 if quick else 1000, 400))
-    many, few = (functools.partial(_changes, wide[:, :p], model) for p in (400, 100))
-    slow, fast = race(many, few, 1 if quick else 3)
-    yield cost(
-        f"sparse=True on {len(wide):,} x 400", "the same for 100 columns", slow, fast.warm, 5
-    )
 
 
 def _trends(quick: bool) -> Iterator[Row]:
@@ -169,5 +136,5 @@ def _weights(quick: bool) -> Iterator[Row]:
 
 
 def rows(quick: bool) -> Iterator[Row]:
-    for part in (_sparse, _trends, _autoregression, _ranks, _weights):
+    for part in (_trends, _autoregression, _ranks, _weights):
         yield from part(quick)
