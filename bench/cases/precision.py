@@ -16,6 +16,7 @@ def rows(quick: bool) -> Iterator[Row]:
     after = np.arange(n) > 0.4 * n
     one = 1e3 * (random.normal(size=n) + 1.5 * after) + 1e6
     counts = random.poisson(20 + 3 * after)
+    flags = random.binomial(1, 0.3 + 0.1 * after)
     for name, y, model, changes in [
         (
             "one step at an offset of 10⁶, no change or one",
@@ -27,6 +28,14 @@ def rows(quick: bool) -> Iterator[Row]:
         ("a step every 1,000 at an offset of 10⁶", steps(n, 1000) + 1e6, jaxcp.Normal(), None),
         ("counts of about 20, no change or one", counts, jaxcp.Poisson(), range(2)),
         ("the same, any number", counts, jaxcp.Poisson(), None),
+        ("flags, no change or one", flags, jaxcp.Binomial(), range(2)),
+        ("the same, any number", flags, jaxcp.Binomial(), None),
+        (
+            "a chain of three labels, no change or one",
+            flags + (counts > 20),
+            jaxcp.Markov(),
+            range(2),
+        ),
     ]:
         wide, narrow = (
             jaxcp.detect(y, model, changes=changes, dtype=d) for d in ("float64", "float32")

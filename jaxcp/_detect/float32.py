@@ -1,13 +1,19 @@
 """Preparing data for float32, which has seven digits and a narrow range."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcp._detect.rounding import score_noise
-from jaxcp._engine.problem import Problem
+from jaxcp._engine.problem import Problem, row_statistics
 from jaxcp._errors import InputError, warn
 from jaxcp._inputs.series import Data
-from jaxcp._models.rates.float32 import as_deviance
+from jaxcp._models.contract import SegmentModel, Series
+from jaxcp._models.proportions import float32 as proportions
+from jaxcp._models.proportions.binomial import BetaProbability
+from jaxcp._models.proportions.categorical import DirichletProbabilities
+from jaxcp._models.rates import float32 as rates
 from jaxcp._models.rates.poisson import GammaRate
 from jaxcp._numerics.launch import run
 from jaxcp._solvers.exact import ExactSolution
@@ -58,13 +64,30 @@ def standardised(data: Data) -> tuple[Data, float]:
     return data._replace(rows=data.rows._replace(y=y * factor)), -len(y) * float(np.log(factor))
 
 
+def _as_deviance(family: SegmentModel, series: Series) -> tuple[SegmentModel, Array]:
+    whole = jax.tree.map(lambda leaf: jnp.sum(leaf, 0), row_statistics(family, series))
+    if isinstance(family, GammaRate):
+        return rates.as_deviance(family, whole)
+    return proportions.as_deviance(family, whole)
+
+
 def steadied(problem: Problem) -> tuple[Problem, float]:
     """The problem with scores that cancel less, if there are such, and what they add to it."""
     family = problem.model
-    if not isinstance(family, GammaRate) or not (family._proper and family._independent):
+    counts = isinstance(family, GammaRate | BetaProbability | DirichletProbabilities)
+    if not (counts and family._proper and family._independent):
         return problem, 0.0
-    family, left_out = run(as_deviance, family, problem.series)
+    family, left_out = run(_as_deviance, family, problem.series)
     return problem._replace(model=family), -float(left_out)
+
+
+def _rounding_beside_a_change(solution: Solution) -> float:
+    """A deviance is about 0 for the whole series, so its rounding shows only in a part of it."""
+    problem, probs = solution.problem, solution.change_probs
+    place = max(int(np.argmax(probs)), 1)
+    size = np.asarray(place, np.asarray(problem.series.size).dtype)
+    noise = run(score_noise, problem._replace(series=problem.series._replace(size=size)))
+    return 4 * float(np.max(probs * (1 - probs))) * float(np.expm1(min(float(noise), 50)))
 
 
 def report_rounding(solution: Solution) -> None:
@@ -73,6 +96,8 @@ def report_rounding(solution: Solution) -> None:
         return
     changes = float(solution.change_probs.sum())
     error = float(np.nan_to_num(run(score_noise, solution.problem))) / 2 / np.sqrt(max(changes, 1))
+    if isinstance(solution.problem.model, rates.Deviance | proportions.ProportionDeviance):
+        error += _rounding_beside_a_change(solution)
     if isinstance(solution, ExactSolution) and solution.method == "exact":
         # The two sweeps round their running totals at each change, and not alike.
         error += float(np.spacing(np.float32(abs(solution.log_total or 0))) * np.sqrt(changes))

@@ -103,6 +103,13 @@ def lgamma_remainder(x: Array) -> Array:
     return jnp.where(x < 8, lgamma(x) - x * log(x) + x, series)
 
 
+def deviance(x: Array, expected: Array) -> Array:
+    """x log(x / expected) - (x - expected), without the cancellation. Both are above 0."""
+    excess = x - expected
+    ratio = jnp.where(2 * x < expected, jnp.log(x / expected), jnp.log1p(excess / expected))
+    return x * ratio - excess
+
+
 def masked_log(x: ArrayLike) -> Array:
     """The logarithm of `x` >= 0: -inf at zero, with a zero gradient there."""
     positive = jnp.not_equal(x, 0)

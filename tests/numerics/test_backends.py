@@ -56,18 +56,23 @@ def test_the_gradient_lowers():
 def test_float32_on_a_long_series_is_accurate_or_warns(random):
     after = np.arange(100_000) > 40_000
     cases = [
-        (1e3 * random.normal(1.5 * after) + 1e6, jaxcp.Normal()),
-        (random.poisson(20 + 3 * after), jaxcp.Poisson()),
+        (1e3 * random.normal(1.5 * after) + 1e6, jaxcp.Normal(), None),
+        (random.poisson(20 + 3 * after), jaxcp.Poisson(), None),
+        (random.binomial(500, 0.3 + 0.01 * after), jaxcp.Binomial(), 500),
+        (random.binomial(2, 0.3 + 0.2 * after), jaxcp.Markov(), None),
     ]
-    for y, model in cases:
-        wide, narrow = (jaxcp.detect(y, model, changes=1, dtype=d) for d in ("float64", "float32"))
+    for y, model, trials in cases:
+        wide, narrow = (
+            jaxcp.detect(y, model, trials=trials, changes=1, dtype=d)
+            for d in ("float64", "float32")
+        )
         np.testing.assert_allclose(narrow.change_probs, wide.change_probs, atol=0.01)
         assert narrow.log_evidence == pytest.approx(wide.log_evidence, rel=1e-4)
     with pytest.warns(jaxcp.ReliabilityWarning, match="float64"):
         jaxcp.detect(
-            random.binomial(500, 0.3 + 0.01 * after),
+            random.binomial(10**6, 0.3 + 3e-4 * after),
             jaxcp.Binomial(),
-            trials=500,
+            trials=10**6,
             changes=1,
             dtype="float32",
         )

@@ -109,7 +109,9 @@ def test_exchangeable_coefficients_with_correlated_errors(errors, columns):
 
     kind, x = (jaxcp.Normal, None) if columns == 1 else (jaxcp.Regression, X)
     model = kind(kind._name, prior=jaxcp.Hierarchical("flat", 0.25), errors=errors)
-    assert_matches(jaxcp.detect(Y, model, x=x), enumerate_posterior(8, marginal, {0: 1, 1: 1}), 1e-5)
+    assert_matches(
+        jaxcp.detect(Y, model, x=x), enumerate_posterior(8, marginal, {0: 1, 1: 1}), 1e-5
+    )
     with pytest.raises(jaxcp.InputError, match="50,000 segmentations"):
         jaxcp.detect(np.tile(Y, 50), model, x=x if x is None else np.tile(x, 50), changes=2)
 

@@ -2,15 +2,13 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcp._models.adapters.base import Derived
-from jaxcp._models.contract import Series
 from jaxcp._models.rates.poisson import Events, GammaRate
-from jaxcp._numerics.special import lgamma_remainder
+from jaxcp._numerics.special import deviance, lgamma_remainder
 
 
 class Deviance(Derived):
@@ -23,18 +21,13 @@ class Deviance(Derived):
     def log_marginal(self, statistics: Events, power: ArrayLike = 1.0) -> Array:
         prior = self.base
         shape, rate = prior._updated(statistics, power)
-        expected = rate * self.overall
-        excess = shape - expected
-        ratio = jnp.where(
-            2 * shape < expected, jnp.log(shape / expected), jnp.log1p(excess / expected)
-        )
         density = prior.shape * jnp.log(self.overall) - prior.rate * self.overall
-        return shape * ratio - excess + lgamma_remainder(shape) + density + prior._normaliser()
+        fit = deviance(shape, rate * self.overall) + lgamma_remainder(shape)
+        return fit + density + prior._normaliser()
 
 
-def as_deviance(family: GammaRate, series: Series) -> tuple[Deviance, Array]:
-    """The family, and the log likelihood that its scores leave out."""
-    rows = jax.vmap(family.statistics)(series.rows)
-    events, exposure, constant = (series.average(column) * series.size for column in rows)
+def as_deviance(family: GammaRate, whole: Events) -> tuple[Deviance, Array]:
+    """The family, and the log likelihood that its scores leave out of the `whole` series."""
+    events, exposure, constant = whole
     overall = (family.shape + events) / (family.rate + exposure)
     return Deviance(family, overall), events * jnp.log(overall) - exposure * overall + constant
