@@ -12,6 +12,7 @@ from jaxcp._detect.request import candidate_weights, precision, require_rate_for
 from jaxcp._errors import InputError
 from jaxcp._inputs import series
 from jaxcp._inputs.batches import BatchSource
+from jaxcp._inputs.timeline import holds_labels
 from jaxcp._models.contract import Model
 from jaxcp._numerics.launch import cores, in_threads
 from jaxcp._priors.changes import change_prior
@@ -68,7 +69,8 @@ def detect_batch(
         series.require_columns(series.require_model(model), columns)
     source = BatchSource(ys, columns | {"index": index}, by)
     prior, dtype = change_prior(changes), precision(dtype)
-    candidate_weights(candidates, prior, source.longest)
+    if not holds_labels(candidates):  # labels are looked up in each series
+        candidate_weights(candidates, prior, source.longest)
     require_rate_for_each_row(prior, source.longest)
     least = None if min_size is None else whole_number("min_size", min_size, 1)
     seed = whole_number("seed", seed)

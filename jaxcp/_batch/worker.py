@@ -18,6 +18,7 @@ from jaxcp._errors import InputError
 from jaxcp._inputs import arrays
 from jaxcp._inputs import series as data
 from jaxcp._inputs.batches import BatchChunk, BatchSource
+from jaxcp._inputs.timeline import holds_labels
 from jaxcp._models.contract import Model
 from jaxcp._numerics.backend import padded_length, tuning
 from jaxcp._numerics.host import Floats, Indices, pad
@@ -51,6 +52,7 @@ class BatchJob(NamedTuple):
         found = checked(y, self.model, self.dtype, **self.source.columns(i))
         found = found._replace(timeline=self.source.headed(found.timeline, i))
         changes, candidates, length = self.changes, self.candidates, found.timeline.length
+        candidates = found.timeline.candidates(candidates)
         if length < self.source.longest:  # the rows that a short series lacks are missing rows
             if isinstance(changes, Rate) and np.ndim(changes.probability):
                 changes = Rate(changes.probability[:length])
@@ -108,6 +110,8 @@ class Worker:
     def _is_level_shift(self) -> bool:
         job = self.job
         if job.model is None or not isinstance(job.changes, Counts) or job.changes.counts[-1] > 1:
+            return False
+        if holds_labels(job.candidates):
             return False
         for i in range(min(len(self.job.source.rows), 8)):
             try:

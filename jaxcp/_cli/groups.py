@@ -35,14 +35,13 @@ class Groups(Result):
         tables = self._each(lambda post: read(post)._columns())
         sizes = [len(next(iter(table.values()))) for table in tables.values()]
         names = column_of([self.batch.names[i] for i in tables])
-        return {"group": np.repeat(names, sizes)} | {
-            key: [
-                cell
-                for table, size in zip(tables.values(), sizes, strict=True)
-                for cell in table.get(key, [None] * size)
-            ]
-            for key in dict.fromkeys(key for table in tables.values() for key in table)
-        }
+        columns = {"group": np.repeat(names, sizes)}
+        for key in dict.fromkeys(key for table in tables.values() for key in table):
+            pairs = zip(tables.values(), sizes, strict=True)
+            columns[key] = np.concatenate(
+                [table.get(key, np.full(n, np.nan)) for table, n in pairs]
+            )
+        return columns
 
     def _columns(self) -> Mapping[str, Any]:
         return self.stacked(lambda post: post)

@@ -46,7 +46,8 @@ def detect(
         model: What a segment is, such as `Normal()`. By default it is chosen from the data.
         changes: The prior on segmentations: a count, a range of counts, a mapping from counts to
             weights, or a `Rate`. By default any number, at a rate of 1/n.
-        candidates: The indices at which a segment may start, or a mapping from them to weights.
+        candidates: The indices or labels at which a segment may start, or a mapping from them to
+            weights.
         min_size: The fewest observations in a segment.
         x: Regressors, for the models that take them; likewise `trials`, `exposure`, `observed`.
         weights: Known precisions, for measurements: row i has its segment's variance over

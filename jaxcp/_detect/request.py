@@ -99,7 +99,7 @@ def plain_problem(request: Request) -> Problem:
     """The problem, without a Bayes factor and with `changes=None` as a rate."""
     (model, rows, timeline), changes = request.data, request.changes
     series = series_of(rows, request.dtype)
-    weights = candidate_weights(request.candidates, changes, timeline.length)
+    weights = candidate_weights(timeline.candidates(request.candidates), changes, timeline.length)
     weights = pad(weights[timeline.present], series.length)
     if require_rate_for_each_row(changes, timeline.length):
         changes = Rate(pad(changes.probability[timeline.present], series.length))  # type: ignore[union-attr]

@@ -1,6 +1,7 @@
 """Where the rows that inference saw lie in the user's series."""
 
 import datetime
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +46,24 @@ class Timeline(NamedTuple):
         if exact and not found:
             raise self._unknown(name, where)
         return index
+
+    def candidates(self, given: Any) -> Any:
+        """`candidates=` with its labels as indices. Those beyond the series are left out."""
+        if not holds_labels(given):
+            return given
+        rows = {key: self.position("candidates", key, exact=False) for key in given}
+        kept = {
+            key: row for key, row in rows.items() if not _is_label(key) or 0 < row < self.length
+        }
+        if isinstance(given, Mapping):
+            return {row: given[key] for key, row in kept.items()}
+        return list(kept.values())
+
+    def indices(self, name: str, rows: Any) -> Any:
+        """One row or an array of them, with any labels as indices."""
+        if np.asarray(rows).dtype.kind in "biuf":
+            return rows
+        return np.reshape([self.position(name, row) for row in np.ravel(rows)], np.shape(rows))
 
     def search(self, name: str, label: Any) -> tuple[int, bool]:
         """The first row that has `label` and True; or else the first row past it, and False."""
@@ -100,6 +119,18 @@ class Timeline(NamedTuple):
         if self.dated:
             return arrays.days_after(last, index)
         return index - (last if isinstance(last, np.integer | np.floating) else self.present[-1])
+
+
+def _is_label(row: Any) -> bool:
+    return isinstance(row, str) or arrays.is_time(row)
+
+
+def holds_labels(rows: Any) -> bool:
+    """Whether a collection of rows names any by text or by a date."""
+    if isinstance(rows, range | str) or not isinstance(rows, Collection):
+        return False
+    numbers = hasattr(rows, "dtype") and np.asarray(rows).dtype.kind in "biuf"
+    return not numbers and getattr(rows, "ndim", 1) == 1 and any(map(_is_label, rows))
 
 
 def plain(label: Any) -> str | int | float | None:

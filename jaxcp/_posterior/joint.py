@@ -58,7 +58,11 @@ class JointLocation(_Joint):
         return int(self.pairs[0, 0]), int(self.pairs[0, 1])
 
     def pdf(self, first: ArrayLike, second: ArrayLike) -> Any:
-        """The probability of each pair of indices."""
+        """The probability of each pair of indices or labels."""
+        first, second = (
+            self._timeline.indices("first", first),
+            self._timeline.indices("second", second),
+        )
         known = dict(zip(map(tuple, self.pairs.tolist()), self.probs.tolist(), strict=True))
         return np.vectorize(lambda *pair: known.get(pair, 0.0), [float])(first, second)[()]
 
@@ -107,8 +111,7 @@ class JointDifference(_Joint):
 
     def given(self, position: Any) -> Marginal:
         """The difference, given that the change is at this index or label."""
-        if self._timeline.stamps is not None and np.asarray(position).dtype.kind not in "iuf":
-            position = self._timeline.position("position", position)
+        position = self._timeline.indices("position", position)
         found = np.flatnonzero(self.positions == (position if np.ndim(position) == 0 else -1))
         if not len(found):
             raise InputError(f"position={position!r} has no probability. Give one of positions.")
@@ -116,7 +119,9 @@ class JointDifference(_Joint):
 
     def pdf(self, position: ArrayLike, difference: ArrayLike) -> Any:
         """The probability of each position, times the density of the difference given it."""
-        at, x = np.broadcast_arrays(position, np.asarray(difference, float))
+        at, x = np.broadcast_arrays(
+            self._timeline.indices("position", position), np.asarray(difference, float)
+        )
         density = np.zeros(at.shape)
         for i in np.flatnonzero(np.isin(self.positions, at)).tolist():
             here = at == self.positions[i]

@@ -115,8 +115,8 @@ def _clauses(own: dict[str, Any], alone: bool = False) -> list[str]:
             values = " -> ".join(_rounded(value, scale, "+" * (kind == "slope")) for value in pair)
             clauses.append(f"{kind} {values}{' a row' * (kind == 'slope')}")
         elif len(own.get("coefficients", {}).get("before", ())) in range(1, _COLUMNS + 2):
-            pair = (", ".join(f"{c:.3g}" for c in side) for side in own["coefficients"].values())
-            clauses.append("{}: coefficients [{}] -> [{}]".format(kind, *pair))
+            sides = (", ".join(f"{c:.3g}" for c in side) for side in own["coefficients"].values())
+            clauses.append("{}: coefficients [{}] -> [{}]".format(kind, *sides))
         else:
             clauses.append(kind)
     if not alone or "level" in kinds or (kinds and "coefficients" in own):

@@ -90,6 +90,7 @@ def _row(part: Listed, entry: Entry) -> dict[str, Any]:
     row = {} if part.name is None else {"series": part.name}
     row |= dict(zip(_PLACE, place, strict=True)) | {"kinds": ", ".join(entry["kinds"])}
     row |= {key: entry[key] for key in ("match_probability",) if key in entry}
+    row["possible"] = entry.get("possible", False)
     if "columns" in entry:
         row["columns"] = ", ".join(entry["columns"])
     for name, own in summary.by_column(entry).items():

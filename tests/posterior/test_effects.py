@@ -190,6 +190,19 @@ def test_labels_go_in_and_come_out(index):
             post.probability([bad])
 
 
+def test_candidates_may_be_labels():
+    y, dates = pd.Series(COUNTS, DAYS), ["2024-03-10", "2024-03-30 12:00", "2025-01-01"]
+    expected = jaxcp.detect(COUNTS, POISSON, changes=1, candidates=[9, 30])
+    post = jaxcp.detect(y, POISSON, changes=1, candidates=dates)
+    np.testing.assert_array_equal(post.change_probs, expected.change_probs)
+    assert (
+        post.joint_difference("rate").given(DAYS[30]).mean
+        == post.difference("rate", given=[30]).mean
+    )
+    batch = jaxcp.detect_batch([y, y[20:]], POISSON, changes=1, candidates=dict.fromkeys(dates, 1))
+    assert [np.flatnonzero(probs).tolist() for probs in batch.change_probs] == [[9, 30], [10]]
+
+
 def test_refusals():
     post = jaxcp.detect(COUNTS, POISSON, changes=1)
     for ask, message in [

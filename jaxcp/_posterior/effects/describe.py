@@ -64,7 +64,7 @@ def effect_of(sides: Sides, i: int, reading: Reading) -> Effect | None:
         kind = "slope" if reading.along == "x" else "correlation"
         tilts = signals[:, :, 2:] - signals[:, :, 1:2]
         scores[kind] = _score(tilts, 100 * np.abs(level).max()).max(0)
-        if reading.shares and np.ndim(parameters.get("probability")) == 4:  # of transitions
+        if reading.shares and np.ndim(parameters.get("probability", 0)) == 4:  # of transitions
             moves = parameters["probability"]
             scores[kind] = _score(moves[:, :, 1:] - moves[:, :, :1]).max(0)
     shown = {"coefficients": "coefficients"} if reading.along != "time" else {}
