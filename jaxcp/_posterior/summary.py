@@ -95,7 +95,7 @@ def in_words(change: dict[str, Any]) -> list[str]:
     """What a change did, in a line for each kind and column."""
     columns = by_column(change)
     if "columns" not in change:
-        return _clauses(columns[None], True) if columns else ["too few rows to say what"]
+        return _clauses(columns[None], True) if columns else ["the model cannot say what"]
     moved = change["columns"]
     lines = [f"{name}: {part}" for name in moved[:_COLUMNS] for part in _clauses(columns[name])]
     if len(moved) > _COLUMNS:

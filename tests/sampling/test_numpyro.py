@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import pickle
 import subprocess
 import sys
 
@@ -35,6 +36,8 @@ def test_kernels_run_under_mcmc(kernel, chain_method, capsys):
     visits = np.bincount(changes[:, 0], minlength=13) / len(changes)
     np.testing.assert_allclose(visits, [*exact.change_probs, exact.count_probs[0]], atol=0.02)
     np.testing.assert_allclose(sampler.posterior(mcmc).change_probs, exact.change_probs, atol=0.02)
+    copy = pickle.loads(pickle.dumps(sampler.posterior(mcmc)))
+    assert copy.summary() == sampler.posterior(mcmc).summary()
     assert arviz.from_numpyro(mcmc).posterior["changes"].shape == (2, 5000, 1)
     mcmc.print_summary()
     assert "changes[0]" in capsys.readouterr().out

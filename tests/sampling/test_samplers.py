@@ -73,6 +73,8 @@ def test_a_numpyro_model_agrees_with_its_closed_form_and_its_prior():
     exact, post = (jaxcp.detect(COAL[30:50], m, **settings) for m in (jaxcp.Poisson(prior), model))
     assert_close(post, exact.change_probs, exact.count_probs)
     assert post.parameter("rate").mean == pytest.approx(exact.parameter("rate").mean, rel=0.03)
+    np.testing.assert_allclose(post.segments()["rate"], exact.segments()["rate"], rtol=0.1)
+    assert post.jump().mean == pytest.approx(exact.jump().mean, abs=0.1)
     idle = jaxcp.detect(np.zeros(8), model, changes=range(4), exposure=1e-12)
     expected = uniform_prior(8, dict.fromkeys(range(4), 1))
     assert_close(idle, expected.change_probs, expected.count_probs)

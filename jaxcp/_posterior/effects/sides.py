@@ -27,6 +27,7 @@ from jaxcp._solvers.solution import Solution, Trace
 _PROBES = np.array([-8, 8, -3, 3])  # rows from a change, at which the signals are also read
 
 _QUICK_WORK = 1 << 16  # rows x width, up to which optimised code would not repay its compilation
+_FEWEST_ALIKE = 100
 _PIECE = 1024  # draws in one call
 
 
@@ -55,7 +56,7 @@ class SegmentDraws:
         self._problem, self.draws = solution.source, draws
         self.plain = False  # whether `PlainMoments` stands in for the family
         trace = solution.trace()
-        self._trace = trace if trace and trace.parameters else None
+        self._trace = _alike(trace, ranges) if trace and trace.parameters else None
         family = type(self._problem.model)
         hooks = "draw_parameters", "_draw", "_draw_each"
         if not self._trace and all(getattr(family, h) is getattr(SegmentModel, h) for h in hooks):
@@ -134,9 +135,11 @@ class SegmentDraws:
     def parameters(self, segments: Indices) -> dict[str, Floats]:
         """The parameters of some segments, as (segment, draw, *parameter)."""
         if self._trace:
-            # A segment is followed through the sampler's draws by the row in its middle.
-            middles = np.mean([self._edges[segments], self._edges[segments + 1] - 1], (0, 2))
-            slots = np.array([c.searchsorted(middles, "right") for c in self._trace.changes]).T
+            slots = np.repeat(segments[:, None], len(self._trace.changes), 1)
+            if any(len(changes) != len(self._ranges) for changes in self._trace.changes):
+                # A segment is then followed through the draws by the row in its middle.
+                middles = np.mean([self._edges[segments], self._edges[segments + 1] - 1], (0, 2))
+                slots = np.array([c.searchsorted(middles, "right") for c in self._trace.changes]).T
             return take(self._trace.parameters, (np.arange(slots.shape[1]), slots))
         draws = np.arange(self.draws)
         if self._problem.model._independent:
@@ -170,7 +173,7 @@ class SegmentDraws:
         probes = np.dstack([positions, np.repeat(around[:, None], positions.shape[1], 1)])
         try:
             return Sides(parameters, self._signals(parameters, probes), probes)
-        except InputError:  # the family defines no signal
+        except (InputError, NotImplementedError):  # no signal, or a distribution with no mean
             if self.plain:
                 raise
             other = SegmentDraws(self._solution, self._ranges, self.draws, self._seed)
@@ -199,6 +202,19 @@ def _on_cpu(kernel: Any, *arguments: Any, quick_compile: bool) -> Any:
             chosen = jax.local_devices(backend="cpu")[0]
     with jax.default_device(chosen):
         return run(kernel, *arguments, quick_compile=quick_compile)
+
+
+def _alike(trace: Trace, ranges: Indices) -> Trace:
+    """A sampler's draws that have one change in each range and no other; all, if they are few."""
+    starts, stops = ranges.T
+    kept = [
+        i
+        for i, changes in enumerate(trace.changes)
+        if len(changes) == len(ranges) and np.all((starts <= changes) & (changes < stops))
+    ]
+    if len(kept) < _FEWEST_ALIKE:
+        return trace
+    return Trace([trace.changes[i] for i in kept], take(trace.parameters, np.array(kept)), {})
 
 
 def _from_trace(trace: Trace, ranges: Indices, edges: Indices) -> tuple[dict[str, Floats], Indices]:
