@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcp import _checks
 from jaxcp._checks import is_count
 from jaxcp._errors import InputError
+from jaxcp._numerics.host import log_sum
 from jaxcp._numerics.special import logsumexp, masked_log
 from jaxcp._numerics.trees import Frozen, static
 
@@ -128,9 +130,10 @@ def weights(
     return SegmentationPrior(log_odds, zero, least, shifts, mass - logsumexp(mass), False, False)
 
 
-def conditioned(prior: SegmentationPrior, valid: Array) -> Array:
+def conditioned(prior: SegmentationPrior, valid: Any, on_host: bool = False) -> Any:
     """`prior.counts` normalised, given the log weight of the valid segmentations of each count."""
-    fits = jnp.isfinite(valid) & jnp.isfinite(prior.counts)
-    counts = prior.counts - (jnp.where(fits, valid, 0) if prior.by_count else 0)
-    total = logsumexp(jnp.where(fits, counts + valid, -jnp.inf))
-    return jnp.where(fits, counts - total, -jnp.inf)
+    xp, total_of = (np, log_sum) if on_host else (jnp, logsumexp)
+    fits = xp.isfinite(valid) & xp.isfinite(prior.counts)
+    counts = prior.counts - (xp.where(fits, valid, 0) if prior.by_count else 0)
+    total = total_of(xp.where(fits, counts + valid, -xp.inf))
+    return xp.where(fits, counts - xp.where(fits, total, 0), -xp.inf)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxcp._models.adapters.base import Derived
 from jaxcp._models.contract import SegmentModel, Statistics
-from jaxcp._models.normal.multivariate.conjugate import Multivariate
+from jaxcp._models.normal.multivariate.conjugate import Multivariate, inverse_wishart_root
 from jaxcp._numerics import layouts
 from jaxcp._numerics.special import LOG_2PI
 from jaxcp._sampling.hierarchy import Cut, Hierarchy, Values
@@ -41,7 +41,8 @@ class SharedCovariance(Derived, Hierarchy):
 
     def _start(self, key: Array, cut: Cut) -> Values:
         pool = cut.total(jax.vmap(self.base._pool, (0, None))(cut.segments, 1.0))
-        root, kept = self.base._root(key, *self.base._updated(pool)), self.base.frame.kept
+        kept = self.base.frame.kept
+        root = inverse_wishart_root(key, *self.base._updated(pool), kept)
         return {"covariance": root @ root.T * jnp.outer(kept, kept) + jnp.diag(1 - kept)}
 
     def _family(self, key: Array, values: Values, cut: Cut) -> SegmentModel:

@@ -141,11 +141,12 @@ def weigh(problem: Problem, scored: dict[int, Listed]) -> EnumeratedSolution:
         kept = scores > -np.inf
         valid[count] = log_sum(odds if problem.model._proper else odds[kept])
         weighed[count] = Listed(changes[kept], (odds + scores)[kept])
-    prior = prior._replace(log_odds=None, counts=np.broadcast_to(prior.counts, layers))
+    prior = prior._replace(counts=np.broadcast_to(prior.counts, layers).astype(np.float64))
     terms = np.full(layers, -np.inf)
     for shift, log_weight in zip(prior.shifts, prior.shift_weights, strict=True):
         tilt = shift * np.arange(layers)
-        terms = np.logaddexp(terms, run(conditioned, prior, valid + tilt) + tilt + log_weight)
+        counts = conditioned(prior, valid + tilt, on_host=True)
+        terms = np.logaddexp(terms, counts + tilt + log_weight)
     return EnumeratedSolution(
         problem, {r: Listed(c, w + terms[r]) for r, (c, w) in weighed.items()}
     )

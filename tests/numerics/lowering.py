@@ -7,6 +7,13 @@ from jaxcp._numerics import backend, programs
 CALL = programs.call
 
 
+def tune_as_accelerator(monkeypatch):
+    """Lay out the CPU's kernels as an accelerator's, and leave them unoptimised."""
+    options = backend.for_quick_compile(backend.CPU).compiler_options
+    chosen = backend.ACCELERATOR._replace(compiler_options=options)
+    monkeypatch.setitem(backend.BY_BACKEND, "cpu", chosen)
+
+
 def recording(calls):
     """A stand-in for `programs.call` that keeps the first call of each kernel in `calls`."""
 

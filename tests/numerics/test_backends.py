@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcp
-from jaxcp._numerics import backend, programs
+from jaxcp._numerics import programs
 from tests.numerics import lowering
 
 
@@ -28,10 +28,7 @@ def workload(y, dtype):
 def test_the_accelerators_tuning_agrees_in_float32_and_has_no_float64(step, monkeypatch):
     y = step[50:] + 1e6
     expected = workload(y, "float64")
-    unoptimised = backend.for_quick_compile(backend.CPU).compiler_options
-    monkeypatch.setitem(
-        backend.BY_BACKEND, "cpu", backend.ACCELERATOR._replace(compiler_options=unoptimised)
-    )
+    lowering.tune_as_accelerator(monkeypatch)
     calls = {}
     monkeypatch.setattr(programs, "call", lowering.recording(calls))
     for found, wanted in zip(workload(y, "float32"), expected, strict=True):

@@ -19,13 +19,13 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from examples.many_machines import share
-from jaxcp._api import batch_worker
+from jaxcp._batch import worker
 
-used, run = set(), batch_worker.run
-def recorded(*arguments):
+used, run = set(), worker.run
+def recorded(*arguments, **settings):
     used.add(jax.config.jax_default_device.id)
-    return run(*arguments)
-batch_worker.run = recorded
+    return run(*arguments, **settings)
+worker.run = recorded
 
 def solve(ys):
     used.clear()

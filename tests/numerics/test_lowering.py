@@ -63,6 +63,8 @@ def rough_answers_allowed():
 
 @pytest.mark.parametrize("name", CALLS)
 def test_kernels_lower_for_cuda_and_tpu(name, monkeypatch):
+    if name == "pruned":  # its kernels hand each other arrays whose shapes depend on the tuning
+        lowering.tune_as_accelerator(monkeypatch)
     calls = {}
     monkeypatch.setattr(programs, "call", lowering.recording(calls))
     with rough_answers_allowed():

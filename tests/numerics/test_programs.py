@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import jaxcp
 from jaxcp._engine import statistics
@@ -12,14 +13,20 @@ from jaxcp._numerics import disk_cache, launch, programs, special
 X = np.linspace(1.0, 2.0, 5)
 
 
+def jax_cache(path):
+    compilation_cache.reset_cache()
+    jax.config.update("jax_compilation_cache_dir", path)
+
+
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     """A cache of its own, with JAX's turned off and nothing in memory."""
-    setting = programs.setting
-    monkeypatch.setattr(programs, "setting", lambda n: None if "cache" in n else setting(n))
+    shared = jax.config.jax_compilation_cache_dir
+    jax_cache(None)
     monkeypatch.setattr(programs, "_held", type(programs._held)())
     monkeypatch.setenv("JAXCP_CACHE", str(tmp_path))
-    return tmp_path / "programs"
+    yield tmp_path / "programs"
+    jax_cache(shared)
 
 
 def anew(kernel=special.masked_log, x=X):
