@@ -1,0 +1,54 @@
+"""Three switchpoints against pwlf: the errors in their places, and the time."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+import jaxcp
+from bench.harness import Row, race, speedup
+
+TITLE = "Several lines that meet"
+
+Floats = NDArray[np.float64]
+PEER = "pwlf, which is told the count"
+
+
+def _series(random: np.random.Generator, size: int, noise: float) -> tuple[Floats, Floats, Floats]:
+    x, knots = random.random(size), np.array([0.25, 0.5, 0.75]) + random.uniform(-0.07, 0.07, 3)
+    bends = np.array([1, -1, 1]) * random.uniform(3, 6, 3)
+    return np.maximum(x[:, None] - knots, 0) @ bends + noise * random.normal(size=size), x, knots
+
+
+def _ours(y: Floats, x: Floats, changes: object) -> list[float]:
+    return [part.median for part in jaxcp.switchpoint(y, x, changes=changes).locations]
+
+
+def _peer(y: Floats, x: Floats) -> Floats:
+    import pwlf
+
+    return pwlf.PiecewiseLinFit(x, y, seed=0).fit(4)[1:-1]
+
+
+def rows(quick: bool) -> Iterator[Row]:
+    random, size, runs = np.random.default_rng(0), 200 if quick else 1000, 2 if quick else 60
+    work = f"Three knots in {size:,} rows"
+    for noise in (0.2, 0.4):
+        errors = []
+        for _ in range(runs):
+            y, x, knots = _series(random, size, noise)
+            errors.append([np.abs(found - knots).mean() for found in (_ours(y, x, 3), _peer(y, x))])
+        mine, theirs = np.mean(errors, 0)
+        doubt = np.std(np.diff(errors)) / np.sqrt(runs)
+        against = f"{PEER} too; the difference has a standard error of {doubt:.1g}"
+        said = f"{work}, noise {noise}"
+        yield Row(f"{said}: mean error in a knot", against, mine, "of the range", at_most=theirs)
+    right = [len(_ours(*_series(random, size, 0.2)[:2], range(5))) == 3 for _ in range(runs // 2)]
+    yield Row(f"{work}: the count is right, of 0 to 4", "", np.mean(right), "of the series")
+    y, x, _ = _series(random, size, 0.2)
+    asked = (3, "told the count", 10), (range(4), "of 0 to 3", 10), (range(5), "of 0 to 4", None)
+    for changes, said, target in asked:
+        ours, peer = functools.partial(_ours, y, x, changes), functools.partial(_peer, y, x)
+        times = race(ours, peer, 1 if quick else 5)
+        yield speedup(f"{work}, {said}", PEER, times[0], times[1].warm, target, size)
