@@ -17,7 +17,7 @@ from jaxcp._numerics.host import Floats, Indices
 from jaxcp._numerics.launch import in_threads
 from jaxcp._posterior.effects.wanted import wanted
 from jaxcp._posterior.posterior import Posterior
-from jaxcp._posterior.tables import ChangeTable, Listed, Table, column_of
+from jaxcp._posterior.tables import ChangeTable, SeriesChanges, Table, column_of
 
 OK = "ok"
 
@@ -160,8 +160,8 @@ class Batch(Result):
             some = 1 - self.count_probs[steady, 0] >= asked.bar
             changed = np.concatenate([changed, steady[some]])
 
-        def listed(i: int) -> Listed:
-            return Listed(self.names[i], (post := self[i])._timeline, post._matches(asked))
+        def listed(i: int) -> SeriesChanges:
+            return SeriesChanges(self.names[i], (post := self[i])._timeline, post._matches(asked))
 
         return ChangeTable(list(in_threads(listed, changed.tolist())), asked, named=True)
 

@@ -9,7 +9,7 @@ from jaxcp._display.result import Result
 from jaxcp._display.text import printable
 from jaxcp._files import writing
 from jaxcp._files.hints import Hints
-from jaxcp._files.table import Table
+from jaxcp._files.table import FileTable
 
 
 def tell(message: str) -> None:
@@ -56,14 +56,14 @@ def hints_of(arguments: argparse.Namespace) -> Hints:
     return Hints(tell, **{name: getattr(arguments, name, None) for name in Hints._fields[1:]})  # type: ignore[arg-type]
 
 
-def read_table(arguments: argparse.Namespace) -> Table:
+def read_table(arguments: argparse.Namespace) -> FileTable:
     """Check the output paths, and then read the input."""
     if arguments.output is not None:
         suffixes = (".json", *writing.TABLES, ".txt")
         writing.require_target("--output", arguments.output, arguments.file, suffixes)
     if arguments.plot is not None:
         writing.require_target("--plot", arguments.plot, arguments.file, (".png", ".svg", ".pdf"))
-    return Table(arguments.file, hints_of(arguments))
+    return FileTable(arguments.file, hints_of(arguments))
 
 
 def emit(result: Result, arguments: argparse.Namespace) -> None:

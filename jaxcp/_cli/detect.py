@@ -15,7 +15,7 @@ from jaxcp._cli.groups import Groups
 from jaxcp._cli.wording import in_flags
 from jaxcp._errors import InputError
 from jaxcp._files import roles
-from jaxcp._files.table import Table
+from jaxcp._files.table import FileTable
 from jaxcp._inputs.named import Named
 from jaxcp._numerics.host import Indices
 
@@ -94,7 +94,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_file_arguments(parser)
 
 
-class _Series(NamedTuple):
+class _Analysis(NamedTuple):
     """One analysis: its columns, its rows in the order of time, and their labels."""
 
     columns: tuple[int, ...]
@@ -102,7 +102,7 @@ class _Series(NamedTuple):
     labels: NDArray[Any] | None
 
 
-def _roles(table: Table, arguments: argparse.Namespace, taken: list[int]) -> roles.Roles:
+def _roles(table: FileTable, arguments: argparse.Namespace, taken: list[int]) -> roles.Roles:
     named = (arguments.time, arguments.by)
     time, by = (None if name is None else table.find_several(name) for name in named)
     if arguments.model in covariates.MODELS:
@@ -113,7 +113,7 @@ def _roles(table: Table, arguments: argparse.Namespace, taken: list[int]) -> rol
     return roles.choose(table, values, time, by, taken)
 
 
-def _values(table: Table, columns: list[int] | tuple[int, ...], model: Any = False) -> Any:
+def _values(table: FileTable, columns: list[int] | tuple[int, ...], model: Any = False) -> Any:
     """Columns as numbers, or one as labels if `model` reads those. None may read either."""
     j, labelled = columns[0], model is None or getattr(model, "_labelled", False)
     if labelled and len(columns) == 1 and not table.holds_numbers(j, plain=model is not None):
@@ -125,19 +125,19 @@ def _values(table: Table, columns: list[int] | tuple[int, ...], model: Any = Fal
     )
 
 
-def _series(table: Table, found: roles.Roles, each: bool) -> dict[str, _Series]:
+def _series(table: FileTable, found: roles.Roles, each: bool) -> dict[str, _Analysis]:
     """The analyses that are asked for, by name."""
     groups = roles.groups(table, found.by) if found.by else {"": np.arange(len(table.lines))}
     arranged = {name: roles.arrange(found.clock, rows) for name, rows in groups.items()}
     if any(np.any(arranged[name][0] != rows) for name, rows in groups.items()):
         common.tell("Sorted the rows by time, the oldest first. Indices count the sorted rows.")
     if not each:
-        return {name: _Series(tuple(found.values), *rows) for name, rows in arranged.items()}
-    series: dict[str, _Series] = {}
+        return {name: _Analysis(tuple(found.values), *rows) for name, rows in arranged.items()}
+    series: dict[str, _Analysis] = {}
     for group, rows in arranged.items():
         for j in found.values:
             name = f"{group} / {table.names[j]}" if found.by else table.names[j]
-            series[f"{name} ({j + 1})" if name in series else name] = _Series((j,), *rows)
+            series[f"{name} ({j + 1})" if name in series else name] = _Analysis((j,), *rows)
     return series
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcp._detect.detect import infer
 from jaxcp._errors import InputError, warn
 from jaxcp._posterior import saving
-from jaxcp._posterior.archive import Reader, UndefinedError
+from jaxcp._posterior.archive import ArchiveReader, UndefinedError
 from jaxcp._posterior.posterior import Posterior
 
 _NOTICEABLE = 1e-3  # difference in a probability
@@ -52,7 +52,7 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"Cannot read {path}: {cause}. Give a file that save() wrote.") from None
     try:
         with file, zipfile.ZipFile(file) as archive:
-            return _contents(Reader(archive), path)
+            return _contents(ArchiveReader(archive), path)
     except (InputError, MemoryError):
         raise
     except UndefinedError as error:
@@ -70,7 +70,7 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
         ) from error
 
 
-def _contents(reader: Reader, path: str | os.PathLike[str]) -> dict[str, Any]:
+def _contents(reader: ArchiveReader, path: str | os.PathLike[str]) -> dict[str, Any]:
     manifest = reader.manifest
     if manifest["kind"] != saving.KIND:
         raise ValueError(manifest["kind"])

@@ -12,7 +12,7 @@ from jaxcp._checks import whole_number
 from jaxcp._detect import sampling
 from jaxcp._errors import InputError, require_choice
 from jaxcp._events.kernels import events
-from jaxcp._events.result import Clock, EventPosterior
+from jaxcp._events.result import EventPosterior, WindowClock
 from jaxcp._inputs import arrays
 from jaxcp._models.contract import Row, SegmentModel, Series
 from jaxcp._models.rates.poisson import ImproperGamma, Poisson
@@ -82,14 +82,14 @@ def detect_events(
     return EventPosterior(kept, knots, clock, model, family, listed, seed)
 
 
-def _clock(ends: Any) -> Clock:
+def _clock(ends: Any) -> WindowClock:
     """Numbers, or dates in days, since the first of `ends`."""
     dated = arrays.days(ends) is not None
 
     since = functools.partial(_since, ends, dated)
     if not dated:
-        return Clock(since, functools.partial(np.add, float(ends[0])))
-    return Clock(since, functools.partial(_dates, float(_days(ends[:1], _EPOCH)[0])))
+        return WindowClock(since, functools.partial(np.add, float(ends[0])))
+    return WindowClock(since, functools.partial(_dates, float(_days(ends[:1], _EPOCH)[0])))
 
 
 def _since(ends: Any, dated: bool, name: str, values: Any) -> Floats:
@@ -121,7 +121,7 @@ def _days(dates: Any, origin: Any) -> Floats:
     return np.asarray(arrays.days(np.concatenate(parts)))[1:]
 
 
-def _read(times: Any, window: Any) -> tuple[Clock, Floats]:
+def _read(times: Any, window: Any) -> tuple[WindowClock, Floats]:
     """The clock, and the start, the sorted events and the end as time since the start."""
     ends, given = arrays.as_array("window", window), arrays.as_array("times", times)
     if ends.shape != (2,):

@@ -24,7 +24,7 @@ _BAND_DRAWS = 4000
 _WINDOW = 5  # events each way, at the least, over which a change's probability is taken
 
 
-class Clock(NamedTuple):
+class WindowClock(NamedTuple):
     """Between the user's times and the time since the start of the window."""
 
     since: Callable[[str, Any], Floats]  # takes the argument's name, for its errors
@@ -46,7 +46,7 @@ class EventPosterior(Result):
         self,
         kept: Kept,
         knots: Floats,
-        clock: Clock,
+        clock: WindowClock,
         model: Any,
         family: Any,
         listed: int,

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pyarrow import compute, csv
 
 from jaxcp._files import cells, delimited, source
-from jaxcp._files.cells import Frame, Grid
+from jaxcp._files.cells import Columnar, Grid
 from jaxcp._files.hints import Hints
 from jaxcp._files.layout import Layout
 from jaxcp._files.numbers import MISSING
@@ -205,7 +205,7 @@ def _by_arrow(block: bytes, first: int, count: int, layout: Layout) -> _Part | N
     return columns, lines
 
 
-def read(text: source.TextFile, hints: Hints) -> Frame:
+def read(text: source.TextFile, hints: Hints) -> Columnar:
     """The table in a large file."""
     blocks = _blocks(text)
     top = next(blocks, b"").decode()

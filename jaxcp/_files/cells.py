@@ -36,7 +36,7 @@ class Grid(NamedTuple):
     delimiter: str | None = None  # None unless the file is delimited text
 
 
-class Frame(NamedTuple):
+class Columnar(NamedTuple):
     """A table by columns."""
 
     names: list[str]  # "" for a column without one

@@ -17,7 +17,7 @@ from jaxcp._files.cells import as_text
 from jaxcp._numerics.host import Floats
 
 if TYPE_CHECKING:
-    from jaxcp._files.table import Table
+    from jaxcp._files.table import FileTable
 
 # Each part of a date: its names, the abbreviations that could also name a measurement, its range.
 _PARTS = {
@@ -58,7 +58,7 @@ def words(name: str) -> str:
     return cells.folded(re.sub(r"[-./@:]", " ", name))
 
 
-def part_of(table: Table, j: int) -> tuple[str, Floats] | None:
+def part_of(table: FileTable, j: int) -> tuple[str, Floats] | None:
     """Which part of a date a column holds, such as "month", and its values as numbers."""
     if table.kinds[j] in ("text", "date"):
         return _written_part(table, j)
@@ -81,7 +81,7 @@ def part_of(table: Table, j: int) -> tuple[str, Floats] | None:
     return None
 
 
-def _has_year(table: Table, j: int) -> bool:
+def _has_year(table: FileTable, j: int) -> bool:
     """Whether a year that spans several rows comes shortly before a column."""
     for k in range(max(j - 3, 0), j):
         if re.fullmatch(_PARTS["year"][0], words(table.names[k])):
@@ -90,7 +90,7 @@ def _has_year(table: Table, j: int) -> bool:
     return False
 
 
-def _written_part(table: Table, j: int) -> tuple[str, Floats] | None:
+def _written_part(table: FileTable, j: int) -> tuple[str, Floats] | None:
     """Months by name, or `FY21`, `Q1`, `M01` and `W01`."""
 
     def number(part: str, cell: Any) -> float:
@@ -122,7 +122,7 @@ def from_epoch(values: Floats, unit: str) -> NDArray[Any]:
     return np.round(micros).astype(np.int64).astype("datetime64[us]")
 
 
-def read(table: Table, columns: Sequence[int]) -> Clock:
+def read(table: FileTable, columns: Sequence[int]) -> Clock:
     """The time that these columns give together. Every row must have one."""
     if len(columns) > 1:
         return _joined(table, columns)
@@ -142,7 +142,7 @@ def read(table: Table, columns: Sequence[int]) -> Clock:
     return Clock(labels, None) if np.isnan(keys).any() else Clock(labels, keys, cyclic=True)
 
 
-def leniently(table: Table, columns: Sequence[int]) -> Clock:
+def leniently(table: FileTable, columns: Sequence[int]) -> Clock:
     """The same without a word, and as text if it is ambiguous or flawed."""
     quiet = copy.copy(table)
     quiet.hints = table.hints._replace(tell=lambda _: None)
@@ -152,12 +152,12 @@ def leniently(table: Table, columns: Sequence[int]) -> Clock:
         return Clock(_as_written(table, columns), None)
 
 
-def _as_written(table: Table, columns: Sequence[int]) -> NDArray[Any]:
+def _as_written(table: FileTable, columns: Sequence[int]) -> NDArray[Any]:
     texts = zip(*(map(as_text, table.cells[j]) for j in columns), strict=True)
     return np.array(list(map(" ".join, texts)), object)
 
 
-def _require_all(table: Table, j: int, gaps: Any = None) -> None:
+def _require_all(table: FileTable, j: int, gaps: Any = None) -> None:
     if gaps is None:
         gaps = [cells.is_missing(cell, table.hints) for cell in table.cells[j]]
     if np.any(gaps):
@@ -168,7 +168,7 @@ def _require_all(table: Table, j: int, gaps: Any = None) -> None:
         )
 
 
-def _from_numbers(table: Table, j: int) -> Clock:
+def _from_numbers(table: FileTable, j: int) -> Clock:
     values, name = table.numbers(j), table.names[j]
     _require_all(table, j, ~np.isfinite(values))
     if _SERIAL.search(words(name)) and np.all((values > 1e4) & (values < 8e4)):
@@ -219,7 +219,7 @@ def compact_dates(numbers: Floats) -> NDArray[Any] | None:
     return stamps + (3600 * hour + 60 * minute + second).astype("m8[s]")
 
 
-def _from_dates(table: Table, j: int, column: Any) -> Clock:
+def _from_dates(table: FileTable, j: int, column: Any) -> Clock:
     if isinstance(column, np.ndarray) and column.dtype.kind == "M":
         _require_all(table, j, np.isnat(column))
         return Clock(column.astype("datetime64[us]"), column)
@@ -284,7 +284,7 @@ def _zoned(utc: NDArray[Any], offsets: NDArray[Any] | None) -> Clock:
     return Clock(labels, utc)
 
 
-def _joined(table: Table, columns: Sequence[int]) -> Clock:
+def _joined(table: FileTable, columns: Sequence[int]) -> Clock:
     """A date with a time of day, or a year with its finer parts. Other columns are mere labels."""
     for j in columns:
         table.fill_down(j)
@@ -318,7 +318,7 @@ def _joined(table: Table, columns: Sequence[int]) -> Clock:
     )
 
 
-def _from_parts(table: Table, parts: dict[str, Any], places: dict[str, int]) -> Clock:
+def _from_parts(table: FileTable, parts: dict[str, Any], places: dict[str, int]) -> Clock:
     year, one = parts["year"], np.ones(len(parts["year"]), np.int64)
     if "day of year" in parts:
         stamps = _calendar(year, one, parts["day of year"])[0]

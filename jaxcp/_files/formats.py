@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxcp._errors import InputError
 from jaxcp._files import delimited, layout, nested, source, workbook
-from jaxcp._files.cells import Cells, Frame, as_cell
+from jaxcp._files.cells import Cells, Columnar, as_cell
 from jaxcp._files.hints import Hints, listed
 
 LARGE = 1 << 20  # bytes of text, from which Arrow's parser repays the time to import it
 
 
-def read(path: str, hints: Hints) -> Frame:
+def read(path: str, hints: Hints) -> Columnar:
     """The table in the file at `path`, or on standard input if it is "-"."""
     with source.opened(path) as file:
         start = file.read(8)
@@ -43,7 +43,7 @@ def read(path: str, hints: Hints) -> Frame:
         return layout.lay_out(delimited.split("".join(text.pieces()), hints), hints)
 
 
-def _parquet(file: io.BytesIO, hints: Hints) -> Frame:
+def _parquet(file: io.BytesIO, hints: Hints) -> Columnar:
     import pyarrow as pa
     from pyarrow import parquet
 
@@ -60,7 +60,9 @@ def _parquet(file: io.BytesIO, hints: Hints) -> Frame:
     while any(pa.types.is_struct(field.type) for field in table.schema):
         table = table.flatten()
     columns = [_from_arrow(column.combine_chunks()) for column in table.columns]
-    return Frame([name.strip() for name in table.column_names], columns, range(1, len(table) + 1))
+    return Columnar(
+        [name.strip() for name in table.column_names], columns, range(1, len(table) + 1)
+    )
 
 
 def _from_arrow(column: Any) -> Cells:
@@ -84,7 +86,7 @@ def _from_arrow(column: Any) -> Cells:
     return list(map(as_cell, column.to_pylist()))
 
 
-def _numpy(file: io.BytesIO, _: Hints) -> Frame:
+def _numpy(file: io.BytesIO, _: Hints) -> Columnar:
     with warnings.catch_warnings(action="ignore"):  # about files from Python 2
         array = np.load(file, allow_pickle=False)
     names = array.dtype.names
@@ -95,7 +97,7 @@ def _numpy(file: io.BytesIO, _: Hints) -> Frame:
     if any(column.dtype.kind in "cV" for column in columns):
         raise InputError(f"The array holds {array.dtype}. Save real numbers, dates or text.")
     cells = [list(map(as_cell, c.tolist())) if c.dtype.kind in "SU" else c for c in columns]
-    return Frame(list(names or [""] * len(columns)), cells, range(1, len(array) + 1))
+    return Columnar(list(names or [""] * len(columns)), cells, range(1, len(array) + 1))
 
 
 _BINARY = (

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcp._errors import InputError
 from jaxcp._files import cells, header, source, units
-from jaxcp._files.cells import TYPED, Cells, Frame, Grid, Row, filled, kind_of
+from jaxcp._files.cells import TYPED, Cells, Columnar, Grid, Row, filled, kind_of
 from jaxcp._files.hints import Hints, listed
 from jaxcp._numerics.host import Floats
 
@@ -120,7 +120,7 @@ class Layout:
             "--delimiter or --header."
         )
 
-    def frame(self, columns: list[Cells], lines: Sequence[int]) -> Frame:
+    def frame(self, columns: list[Cells], lines: Sequence[int]) -> Columnar:
         """The table of all the rows that passed the sieve, without its footer."""
         first, stop = 0, len(lines)
         while stop > max(1, len(lines) - _FOOT) and self._is_footer(columns, stop - 1):
@@ -138,7 +138,7 @@ class Layout:
         self.tell()
         names = self.names + [""] * (self.width - len(self.names))
         columns = [column[first:stop] for column in columns]
-        return Frame(names, columns, lines[first:stop], self.delimiter, self.aliases)
+        return Columnar(names, columns, lines[first:stop], self.delimiter, self.aliases)
 
     def tell(self) -> None:
         """Say which lines have been left out since this was last called."""
@@ -220,7 +220,7 @@ def _has_row_names(body: list[Row], names: int) -> bool:
     return longer and firsts == [str(i) for i in range(1, len(body) + 1)]
 
 
-def lay_out(grid: Grid, hints: Hints) -> Frame:
+def lay_out(grid: Grid, hints: Hints) -> Columnar:
     """The table in a grid that holds the whole file."""
     layout = Layout(grid, hints)
     rows, lines = layout.sift(layout.top)

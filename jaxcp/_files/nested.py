@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxcp._errors import InputError
 from jaxcp._files import dates, layout, source
-from jaxcp._files.cells import Frame, Grid, as_cell, as_text
+from jaxcp._files.cells import Columnar, Grid, as_cell, as_text
 from jaxcp._files.hints import Hints, listed
 
 COMMENT = re.compile(r"(?m)^[ \t]*(```|#|//).*")  # JSON has none, but people add them
@@ -51,7 +51,7 @@ def _first(line: str, text: str) -> Any:
     return json.loads(text)
 
 
-def read(text: str, hints: Hints) -> Frame:
+def read(text: str, hints: Hints) -> Columnar:
     """The table in a JSON document."""
     if any(mark in text for mark in ("```", "#", "//")):
         text, count = COMMENT.subn("", text)
@@ -73,7 +73,7 @@ def read(text: str, hints: Hints) -> Frame:
     length = len(next(iter(columns.values()), ()))
     series = list(columns).index(_SERIES) if _SERIES in columns else None
     names = [name.lstrip("\0") for name in columns]
-    return Frame(names, list(map(tuple, columns.values())), range(1, length + 1), series=series)
+    return Columnar(names, list(map(tuple, columns.values())), range(1, length + 1), series=series)
 
 
 def _cell(value: Any) -> Any:

@@ -13,7 +13,7 @@ from jaxcp._errors import InputError
 from jaxcp._files import cells, clocks, dates, turning
 from jaxcp._files.clocks import Clock
 from jaxcp._files.hints import listed
-from jaxcp._files.table import Table
+from jaxcp._files.table import FileTable
 from jaxcp._numerics.host import Floats, Indices
 
 _UNIT = r"( (s|sec|secs|seconds?|ms|millis|us|ns|nanos?|min|minutes|h|hours|days|utc|unix|key|id))*"
@@ -59,7 +59,7 @@ def _is_even(values: Floats) -> bool:
     return bool((one or len(values) > 5) and np.ptp(steps) < 1e-6 * abs(steps[0]))
 
 
-def _rank_as_time(table: Table, j: int) -> int | None:
+def _rank_as_time(table: FileTable, j: int) -> int | None:
     """How evidently a column places the rows rather than measures them: 0 is best."""
     name, kind = clocks.words(table.names[j]), table.kinds[j]
     named, part = " per " not in name and _TIME.fullmatch(name), clocks.part_of(table, j)
@@ -103,7 +103,7 @@ def _rank_as_time(table: Table, j: int) -> int | None:
     return 4 if first and _is_even(values) and 0 < steps[0] != 1 else None
 
 
-def _time_columns(table: Table, ranks: dict[int, int]) -> list[int]:
+def _time_columns(table: FileTable, ranks: dict[int, int]) -> list[int]:
     """The best of the columns that are times, with those that refine it."""
     best = min(ranks, key=lambda j: (ranks[j], j))
     parts: dict[str, int] = {}
@@ -128,7 +128,7 @@ def _time_columns(table: Table, ranks: dict[int, int]) -> list[int]:
     return chain + [parts[name] for name in finer]
 
 
-def _holds_days(table: Table, j: int) -> bool:
+def _holds_days(table: FileTable, j: int) -> bool:
     """Whether a column has dates without a time of day."""
     texts = list(map(cells.as_text, cells.sample(table.cells[j], table.hints)))
     if table.kinds[j] == "number":
@@ -147,7 +147,7 @@ def _codes(keys: Any) -> tuple[Indices, int]:
     return np.array([known.setdefault(key, len(known)) for key in keys]), len(known)
 
 
-def _grouping(table: Table, clock: Clock, free: Sequence[int]) -> tuple[float, list[int]]:
+def _grouping(table: FileTable, clock: Clock, free: Sequence[int]) -> tuple[float, list[int]]:
     """How often each time appears, and the fewest columns that tell its rows apart."""
     keys, rows = clock.labels if clock.keys is None else clock.keys, len(clock.labels)
     if clock.keys is not None and (np.all(keys[1:] > keys[:-1]) or np.all(keys[1:] < keys[:-1])):
@@ -175,7 +175,7 @@ def _grouping(table: Table, clock: Clock, free: Sequence[int]) -> tuple[float, l
     return rows / count, []
 
 
-def _why_no_signal(table: Table, j: int) -> str | None:
+def _why_no_signal(table: FileTable, j: int) -> str | None:
     kind, name = table.kinds[j], clocks.words(table.names[j])
     if kind != "number":
         return {"missing": "empty", "text": "text"}.get(
@@ -198,7 +198,7 @@ def _why_no_signal(table: Table, j: int) -> str | None:
     )
 
 
-def _signals(table: Table, free: Sequence[int], reasons: dict[int, str]) -> list[int]:
+def _signals(table: FileTable, free: Sequence[int], reasons: dict[int, str]) -> list[int]:
     """The columns that measure something. `reasons` gains why each other one does not."""
     for j in free:
         if j not in reasons and (reason := _why_no_signal(table, j)):
@@ -215,7 +215,7 @@ def _signals(table: Table, free: Sequence[int], reasons: dict[int, str]) -> list
     return values
 
 
-def _times(table: Table, free: Sequence[int], strict: Collection[int]) -> dict[int, int]:
+def _times(table: FileTable, free: Sequence[int], strict: Collection[int]) -> dict[int, int]:
     """The rank of each column that is a time. A flawed column is an error if it is in `strict`."""
     ranks = {}
     for j in free:
@@ -228,7 +228,7 @@ def _times(table: Table, free: Sequence[int], strict: Collection[int]) -> dict[i
     return ranks
 
 
-def _find_duration(table: Table, free: Sequence[int], ranks: dict[int, int]) -> None:
+def _find_duration(table: FileTable, free: Sequence[int], ranks: dict[int, int]) -> None:
     """With nothing else to measure, `0:25:13` beside a date is a duration and no time of day."""
     others = any(table.kinds[j] in ("number", "text") and j not in ranks for j in free)
     found = [j for j in free if table.kinds[j] == "clock" and (j > 0 or len(free) == 1)]
@@ -237,7 +237,7 @@ def _find_duration(table: Table, free: Sequence[int], ranks: dict[int, int]) -> 
         table.kinds[found[-1]] = "number"
 
 
-def _left_out(table: Table, reasons: dict[int, str]) -> str:
+def _left_out(table: FileTable, reasons: dict[int, str]) -> str:
     names = collections.defaultdict(list)
     for j, reason in sorted(reasons.items()):
         names[reason].append(table.names[j])
@@ -246,7 +246,7 @@ def _left_out(table: Table, reasons: dict[int, str]) -> str:
 
 
 def _series_column(
-    table: Table, clock: Clock | None, free: Sequence[int], live: bool
+    table: FileTable, clock: Clock | None, free: Sequence[int], live: bool
 ) -> tuple[list[int], str]:
     """The columns that tell several series apart, and what to tell the user."""
     if table.series is not None and table.series in free:
@@ -268,7 +268,7 @@ def _series_column(
 
 @np.errstate(all="ignore")  # a column may hold infinities, which are refused if it is used
 def choose(
-    table: Table,
+    table: FileTable,
     values: Sequence[int] = (),
     time: Sequence[int] | None = None,
     by: Sequence[int] | None = None,
@@ -314,11 +314,11 @@ def choose(
     return Roles(list(values), list(time), list(by), clock)
 
 
-def _joined(table: Table, columns: Sequence[int]) -> str:
+def _joined(table: FileTable, columns: Sequence[int]) -> str:
     return "+".join(table.names[j] for j in columns)
 
 
-def groups(table: Table, by: Sequence[int]) -> dict[str, Indices]:
+def groups(table: FileTable, by: Sequence[int]) -> dict[str, Indices]:
     """The rows of each group, in the order in which the file first names them."""
     columns = []
     for j in by:

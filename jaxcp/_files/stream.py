@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxcp._errors import InputError
 from jaxcp._files import cells, clocks, delimited, header, nested, roles, source, turning, units
-from jaxcp._files.cells import Frame, Row, as_text
+from jaxcp._files.cells import Columnar, Row, as_text
 from jaxcp._files.hints import Hints, listed
 from jaxcp._files.layout import Layout
 from jaxcp._files.numbers import is_number
-from jaxcp._files.table import Table
+from jaxcp._files.table import FileTable
 from jaxcp._inputs.timeline import plain
 
 LONGEST_LINE = 1 << 16  # bytes
@@ -236,7 +236,7 @@ class Reader:
                 )
             self._keys = list(dict.fromkeys(key for record in records for key in record))
             rows = [tuple(record.get(key, "") for key in self._keys) for record in records]
-            frame = Frame(self._keys, [], [])
+            frame = Columnar(self._keys, [], [])
         else:
             grid = delimited.split("\n".join(lines), hints)
             self._layout = layout = Layout(grid, hints)
@@ -250,21 +250,21 @@ class Reader:
             self._has_totals = not any(map(layout.may_be_total, rows[1:-3]))
             rows = [row for row in rows if not (self._has_totals and layout.may_be_total(row))]
             names = layout.names + [""] * (layout.width - len(layout.names))
-            frame = Frame(names, [], [], grid.delimiter, layout.aliases)
+            frame = Columnar(names, [], [], grid.delimiter, layout.aliases)
         if not rows:
             raise InputError(
                 f"The first lines of standard input, from {lines[0][:40]!r} on, hold no values. "
                 "Give one number a line, a table, or one JSON object a line."
             )
         columns = cells.by_column(rows, len(frame.names))
-        table = Table(
+        table = FileTable(
             frame._replace(columns=list(columns), lines=range(first, first + len(rows))), hints
         )
         self._choose(table)
         self._numbers = [_Numbers(hints, frame.delimiter) for _ in self._values]
         return first
 
-    def _choose(self, table: Table) -> None:
+    def _choose(self, table: FileTable) -> None:
         named = [table.find(name) for name in self._asked]
         time = None if self._time is None else table.find_several(self._time)
         if not named and len(table.names) == 1:

@@ -1,4 +1,4 @@
-"""`Table`: a file's columns by name, as numbers or labels."""
+"""`FileTable`: a file's columns by name, as numbers or labels."""
 
 import collections
 import contextlib
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from jaxcp._errors import InputError
 from jaxcp._files import cells, clocks, formats, layout, numbers, turning, units
-from jaxcp._files.cells import Frame, as_text, folded
+from jaxcp._files.cells import Columnar, as_text, folded
 from jaxcp._files.hints import Hints, listed
 from jaxcp._numerics.host import Floats, Indices
 
@@ -29,10 +29,10 @@ class _Parsed(NamedTuple):
     above: Sequence[int] = ()  # the rows that hold a lower bound
 
 
-class Table:
+class FileTable:
     """The table in a file. Columns are converted when they are asked for, by position."""
 
-    def __init__(self, file: str | Frame, hints: Hints) -> None:
+    def __init__(self, file: str | Columnar, hints: Hints) -> None:
         frame = formats.read(file, hints) if isinstance(file, str) else file
         if not len(frame.lines) or not frame.columns:
             raise layout.no_rows()
@@ -340,15 +340,15 @@ class Table:
 _SIGN = re.compile(f"[%{numbers.CURRENCY}]")
 
 
-def _typed(cell: Any) -> units.Quantity | None:
+def _typed(cell: Any) -> units.WrittenNumber | None:
     """The quantity in a cell that is not text."""
     if isinstance(cell, datetime.time):
         cell = datetime.datetime.combine(datetime.date.min, cell, None) - datetime.datetime.min
     if isinstance(cell, datetime.timedelta):
-        return units.Quantity(cell.total_seconds(), "s")
+        return units.WrittenNumber(cell.total_seconds(), "s")
     try:
         if isinstance(cell, np.timedelta64):
-            return units.Quantity(float(cell / np.timedelta64(1, "s")), "s")
-        return None if isinstance(cell, np.datetime64) else units.Quantity(float(cell))
+            return units.WrittenNumber(float(cell / np.timedelta64(1, "s")), "s")
+        return None if isinstance(cell, np.datetime64) else units.WrittenNumber(float(cell))
     except (TypeError, OverflowError):
         return None

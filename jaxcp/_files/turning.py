@@ -3,7 +3,7 @@
 import re
 
 from jaxcp._files import dates, header, source
-from jaxcp._files.cells import Frame, as_text, folded
+from jaxcp._files.cells import Columnar, as_text, folded
 from jaxcp._files.hints import Hints, listed
 
 _FEWEST_PERIODS = 4
@@ -25,7 +25,7 @@ def is_wide(columns: int, rows: int) -> bool:
     return columns >= 8 and columns > 2 * rows
 
 
-def upright(frame: Frame, kinds: list[str], hints: Hints) -> Frame:
+def upright(frame: Columnar, kinds: list[str], hints: Hints) -> Columnar:
     """The table with a series in each column: turned, if it has its times along the top."""
     numeric = [j for j, kind in enumerate(kinds) if kind in ("number", "missing")]
     periods = {j: time for j in numeric if (time := _period(frame.names[j], kinds[0] == "text"))}
@@ -56,6 +56,6 @@ def upright(frame: Frame, kinds: list[str], hints: Hints) -> Frame:
         hints.tell("Turned the table: each row of the file is a series. If not, give --turn no.")
     if rest:
         hints.tell(f"Left out the column(s) {listed(rest)}: not a time.")
-    return Frame(
+    return Columnar(
         names, list(columns), [j + 1 for j in along], frame.delimiter, {}, frame.epoch, True
     )

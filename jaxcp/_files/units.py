@@ -56,7 +56,7 @@ _UNIT_NAME = re.compile(
 )
 
 
-class Quantity(NamedTuple):
+class WrittenNumber(NamedTuple):
     """A number as it was written."""
 
     value: float
@@ -65,14 +65,14 @@ class Quantity(NamedTuple):
 
 
 @functools.lru_cache(1 << 14)
-def parse_quantity(text: str, mark: str) -> Quantity | None:
+def parse_quantity(text: str, mark: str) -> WrittenNumber | None:
     """The quantity in `text`, whose decimal mark is `mark`, or None if there is none.
 
     A value that is known only to lie below a positive limit is taken as half of it, as is usual
     for a limit of detection. Any other bound is taken as the value.
     """
     if (value := parse_number(text, mark)) is not None:
-        return Quantity(value)
+        return WrittenNumber(value)
     if len(text) > LONGEST:
         return None
     found = _QUANTITY.fullmatch(text)
@@ -83,10 +83,10 @@ def parse_quantity(text: str, mark: str) -> Quantity | None:
     sign = (found["bound"] or found["plus"] or " ")[0]
     bound = (sign in ">≥+") - (sign in "<≤")
     unit = " ".join(filter(None, (found["unit"], found["code"])))
-    return Quantity(value / 2 if bound < 0 < value else value, unit, bound)
+    return WrittenNumber(value / 2 if bound < 0 < value else value, unit, bound)
 
 
-def _duration(text: str) -> Quantity | None:
+def _duration(text: str) -> WrittenNumber | None:
     """`1h 30m`, `PT1H30M`, `2 days 03:00:00` or `1:30:00`, in seconds. `1:30` is 90."""
     found = _DURATION.fullmatch(text[2:].lower() if text.startswith("PT") else text)
     if found is None or not found[0]:
@@ -98,7 +98,7 @@ def _duration(text: str) -> Quantity | None:
         if "s" not in (sizes := _sizes(unit)):
             return None
         seconds += float(number) * sizes["s"]
-    return Quantity(seconds, "s")
+    return WrittenNumber(seconds, "s")
 
 
 def is_quantity(text: str) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxcp._errors import InputError
 from jaxcp._files import layout, source
-from jaxcp._files.cells import TYPED, UNCOMPUTED, Frame, Grid, as_cell, filled, folded, kind_of
+from jaxcp._files.cells import TYPED, UNCOMPUTED, Columnar, Grid, as_cell, filled, folded, kind_of
 from jaxcp._files.hints import Hints, listed
 
 _ENOUGH = 12  # rows of data, which a cover sheet does not have
@@ -21,7 +21,7 @@ _FORMULA = re.compile(
 )
 
 
-def read(file: io.BytesIO, hints: Hints) -> Frame:
+def read(file: io.BytesIO, hints: Hints) -> Columnar:
     """The table on the sheet that --sheet names, or else on the first visible one that has one."""
     import openpyxl
 

@@ -107,12 +107,12 @@ def gibbs_kernel(
     rounding: str = "auto",
 ) -> Any:
     """The sampler of `fit(method="gibbs")`, as a kernel for `numpyro.infer.MCMC`."""
-    from jaxcp._hazard.numpyro_kernel import GibbsKernel
+    from jaxcp._hazard.numpyro_kernel import HazardGibbsKernel
 
     require_shape("shape", shape)
     _require_sampled(shape)
     lifetimes = read_lifetimes(times, observed, entry, data, [shape], resolution, rounding)
-    return GibbsKernel(target(lifetimes, shape, rate_prior(lifetimes.risk, shape)))
+    return HazardGibbsKernel(target(lifetimes, shape, rate_prior(lifetimes.risk, shape)))
 
 
 def _fraction(bayes_factor: Any, shapes: list[Shape], size: int) -> float:

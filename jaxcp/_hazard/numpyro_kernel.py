@@ -10,7 +10,7 @@ from numpyro.util import is_prng_key
 from jaxcp._hazard import gibbs
 
 
-class GibbsKernel(MCMCKernel):
+class HazardGibbsKernel(MCMCKernel):
     """Give it to `numpyro.infer.MCMC`. It works in JAX's default precision."""
 
     model = None  # ArviZ looks for a NumPyro model here, to trace it for observed sites

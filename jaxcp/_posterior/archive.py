@@ -34,7 +34,7 @@ class UndefinedError(Exception):
     """A class of the user's that this program has not defined."""
 
 
-class Writer:
+class ArchiveWriter:
     """Turns values into JSON trees. An array that is met twice is kept once."""
 
     def __init__(self) -> None:
@@ -128,7 +128,7 @@ def _time_parts(value: Any) -> tuple[str, dict[str, Any]] | None:
     return None
 
 
-class Reader:
+class ArchiveReader:
     """The manifest of an open archive, and the values that its trees stand for."""
 
     def __init__(self, archive: zipfile.ZipFile) -> None:

@@ -30,7 +30,7 @@ from jaxcp._posterior.location import Location
 from jaxcp._posterior.parameters import ensembles, evaluate
 from jaxcp._posterior.parameters.quantity import Quantity, Question
 from jaxcp._posterior.report import ChangeList, Entry
-from jaxcp._posterior.tables import ChangeTable, Listed, Table, segment_table
+from jaxcp._posterior.tables import ChangeTable, SeriesChanges, Table, segment_table
 from jaxcp._solvers.pruned.solution import PrunedSolution
 from jaxcp._solvers.solution import Solution, Trace
 
@@ -451,7 +451,7 @@ class Posterior(Result):
                 0.5 by default. A lower one lets in the changes that are only possible.
         """
         asked = wanted(direction, min_jump, min_percent, min_probability)
-        return ChangeTable([Listed(None, self._timeline, self._matches(asked))], asked)
+        return ChangeTable([SeriesChanges(None, self._timeline, self._matches(asked))], asked)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values that JSON can hold."""

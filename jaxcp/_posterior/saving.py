@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxcp._errors import InputError
-from jaxcp._posterior.archive import UnstorableError, Writer
+from jaxcp._posterior.archive import ArchiveWriter, UnstorableError
 
 FORMAT = 1
 KIND = "jaxcp.Posterior"
@@ -40,7 +40,7 @@ def save(post: Any, path: str | os.PathLike[str]) -> None:
             "This posterior was made from a NumPyro run, which cannot be saved. Keep to_dict() or "
             "to_arviz()."
         )
-    writer, held = Writer(), given_attributes(post)
+    writer, held = ArchiveWriter(), given_attributes(post)
     try:
         manifest = {
             "format": FORMAT,

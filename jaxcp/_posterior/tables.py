@@ -19,7 +19,7 @@ _MOST_ENTRIES = 64  # of a matrix, for it to have a column for each
 _SEGMENTS_AT_ONCE = 256
 
 
-class Listed(NamedTuple):
+class SeriesChanges(NamedTuple):
     """Changes of one series. `name` is None if it is not one of a batch."""
 
     name: Any
@@ -51,7 +51,7 @@ class Table(Result):
 class ChangeTable(Table):
     """A row for each change."""
 
-    def __init__(self, parts: Sequence[Listed], wanted: Wanted, named: bool = False) -> None:
+    def __init__(self, parts: Sequence[SeriesChanges], wanted: Wanted, named: bool = False) -> None:
         self._parts, self._wanted = parts, wanted
         rows = [_row(part, entry) for part in parts for entry in part.entries]
         keys = ["series"] * named + list(_PLACE) + ["match_probability"] * wanted.sized + ["kinds"]
@@ -84,7 +84,7 @@ _PLACE = ("index", "label", "probability", "index_low", "index_high", "label_low
 _SIZE = ["before", "after", "jump", "jump_low", "jump_high", "percent"]
 
 
-def _row(part: Listed, entry: Entry) -> dict[str, Any]:
+def _row(part: SeriesChanges, entry: Entry) -> dict[str, Any]:
     label, *ends = part.timeline.labels(np.array([entry["index"], *entry["interval"]]))
     place = entry["index"], label, entry["probability"], *entry["interval"], *ends
     row = {} if part.name is None else {"series": part.name}

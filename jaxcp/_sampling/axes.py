@@ -76,7 +76,7 @@ class Coordinate(Frozen):
         return jnp.sum(jnp.where(used, weights + lengths, 0))
 
 
-class Rows(Coordinate):
+class RowCoordinate(Coordinate):
     """Cell i is row `positions[i]`."""
 
     positions: Array
@@ -103,7 +103,7 @@ class Rows(Coordinate):
         return jax.lax.scan(following, jnp.zeros_like(self.size), None, capacity)[1]
 
 
-def rows(problem: Problem, spans: Spans | None) -> Rows:
+def rows(problem: Problem, spans: Spans | None) -> RowCoordinate:
     """The candidates of a problem that leave room for a segment on each side."""
     prior, series = problem.prior, problem.series
     size, least = jnp.asarray(series.size, jnp.int32), prior.min_size
@@ -112,7 +112,7 @@ def rows(problem: Problem, spans: Spans | None) -> Rows:
     slots = jnp.where(allowed, jnp.cumsum(allowed) - 1, series.length)
     positions = jnp.full_like(position, size).at[slots].set(position, mode="drop")
     log_weights = jnp.where(positions < size, prior.log_odds[positions], -jnp.inf)
-    return Rows(
+    return RowCoordinate(
         jnp.sum(allowed).astype(log_weights.dtype), log_weights, positions, size, least, spans
     )
 

@@ -24,7 +24,7 @@ class Blocks(Sampler):
     """`layers` and `terms` are the tables of `scoring`, with a row for each rate."""
 
     problem: Problem  # its model is a Hierarchy
-    axis: axes.Rows
+    axis: axes.RowCoordinate
     layers: Array
     terms: Array
     fixed: exact_draw.Tables | None  # where nothing but the changes is sampled

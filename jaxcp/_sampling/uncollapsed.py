@@ -67,7 +67,7 @@ class Uncollapsed(Sampler):
 
     model: NumPyroModel
     series: Series
-    axis: axes.Rows
+    axis: axes.RowCoordinate
     interest: moves.Interest
     terms: Array
     widths: Array

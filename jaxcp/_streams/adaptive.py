@@ -58,7 +58,7 @@ class Adaptive(RobustTrend):
     _takes = ()  # its filter has no place for weights
 
 
-class Frame(NamedTuple):
+class Standard(NamedTuple):
     """Standard units, from the warm-up: whiten @ (y - centre) has noise of about 1."""
 
     centre: Array
@@ -70,7 +70,7 @@ class Frame(NamedTuple):
         return jnp.sum(self.whiten * (y.reshape(-1) - self.centre)[None, :], 1)
 
 
-class Noise(NamedTuple):
+class NoiseFit(NamedTuple):
     """What the stream has learned, with an entry for each column."""
 
     level: Array
@@ -104,7 +104,7 @@ def _start(dtype: jnp.dtype) -> Array:
     return jax.nn.sigmoid(_edges(dtype) / 0.575)
 
 
-def frame_of(sample: Series) -> Frame:
+def frame_of(sample: Series) -> Standard:
     """The standard units of a stream that starts like `sample`."""
     y = sample.rows.y.reshape(sample.length, -1)
     columns = y.shape[1]
@@ -118,15 +118,15 @@ def frame_of(sample: Series) -> Frame:
     doubt = jnp.clip((columns / jnp.maximum(sample.size, 1).astype(y.dtype)) ** 2, 1e-4, 1)
     root = cholesky(jnp.where(jnp.eye(columns, dtype=bool), 1, (1 - doubt) * (steps.T @ steps)))
     log_jacobian = -jnp.sum(jnp.log(jnp.diag(root) * unit))
-    return Frame(y[0], invert_lower(root) / unit[None], log_jacobian)
+    return Standard(y[0], invert_lower(root) / unit[None], log_jacobian)
 
 
-def initial(frame: Frame, sample: Series, capacity: int) -> tuple[Noise, Segments]:
+def initial(frame: Standard, sample: Series, capacity: int) -> tuple[NoiseFit, Segments]:
     """The noise before any row, and the empty slots."""
     y, zero = sample.rows.y.reshape(sample.length, -1), jnp.zeros_like(frame.centre)
     varies = jnp.any((y != y[:1]) & sample.present[:, None], 0)
     counts = jnp.broadcast_to(_START[0] * _start(y.dtype), (len(zero), _BINS + 1))
-    noise = Noise(zero, zero + varies, zero, zero, zero, zero + _START[1], counts)
+    noise = NoiseFit(zero, zero + varies, zero, zero, zero, zero + _START[1], counts)
     return noise, Segments(*[jnp.zeros((capacity, len(zero)), y.dtype)] * 6)
 
 
@@ -136,7 +136,7 @@ class _Errors(NamedTuple):
     spread: Array  # the scale, widened by doubt about the level
 
 
-def _correlation(noise: Noise) -> Array:
+def _correlation(noise: NoiseFit) -> Array:
     return jnp.clip(noise.lagged / noise.squares, -_MOST_CORRELATION, _MOST_CORRELATION)
 
 
@@ -144,12 +144,12 @@ def _rounding(value: Array) -> Array:
     return 64 * jnp.finfo(value.dtype).eps * (1 + jnp.abs(value))
 
 
-def _least_scale(noise: Noise) -> Array:
+def _least_scale(noise: NoiseFit) -> Array:
     """Rounding alone has this much error, so repeated values cannot shrink a scale to nothing."""
     return jnp.maximum(noise.resolution / 12**0.5, _rounding(noise.level))
 
 
-def _stream_scale(noise: Noise) -> Array:
+def _stream_scale(noise: NoiseFit) -> Array:
     return jnp.maximum(noise.scale, _least_scale(noise))
 
 
@@ -157,7 +157,7 @@ def _own_scale(segment: Segments, size: Array) -> Array:
     return segment.errors / (_MEAN_ERROR * jnp.clip(size - 1 + segment.weight, 1, _SCALE_MEMORY))
 
 
-def _errors(noise: Noise, segment: Segments, size: Array, y: Array) -> _Errors:
+def _errors(noise: NoiseFit, segment: Segments, size: Array, y: Array) -> _Errors:
     rho = _correlation(noise)
     scale = jnp.maximum(_own_scale(segment, size), _least_scale(noise))
     doubt = 1 + (1 - rho) ** 2 / jnp.where(size > 0, segment.precision, 1)
@@ -177,7 +177,7 @@ def _below(counts: Array, size: Array, z: Array) -> Array:
     return (size * learned + _YOUNG * student) / (size + _YOUNG)
 
 
-def _density(noise: Noise, size: Array, errors: _Errors, y: Array) -> Array:
+def _density(noise: NoiseFit, size: Array, errors: _Errors, y: Array) -> Array:
     """The density of `y` under one slot. A rounded value has the mean over its interval."""
     half = jnp.maximum(noise.resolution / 2, _BLUR * errors.spread)
     ends = ((errors.error + side) / errors.spread for side in (-half, half))
@@ -192,7 +192,9 @@ def _remembered(size: Array, memory: float) -> Array:
     return jnp.where(size > memory, 1 - 1 / memory, jnp.ones_like(size))
 
 
-def _updated(noise: Noise, segment: Segments, size: Array, errors: _Errors, y: Array) -> Segments:
+def _updated(
+    noise: NoiseFit, segment: Segments, size: Array, errors: _Errors, y: Array
+) -> Segments:
     """One slot after `y`: a Kalman step for the level, and the mean error for the scale."""
     rho, (error, scale, spread) = _correlation(noise), errors
     # A young segment's scale may be far too small, so its bound is wide.
@@ -215,12 +217,12 @@ def _updated(noise: Noise, segment: Segments, size: Array, errors: _Errors, y: A
     return select(size > 0, later, first)
 
 
-def _advance(noise: Noise, segment: Segments, size: Array, y: Array) -> tuple[Segments, Array]:
+def _advance(noise: NoiseFit, segment: Segments, size: Array, y: Array) -> tuple[Segments, Array]:
     errors = _errors(noise, segment, size, y)
     return _updated(noise, segment, size, errors, y), _density(noise, size, errors, y)
 
 
-def advance(noise: Noise, segments: Segments, sizes: Array, y: Array) -> tuple[Segments, Array]:
+def advance(noise: NoiseFit, segments: Segments, sizes: Array, y: Array) -> tuple[Segments, Array]:
     """Every slot after the row `y`, in standard units, and the log density that each gave it."""
     slots = jax.vmap(_advance, (None, 0, 0, None))
     segments, density = jax.vmap(slots, (0, 1, None, 0), 1)(noise, segments, sizes, y)
@@ -232,7 +234,7 @@ def _kept(alarm: Array, rows: Array, most: float) -> Array:
     return jnp.where(alarm, jnp.minimum(most / rows, 1), 1 - 1 / _MEMORY)
 
 
-def _learn_shape(noise: Noise, errors: _Errors, trust: Array, alarm: Array) -> Noise:
+def _learn_shape(noise: NoiseFit, errors: _Errors, trust: Array, alarm: Array) -> NoiseFit:
     z, rows = errors.error / errors.spread, noise.counts[-1]
     # Each error is spread over an interval, which for rounded values reaches their neighbours'.
     smooth = _SMOOTHING * (1 + jnp.abs(z)) / jnp.sqrt(rows)
@@ -243,8 +245,8 @@ def _learn_shape(noise: Noise, errors: _Errors, trust: Array, alarm: Array) -> N
 
 
 def _learn_correlation(
-    noise: Noise, deviation: Array, errors: _Errors, trust: Array, alarm: Array
-) -> Noise:
+    noise: NoiseFit, deviation: Array, errors: _Errors, trust: Array, alarm: Array
+) -> NoiseFit:
     rho, before = _correlation(noise), deviation / errors.scale
     now = rho * before + jnp.clip(errors.error / errors.scale, -_BOUND, _BOUND)
     # Large deviations count little, or a step would pass for correlation.
@@ -257,7 +259,7 @@ def _learn_correlation(
     )
 
 
-def _learn(noise: Noise, segment: Segments, size: Array, y: Array, alarm: Array) -> Noise:
+def _learn(noise: NoiseFit, segment: Segments, size: Array, y: Array, alarm: Array) -> NoiseFit:
     errors = _errors(noise, segment, size, y)
     trust = jnp.maximum(size - 1, 0) / (size + _YOUNG) * (noise.resolution > 0)
     noise = _learn_shape(noise, errors, trust, alarm)
@@ -274,6 +276,6 @@ def _learn(noise: Noise, segment: Segments, size: Array, y: Array, alarm: Array)
     )
 
 
-def learn(noise: Noise, segment: Segments, size: Array, y: Array, alarm: Array) -> Noise:
+def learn(noise: NoiseFit, segment: Segments, size: Array, y: Array, alarm: Array) -> NoiseFit:
     """The noise after `y`, given the slot that was the most probable before it."""
     return jax.vmap(_learn, (0, 0, None, 0, None))(noise, segment, size, y, alarm)

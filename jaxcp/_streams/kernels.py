@@ -20,7 +20,7 @@ from jaxcp._streams import adaptive
 _TABULATED = 1 << 13  # sizes of a segment
 
 
-class Slots(NamedTuple):
+class StartSlots(NamedTuple):
     """The possible starts of the current segment. A slot not in use has probability 0."""
 
     starts: Array  # the index of the segment's first row
@@ -35,7 +35,7 @@ class Slots(NamedTuple):
 class Settings(NamedTuple):
     """What stays the same throughout a stream."""
 
-    family: SegmentModel | adaptive.Frame
+    family: SegmentModel | adaptive.Standard
     rate: Array
     threshold: Array
     min_run: Array
@@ -45,12 +45,12 @@ class FilterState(NamedTuple):
     """All that a stream keeps of its past: a pytree of fixed shapes."""
 
     settings: Settings
-    slots: Slots
+    slots: StartSlots
     previous: Row  # the last row that was observed
     seen: Array  # how many rows there have been, missing ones included
     armed: Array  # only a change after this index can raise an alarm
     log_evidence: Array
-    noise: adaptive.Noise | None = None  # under the default model
+    noise: adaptive.NoiseFit | None = None  # under the default model
 
 
 class Output(NamedTuple):
@@ -64,21 +64,21 @@ class Output(NamedTuple):
     start: Array  # the most probable of those beginnings
 
 
-class Known(NamedTuple):
+class LoopCache(NamedTuple):
     """What a loop over rows keeps beside the state, to spare computing it for each of them."""
 
     probs: Array  # of the slots
     size_terms: Array
 
 
-def probabilities(slots: Slots) -> Array:
+def probabilities(slots: StartSlots) -> Array:
     """The probability of each slot."""
     return decay(slots.log_probs)
 
 
 def size_terms(settings: Settings) -> Array:
     """The part of a segment's score that depends on its size alone, for the first sizes."""
-    if isinstance(settings.family, adaptive.Frame):
+    if isinstance(settings.family, adaptive.Standard):
         return jnp.zeros(1, settings.rate.dtype)
     return settings.family._size_term(jnp.arange(_TABULATED, dtype=settings.rate.dtype), 1.0)
 
@@ -87,12 +87,12 @@ def initial(settings: Settings, sample: Series, capacity: int) -> FilterState:
     """The state before any row, for rows like those of `sample`."""
     zeros, whole = jnp.zeros(capacity, settings.rate.dtype), jnp.zeros(capacity, int)
     noise, empty = None, None
-    if isinstance(settings.family, adaptive.Frame):
+    if isinstance(settings.family, adaptive.Standard):
         noise, empty = adaptive.initial(settings.family, sample, capacity)
     else:
         empty = repeat(empty_statistics(settings.family, sample), capacity)
     older = jnp.maximum(jnp.arange(capacity) - 1, 0)
-    slots = Slots(whole, whole, empty, zeros, zeros - jnp.inf, older, whole[0] + capacity - 1)
+    slots = StartSlots(whole, whole, empty, zeros, zeros - jnp.inf, older, whole[0] + capacity - 1)
     previous = jax.tree.map(jnp.ones_like, take(sample.rows, 0))
     previous = previous._replace(derived=take(sample.rows.derived, 0))
     return FilterState(settings, slots, previous, whole[0], whole[0], zeros[0], noise)
@@ -117,8 +117,8 @@ def _gather(values: Array, places: Array) -> Array:
 
 
 def _with_new_start(
-    slots: Slots, probs: Array, empty: Statistics, start: Array, rate: Array
-) -> Slots:
+    slots: StartSlots, probs: Array, empty: Statistics, start: Array, rate: Array
+) -> StartSlots:
     """Join one slot to its heavier neighbour, and open a segment in its place."""
     older, slot = slots.older, jnp.arange(len(slots.older), dtype=slots.older.dtype)
     sizes = _gather(slots.sizes, older)
@@ -135,10 +135,10 @@ def _with_new_start(
     before = jnp.where(slots.newest == freed, host, slots.newest)
     new: Any = start, 0, empty, 0, opening, before
     old: Any = *slots[:4], log_probs, older
-    return Slots._make((*select(slot != freed, old, new), freed))
+    return StartSlots._make((*select(slot != freed, old, new), freed))
 
 
-def _scores(family: SegmentModel, statistics: Any, sizes: Array, known: Known | None) -> Array:
+def _scores(family: SegmentModel, statistics: Any, sizes: Array, known: LoopCache | None) -> Array:
     def scores(size_terms: Array) -> Array:
         return jax.vmap(lambda each: family._data_term(each, 1.0))(statistics) + size_terms
 
@@ -153,12 +153,12 @@ def _scores(family: SegmentModel, statistics: Any, sizes: Array, known: Known | 
 
 
 def _extended(
-    state: FilterState, row: Row, probs: Array, known: Known | None
-) -> tuple[Slots, Array]:
+    state: FilterState, row: Row, probs: Array, known: LoopCache | None
+) -> tuple[StartSlots, Array]:
     """The slots with a new start and with `row`, and the log density that each gave to it."""
     family, rate = state.settings[:2]
     like = take(state.slots.statistics, 0)
-    if isinstance(family, adaptive.Frame):
+    if isinstance(family, adaptive.Standard):
         assert state.noise is not None
         slots = _with_new_start(
             state.slots, probs, jax.tree.map(jnp.zeros_like, like), state.seen, rate
@@ -180,9 +180,9 @@ def _extended(
     return slots._replace(sizes=sizes, statistics=statistics, scores=finite_or(scores, 0)), gains
 
 
-def _noise_after(state: FilterState, row: Row, alarm: Array) -> adaptive.Noise | None:
+def _noise_after(state: FilterState, row: Row, alarm: Array) -> adaptive.NoiseFit | None:
     slots, family = state.slots, state.settings.family
-    if state.noise is None or not isinstance(family, adaptive.Frame):
+    if state.noise is None or not isinstance(family, adaptive.Standard):
         return None
     best = _at_largest(slots.log_probs, jnp.arange(len(slots.older), dtype=slots.older.dtype))
     segment, size = take((slots.statistics, slots.sizes), best)
@@ -191,7 +191,7 @@ def _noise_after(state: FilterState, row: Row, alarm: Array) -> adaptive.Noise |
 
 
 def observe(
-    state: FilterState, row: Row, present: Array | bool, known: Known | None = None
+    state: FilterState, row: Row, present: Array | bool, known: LoopCache | None = None
 ) -> tuple[FilterState, Output, Array]:
     """Take in the row whose index is `state.seen`. It must be finite even if not `present`.
 

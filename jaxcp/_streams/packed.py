@@ -70,7 +70,7 @@ def _loop(
     def advance(i: Array, carried: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         (state, probs, outputs), line = carried, table[i]
         state = state._replace(settings=settings, seen=line[0])
-        known = kernels.Known(probs, size_terms)
+        known = kernels.LoopCache(probs, size_terms)
         state, output, probs = kernels.observe(state, _unflat(line[1:], row), True, known)
         outputs = _written(output, outputs, len(vector) + i * len(output))
         return state._replace(settings=None), probs, outputs  # type: ignore[arg-type]

@@ -112,7 +112,7 @@ def unlisted(model: Model) -> InputError:
     )
 
 
-def family_of(model: Model, sample: Series) -> SegmentModel | adaptive.Frame:
+def family_of(model: Model, sample: Series) -> SegmentModel | adaptive.Standard:
     """The family for a stream of rows like `sample`, from which an "auto" prior is scaled."""
     if isinstance(model, adaptive.Adaptive):
         return adaptive.frame_of(sample)

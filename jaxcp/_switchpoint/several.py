@@ -34,7 +34,7 @@ class Switchpoints(Switchpoint):
         _, rest, rounding = straightened(x, self._y[order])
         self._lines = lines = JoinedLines((x - line.origin) / line.unit, rest)
         floor = len(x) * rounding**2 + _CANCELLED * lines.total
-        self._plain = tempering.Likelihood(len(x), 0, lines.total, floor, lines.total)
+        self._plain = tempering.BendLikelihood(len(x), 0, lines.total, floor, lines.total)
         self._knots: dict[int, tempering.Knots] = {}
         doubtful = [count for count in np.flatnonzero(self._weights).tolist() if count > 1]
         aim = _SMALL * (1 + (len(self._weights) > 4))  # more knots cost more to resolve

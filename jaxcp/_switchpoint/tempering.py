@@ -24,7 +24,7 @@ _MOST_STAGES = 1000
 _JUMPS, _SINGLES = 0.2, 0.4  # the shares of moves that put a knot anywhere, and that nudge one
 
 
-class Likelihood(NamedTuple):
+class BendLikelihood(NamedTuple):
     """Of so many `bends` in `size` rows. G follows from `least`, the RSS of the best knots."""
 
     size: int
@@ -63,7 +63,7 @@ class Knots(NamedTuple):
     """Draws of the knots, the log Bayes factor against one line, and their Monte Carlo errors."""
 
     draws: Floats  # (knots, draws)
-    likelihood: Likelihood
+    likelihood: BendLikelihood
     log_factor: float
     factor_error: float
     place_error: float  # in the probability that a knot lies below a quartile, for the worst knot
@@ -85,7 +85,7 @@ def _from_prior(values: Floats, count: int, draws: int, random: np.random.Genera
     return knots
 
 
-def _next_slack(likelihood: Likelihood, residuals: Floats, slack: float) -> float:
+def _next_slack(likelihood: BendLikelihood, residuals: Floats, slack: float) -> float:
     """The least c after `slack` that keeps half of the effective sample."""
     residuals = residuals[:: len(residuals) // 1024 | 1]
     old = likelihood.log(residuals, slack)
@@ -107,7 +107,7 @@ def _next_slack(likelihood: Likelihood, residuals: Floats, slack: float) -> floa
 def _moved(
     lines: JoinedLines,
     start: tuple[Floats, Floats],
-    target: tuple[Likelihood, float],
+    target: tuple[BendLikelihood, float],
     steps: int,
     random: np.random.Generator,
 ) -> tuple[Floats, Floats]:
@@ -152,7 +152,7 @@ def _resampled(weights: Floats, number: int, random: np.random.Generator) -> Ind
 
 
 def sample(
-    lines: JoinedLines, likelihood: Likelihood, chains: int, random: np.random.Generator
+    lines: JoinedLines, likelihood: BendLikelihood, chains: int, random: np.random.Generator
 ) -> Knots:
     """The knots' posterior, from so many `chains` on each island."""
     count, steps = likelihood.bends, 2 + 2 * likelihood.bends

@@ -19,7 +19,7 @@ from jaxcp._numerics.host import Floats, Indices, pad
 from jaxcp._numerics.trees import take
 from jaxcp._threshold import kernels
 from jaxcp._threshold.kernels import Conjugates, LeastSquares
-from jaxcp._threshold.splits import LANES, Splits, Swept, ThresholdSweep
+from jaxcp._threshold.splits import LANES, Splits, SweptSplits, ThresholdSweep
 
 _BLOCK = 8192  # rows whose statistics are held at once
 _ENOUGH = 5  # degrees of freedom that measure a regime's own noise
@@ -170,7 +170,7 @@ class Independent(Likelihood):
     def __init__(self, design: Design, cells: Splits, chosen: Indices) -> None:
         self._design, self._cells = design, cells
         self._flats = tuple(Coefficients(x.shape[1], intercept=design.intercept) for x in design.x)
-        sweeps = cells.sweeps if isinstance(cells, Swept) else ()
+        sweeps = cells.sweeps if isinstance(cells, SweptSplits) else ()
         self._sweeps = [(sweep.moved, _Blocks(self._flats, design, sweep)) for sweep in sweeps]
         priors = (None, None) if design.prior == "reference" else design.prior
         series: Sequence[Series | None] = (None, None)

@@ -79,7 +79,7 @@ class ThresholdSweep(NamedTuple):
     moved: Indices  # how many have done so, in each cell
 
 
-class Swept(Splits):
+class SweptSplits(Splits):
     """Intervals of a scalar pi between `edges`, in one or more `sweeps` of as many cells."""
 
     name: str
@@ -118,7 +118,7 @@ class Swept(Splits):
         return {"low": edges[:-1], "high": edges[1:], "probability": probs}
 
 
-class Cuts(Swept):
+class Cuts(SweptSplits):
     """g = z - pi, with pi uniform over the range of z."""
 
     name = "threshold"
@@ -140,7 +140,7 @@ class Cuts(Swept):
         return np.clip(z[0] - self.edges[:-1], 0, self.weights) / self.weights
 
 
-class Wedges(Swept):
+class Wedges(SweptSplits):
     """g = z[0] cos(angle) + z[1] sin(angle), with the angle uniform around the circle."""
 
     name = "angle"

@@ -35,7 +35,7 @@ def _start(sampler: Sampler, key: Array) -> SamplerState:
     return sampler.start(key, jax.random.uniform(other))
 
 
-class _Kernel(MCMCKernel):
+class _ChangesKernel(MCMCKernel):
     model = None  # ArviZ looks for a NumPyro model here, to trace it for observed sites
     _setting: ClassVar[Any]
     _fields: ClassVar[tuple[str, ...]] = ("z", "log_density", "tried", "accepted", "full")
@@ -144,7 +144,7 @@ class _Kernel(MCMCKernel):
         return validity.require_valid(sampling.solve(problem, self._setting(), 0, False))
 
 
-class ReversibleJumpKernel(_Kernel):
+class ReversibleJumpKernel(_ChangesKernel):
     """Reversible jump for one series. The arguments are those of `jaxcp.detect`.
 
     Each draw holds "count", "changes" (padded with the length of `y` up to `capacity`) and any
@@ -155,8 +155,8 @@ class ReversibleJumpKernel(_Kernel):
     _setting = ReversibleJump
 
 
-class GibbsKernel(_Kernel):
+class GibbsKernel(_ChangesKernel):
     """Blocked Gibbs sampling, with the arguments and the draws of `ReversibleJumpKernel`."""
 
     _setting = Gibbs
-    _fields = (*_Kernel._fields, "others", *_SUMMED)
+    _fields = (*_ChangesKernel._fields, "others", *_SUMMED)

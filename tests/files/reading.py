@@ -8,7 +8,7 @@ import openpyxl
 
 from jaxcp._files import roles
 from jaxcp._files.hints import Hints
-from jaxcp._files.table import Table
+from jaxcp._files.table import FileTable
 from jaxcp._inputs.timeline import plain
 
 
@@ -18,13 +18,13 @@ class Reading(NamedTuple):
     labels: list | None
     groups: list
     notes: str
-    table: Table
+    table: FileTable
 
 
 def read(folder, content, **flags):
     path, notes = folder / "data", []
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    table = Table(str(path), Hints(notes.append, **flags))
+    table = FileTable(str(path), Hints(notes.append, **flags))
     found = roles.choose(table)
     groups = roles.groups(table, found.by) if found.by else {}
     rows = next(iter(groups.values()), np.arange(len(table.lines)))

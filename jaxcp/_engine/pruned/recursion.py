@@ -115,7 +115,7 @@ class Slots(NamedTuple):
     lost: Array  # the probability of the starts that this block displaced
 
 
-class Closed(NamedTuple):
+class ClosedBlock(NamedTuple):
     """The recursion over one block."""
 
     runs: Statistics  # [j, i]: of the block's runs i to j
@@ -220,7 +220,7 @@ def advance(
     block: Block,
     layered: bool,
     together: bool,
-) -> tuple[Held, Closed]:
+) -> tuple[Held, ClosedBlock]:
     """The recursion over a block that was admitted. `terms` scores the `sizes` from some starts.
 
     All slots are scored `together` on an accelerator, and for a derivative.
@@ -253,7 +253,7 @@ def advance(
     entering = lax.dynamic_update_slice_in_dim(entering, fresh, own, 1)
     tails = overwrite(jax.vmap(merge, (0, None))(held.tails, take(heads, -1)), take(runs, -1), own)
     shift = jnp.round(finite_or(jnp.max(lax.stop_gradient(closing[:, -1])), 0))
-    closed = Closed(runs, overwrite(scores, near.T, own), entering, closing, shift)
+    closed = ClosedBlock(runs, overwrite(scores, near.T, own), entering, closing, shift)
     return Held(tails, entering - shift, opened[:, -1] - shift), closed
 
 
@@ -272,7 +272,7 @@ def step(
     index: Array,
     block: Block,
     thorough: Array,
-) -> tuple[tuple[Held, Slots], Closed]:
+) -> tuple[tuple[Held, Slots], ClosedBlock]:
     """`admit` and `advance`. The slots that come back are those that were scored."""
     held, prior = state[0], chain.prior
     slots = admit(state[1], index, block.edges, prior.min_size, thorough | prior.layered)

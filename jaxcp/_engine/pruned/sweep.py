@@ -19,7 +19,7 @@ from jaxtyping import Float
 from jaxcp._engine import exact
 from jaxcp._engine.problem import Problem, empty_statistics
 from jaxcp._engine.pruned import recursion
-from jaxcp._engine.pruned.recursion import PIECE, Closed, Held, Slots
+from jaxcp._engine.pruned.recursion import PIECE, ClosedBlock, Held, Slots
 from jaxcp._engine.pruned.settings import slots_for
 from jaxcp._engine.statistics import Merge
 from jaxcp._models.contract import SegmentModel, Statistics
@@ -50,7 +50,7 @@ class _Starts(NamedTuple):
     log_weight: Array
 
 
-def _sample(closed: Closed, slots: Slots, earlier: Array) -> tuple[Array, Array]:
+def _sample(closed: ClosedBlock, slots: Slots, earlier: Array) -> tuple[Array, Array]:
     """Starts at even quantiles for each run, and their log multipliers, as [layer, start, run].
 
     `earlier` holds the chances at the block's first edge. Given a run, its own start is left out.
@@ -105,7 +105,7 @@ def _sample(closed: Closed, slots: Slots, earlier: Array) -> tuple[Array, Array]
 
 
 def _starts(
-    merge: Merge, empty: Statistics, held: Held, earlier: Array, slots: Slots, closed: Closed
+    merge: Merge, empty: Statistics, held: Held, earlier: Array, slots: Slots, closed: ClosedBlock
 ) -> _Starts:
     tile = tuning().tile
     run, own = jnp.arange(tile, dtype=jnp.int32), slots.own * tile

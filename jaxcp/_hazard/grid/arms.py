@@ -124,7 +124,7 @@ class TiledArm:
         return np.concatenate([pick(masses[which[p]], uniforms[p]) for p in blocks(len(which))])
 
 
-class Detail(NamedTuple):
+class ArmDetail(NamedTuple):
     """What draws and the joint density need."""
 
     base: Floats  # the normalised log weight of each rate, apart from the arms
@@ -196,7 +196,7 @@ class ArmsGrid(HazardSolution):
                 views["rate"].append(by_rate)
                 views["tau"].append(by_tau.T)
         views = {name: view for name, view in views.items() if name in axes}
-        return Integral(float(total), views, Detail(base, arms, totals, unit, share))
+        return Integral(float(total), views, ArmDetail(base, arms, totals, unit, share))
 
     def marginal(self, name: str) -> Marginal | None:
         if name.startswith("tau"):

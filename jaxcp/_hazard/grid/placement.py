@@ -34,7 +34,7 @@ class MovingAxis(NamedTuple):
     kink: Callable[[Array], Array] | None = None  # the nearest point that should be an edge
 
 
-class Rule(NamedTuple):
+class AxisRule(NamedTuple):
     """The nodes and weights of one axis."""
 
     nodes: Array
@@ -42,13 +42,13 @@ class Rule(NamedTuple):
 
 
 # Takes the problem, a rule for each axis and a power for the likelihood. Gives logs to be summed.
-Integrand = Callable[[Any, dict[str, Rule], Any], Array]
+Integrand = Callable[[Any, dict[str, AxisRule], Any], Array]
 
 
-def _rule(edges: Array) -> Rule:
+def _rule(edges: Array) -> AxisRule:
     nodes, weights = (jnp.asarray(part, edges.dtype) for part in gauss_rule(ORDER))
     widths = jnp.diff(edges)
-    return Rule(
+    return AxisRule(
         (edges[:-1, None] + jnp.outer(widths, nodes)).ravel(), jnp.outer(widths, weights).ravel()
     )
 
@@ -98,7 +98,7 @@ def integrate(
         rules = {name: _rule(value) for name, value in edges.items()}
 
         def total(weights: dict[str, Array]) -> tuple[Array, Array]:
-            weighted = {name: Rule(rule.nodes, weights[name]) for name, rule in rules.items()}
+            weighted = {name: AxisRule(rule.nodes, weights[name]) for name, rule in rules.items()}
             logs = integrand(
                 fixed, weighted, jnp.minimum(cooling * EASY / jnp.maximum(events, 1), 1)
             )

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxcp._hazard import either
 from jaxcp._hazard.grid import arm_kernels, rounded_kernels, step_kernels
 from jaxcp._hazard.grid.panels import gauss_rule
-from jaxcp._hazard.grid.placement import MovingAxis, Rule, integrate
+from jaxcp._hazard.grid.placement import AxisRule, MovingAxis, integrate
 from jaxcp._hazard.rate_prior import RatePrior, rate_prior
 from jaxcp._hazard.risk_set import RiskSet
 from jaxcp._hazard.shapes import Shape, Step, log_exponent_prior
@@ -155,7 +155,7 @@ def _axes(problem: Problem) -> dict[str, MovingAxis]:
     return axes
 
 
-def _bends(problem: Problem, rules: dict[str, Rule], heat: Any) -> Array:
+def _bends(problem: Problem, rules: dict[str, AxisRule], heat: Any) -> Array:
     """As `Bend` and `ArmsGrid`: the log evidence, in the place of the shape's number of changes."""
     data, prior, shape = problem
     sides, changes = shape._sides(), len(shape._change_times())
@@ -191,7 +191,7 @@ def _bends(problem: Problem, rules: dict[str, Rule], heat: Any) -> Array:
     return jnp.full(changes + 1, -jnp.inf, logs.dtype).at[-1].set(special.logsumexp(logs))
 
 
-def _rounded_steps(problem: Problem, rules: dict[str, Rule], heat: Any) -> Array:
+def _rounded_steps(problem: Problem, rules: dict[str, AxisRule], heat: Any) -> Array:
     """As `RoundedSteps`: for each count, its prior probability times its evidence."""
     data, prior, shape = problem
     assert isinstance(shape, Step)

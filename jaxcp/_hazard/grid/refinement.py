@@ -33,7 +33,7 @@ class Integral(NamedTuple):
 Integrand = Callable[[Axes, float, bool], Integral]
 
 
-class Refined(NamedTuple):
+class RefinedGrid(NamedTuple):
     """The final grid. `error` bounds that of the log evidence and of each marginal's CDF."""
 
     axes: Axes
@@ -98,7 +98,7 @@ def refine(
     roughness: float,
     tolerance: float = TOLERANCE,
     smooth: tuple[str, ...] = (),
-) -> Refined:
+) -> RefinedGrid:
     """Follow the posterior as the integrand's power rises from `heat` to 1.
 
     With many events the posterior is far narrower than the first grid, whose best node says
@@ -126,10 +126,10 @@ def refine(
         error = _error(integrand, axes, integral)
         if error < (tolerance if heavy > 1 else 5 * TOLERANCE):
             break
-    return Refined(axes, integral, error)
+    return RefinedGrid(axes, integral, error)
 
 
-def report(refined: Refined) -> dict[str, Any]:
+def report(refined: RefinedGrid) -> dict[str, Any]:
     """The diagnostics of a grid."""
     nodes = {name: len(axis.nodes) for name, axis in refined.axes.items()}
     return {"quadrature_error": refined.error, "nodes": nodes}

@@ -98,7 +98,7 @@ def step_nodes(data: RiskSet, taus: Any, weights: Any) -> tuple[StepNodes, StepN
     return closed(onward), closed(StepNodes(*(column[::-1] for column in back)))
 
 
-class State(NamedTuple):
+class StepWeights(NamedTuple):
     """Log weights on (steps so far, rates) at the latest node."""
 
     ready: Any  # where the latest step is in an earlier unit, without this unit's events
@@ -116,12 +116,12 @@ def first_interval(data: RiskSet, logs: Any, prior: RatePrior) -> Any:
     return prior.power * held.events[0] * log_failing_in(held.high[0] - held.low[0], logs, prior)
 
 
-def start(first: Any, most: int) -> State:
+def start(first: Any, most: int) -> StepWeights:
     """The state before any node, from the log weights of the first rate."""
     xp = either.namespace(first)
     nothing, zero = xp.full((most + 1, len(first)), -xp.inf, first.dtype), xp.zeros((), first.dtype)
     ready = xp.concatenate([first[None], nothing[1:]])
-    return State(ready, nothing, zero - xp.inf, zero, zero, zero)
+    return StepWeights(ready, nothing, zero - xp.inf, zero, zero, zero)
 
 
 def transition(node: StepNodes, old: Any, new: Any, prior: RatePrior, sign: int) -> Any:
@@ -181,7 +181,7 @@ def _stepped(weights: Array, node: StepNodes, logs: Array, prior: RatePrior, sig
 
 
 def advance(
-    state: State,
+    state: StepWeights,
     nodes: StepNodes,
     logs: Array,
     masses: Array,
@@ -189,7 +189,7 @@ def advance(
     resolution: Array,
     *,
     sign: int,
-) -> tuple[State, tuple[Array, Array]]:
+) -> tuple[StepWeights, tuple[Array, Array]]:
     """Run over `nodes`, for rates with these log(rate / pooled) and log prior `masses`.
 
     For each node it returns the log weights on (steps, rates) on arriving, and on (earlier steps,
@@ -200,7 +200,7 @@ def advance(
     added = jnp.arange(most)[:, None] - jnp.arange(most)[None]  # steps at one node, less one
 
     @jax.checkpoint
-    def visit(state: State, node: StepNodes) -> tuple[State, tuple[Array, Array]]:
+    def visit(state: StepWeights, node: StepNodes) -> tuple[StepWeights, tuple[Array, Array]]:
         merged = special.logaddexp(state.ready + state.events * each, state.pending)
         merged += (node.earlier - state.earlier - state.events) * each
         onward, survival = node.unit > state.unit, -(node.exposure - state.exposure) * rates
@@ -210,7 +210,7 @@ def advance(
         weights = jnp.where(added >= 0, node.weights[added], -jnp.inf)
         entered = special.logsumexp(weights[:, :, None] + moved[None], 1) + masses[None]
         pending = pending.at[1:].set(special.logaddexp(pending[1:], entered))
-        state = State(ready, pending, node.unit, node.exposure, node.earlier, node.events)
+        state = StepWeights(ready, pending, node.unit, node.exposure, node.earlier, node.events)
         return state, (ready, moved)
 
     return lax.scan(visit, state, nodes)

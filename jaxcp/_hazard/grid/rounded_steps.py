@@ -35,7 +35,7 @@ class Sweep(NamedTuple):
     moved: Floats
 
 
-class Detail(NamedTuple):
+class BothSweeps(NamedTuple):
     """Both directions, each with its nodes in ascending order of time."""
 
     taus: Floats
@@ -113,7 +113,7 @@ class RoundedSteps(HazardSolution):
         back = self._sweep(backwards, logs, masses, masses, prior, -self._sign)
         back = Sweep(back.nodes, back.arriving[-2::-1], back.moved[::-1])
         evidence = self._log_priors + log_sums(onward.arriving[-1], 1)
-        total, detail = log_sum(evidence), Detail(taus, masses, onward, back, evidence)
+        total, detail = log_sum(evidence), BothSweeps(taus, masses, onward, back, evidence)
 
         # The mass of a step at each node with the rate after it, and of a first step with the
         # rate before it. Any count may hold the mass at another heat, so each view is normalised.

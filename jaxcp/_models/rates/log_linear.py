@@ -66,7 +66,7 @@ def _interpolation() -> tuple[Any, Any, Any]:
     return nodes, to_chebyshev, np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, DEGREE))
 
 
-class Span(NamedTuple):
+class CountTrend(NamedTuple):
     """The statistics of a segment."""
 
     first: Array  # its time
@@ -148,14 +148,14 @@ class LogLinear(SegmentModel):
         """The conjugate law of `_rate`, for a log posterior with this mode and curvature."""
         raise NotImplementedError
 
-    def statistics(self, row: Row) -> Span:
+    def statistics(self, row: Row) -> CountTrend:
         exposure, constant = self._row(row)
         at_zero = (np.arange(DEGREE + 1) == 0).astype(row.y.dtype)
         one = jnp.ones_like(row.y)
-        return Span(row.time, row.time, one, row.y * at_zero, exposure * at_zero, constant)
+        return CountTrend(row.time, row.time, one, row.y * at_zero, exposure * at_zero, constant)
 
     @jax.jit  # traced once, however many kernels call it
-    def merge(self, left: Span, right: Span) -> Span:
+    def merge(self, left: CountTrend, right: CountTrend) -> CountTrend:
         sides = left, right
         first = functools.reduce(
             jnp.minimum, (jnp.where(s.size > 0, s.first, _NEVER) for s in sides)
@@ -167,15 +167,15 @@ class LogLinear(SegmentModel):
         first, last = jnp.where(size > 0, first, 0), jnp.where(size > 0, last, 0)
         inverse = 1 / jnp.where(last > first, last - first, 1)
 
-        def moved(side: Span) -> Array:
+        def moved(side: CountTrend) -> Array:
             shift = jnp.where(side.size > 0, (side.first - first) + (side.last - last), 0)
             sums = jnp.stack([side.counts, side.exposures])
             return _affine(sums, (side.last - side.first) * inverse, shift * inverse)
 
         counts, exposures = moved(left) + moved(right)
-        return Span(first, last, size, counts, exposures, left.constant + right.constant)
+        return CountTrend(first, last, size, counts, exposures, left.constant + right.constant)
 
-    def _nodes(self, span: Span, power: ArrayLike) -> Nodes:
+    def _nodes(self, span: CountTrend, power: ArrayLike) -> Nodes:
         """x, counts and exposures of a few rows that stand for a segment and the prior."""
         x, to_chebyshev, to_nodes = (jnp.asarray(a, span.size.dtype) for a in _interpolation())
         counts, exposures = jnp.stack([span.counts, span.exposures]) @ to_chebyshev @ to_nodes
@@ -221,7 +221,7 @@ class LogLinear(SegmentModel):
         return jnp.sum(terms) - slope**2 / (2 * SLOPE_VARIANCE)
 
     @jax.jit
-    def log_marginal(self, statistics: Span, power: ArrayLike = 1.0) -> Array:
+    def log_marginal(self, statistics: CountTrend, power: ArrayLike = 1.0) -> Array:
         nodes = self._nodes(statistics, power)
         mode = self._mode(nodes, statistics.size)
         near = self._expansion(nodes, *mode)
@@ -231,10 +231,10 @@ class LogLinear(SegmentModel):
         value = self._log_density(nodes, *mode) + rest + volume + _second_order(nodes[0], near)
         return value + self._log_normaliser() + power * statistics.constant
 
-    def _conditional(self, segments: Span, used: Array) -> Conditional:
+    def _conditional(self, segments: CountTrend, used: Array) -> Conditional:
         """A mixture over a grid of slopes. Given each, the level has the conjugate prior's form."""
 
-        def one(span: Span) -> tuple[dict[str, Law], Array]:
+        def one(span: CountTrend) -> tuple[dict[str, Law], Array]:
             nodes = self._nodes(span, 1.0)
             level, slope = self._mode(nodes, span.size)
             near = self._expansion(nodes, level, slope)
@@ -262,7 +262,7 @@ class LogLinear(SegmentModel):
         laws, log_weights = jax.vmap(one, out_axes=1)(segments)
         return Conditional(laws, log_weights=log_weights)
 
-    def draw_parameters(self, key: Array, statistics: Span) -> dict[str, Array]:
+    def draw_parameters(self, key: Array, statistics: CountTrend) -> dict[str, Array]:
         """By a few Metropolis-Hastings steps, with proposals from Student's t at the mode."""
         nodes = self._nodes(statistics, 1.0)
         level, slope = self._mode(nodes, statistics.size)
@@ -295,7 +295,7 @@ class LogLinear(SegmentModel):
         return rate if row.exposure is None else rate * row.exposure
 
 
-def _per_time(span: Span) -> Array:
+def _per_time(span: CountTrend) -> Array:
     """dx / dt. A segment that takes no time has no growth."""
     length = span.last - span.first
     return jnp.where(length > 0, 2 / jnp.where(length > 0, length, 1), 0)

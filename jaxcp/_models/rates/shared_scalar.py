@@ -99,7 +99,7 @@ class SharedScalar(SegmentModel):
 
     def _table(
         self, stacked: "SharedScalar", segments: Statistics, used: Array
-    ) -> one_peak.Tabulated:
+    ) -> one_peak.TrapezoidTable:
         def log_integrand(v: Array) -> Array:
             terms = jax.vmap(lambda f, s: f._term(v, s, 1.0))(stacked, segments)
             return self._log_density(v) + jnp.sum(jnp.where(used, terms, 0))

@@ -51,7 +51,7 @@ def survey(guess: Callable[[float], float], lattice: Lattice, margin: float) -> 
     return values
 
 
-class Grid(NamedTuple):
+class SurveyGrid(NamedTuple):
     """The nodes `low` + i x `spacing` for i in `indices`, and those that seem to be peaks."""
 
     low: float
@@ -60,7 +60,7 @@ class Grid(NamedTuple):
     seeds: list[int]
 
 
-def grid_for(values: Mapping[float, float], lattice: Lattice, margin: float) -> Grid:
+def grid_for(values: Mapping[float, float], lattice: Lattice, margin: float) -> SurveyGrid:
     """Nodes for the trapezoid rule, from parabolas through the guesses around each peak."""
     low, high, step, _ = map(float, lattice)
     points, tops, widths = sorted(values), [], []
@@ -77,7 +77,7 @@ def grid_for(values: Mapping[float, float], lattice: Lattice, margin: float) -> 
         widths.append(min((2 * bend) ** -0.5, (right - left) / 2))
     spacing = max(_SPACING * step, min(widths, default=0.0))
     indices = range(int((high - low) / spacing) + 1)
-    return Grid(
+    return SurveyGrid(
         low, spacing, indices, [min(round((top - low) / spacing), indices[-1]) for top in tops]
     )
 

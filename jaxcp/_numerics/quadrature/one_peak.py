@@ -64,7 +64,7 @@ def log_integral(log_integrand: LogIntegrand, span: Span) -> Array:
     return jnp.where(slope <= _FLAT, -jnp.inf, logaddexp(inside, tail))
 
 
-class Tabulated(NamedTuple):
+class TrapezoidTable(NamedTuple):
     """A distribution on ascending points, with the trapezoid rule's normalised weights."""
 
     points: Array
@@ -76,7 +76,7 @@ class Tabulated(NamedTuple):
         return jnp.interp(jax.random.uniform(key, dtype=self.below.dtype), self.below, self.points)
 
 
-def tabulate(log_integrand: LogIntegrand, span: Span, size: int = 256) -> Tabulated:
+def tabulate(log_integrand: LogIntegrand, span: Span, size: int = 256) -> TrapezoidTable:
     """The distribution whose density is in proportion to the integrand."""
     low, high = narrowed(log_integrand, span, 18.0)
     points = jnp.linspace(low, high, size, dtype=low.dtype)
@@ -84,4 +84,4 @@ def tabulate(log_integrand: LogIntegrand, span: Span, size: int = 256) -> Tabula
     heights = jnp.exp(values - jnp.max(values))
     below = jnp.cumsum(heights) - (heights + heights[0]) / 2
     values = values.at[jnp.array([0, -1])].add(-np.log(2).item())
-    return Tabulated(points, values - logsumexp(values), below / below[-1])
+    return TrapezoidTable(points, values - logsumexp(values), below / below[-1])
