@@ -34,7 +34,7 @@ def _peer(y: Floats, x: Floats) -> Floats:
 def rows(quick: bool) -> Iterator[Row]:
     random, size, runs = np.random.default_rng(0), 200 if quick else 1000, 2 if quick else 60
     work = f"Three knots in {size:,} rows"
-    for noise in (0.2, 0.4):
+    for noise in (0.1, 0.2, 0.4):
         errors = []
         for _ in range(runs):
             y, x, knots = _series(random, size, noise)

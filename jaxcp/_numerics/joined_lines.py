@@ -5,9 +5,14 @@ weights 1 - s and s on those, so the normal equations are tridiagonal, and their
 differences of running sums.
 """
 
+import functools
+
 import numpy as np
 
 from jaxcp._numerics.host import Floats, Indices
+
+_CELLS = 1 << 15
+_MANY = 512  # knots at once, from which a table of cells pays
 
 
 class JoinedLines:
@@ -22,8 +27,23 @@ class JoinedLines:
     def edges(self, knots: Floats) -> Indices:
         """How many distinct u come before each piece, and last how many there are."""
         edges = np.zeros((len(knots) + 2, knots.shape[1]), np.intp)
-        edges[1:-1], edges[-1] = np.searchsorted(self.values, knots), len(self.values)
+        edges[1:-1], edges[-1] = self._below(knots), len(self.values)
         return edges
+
+    @functools.cached_property
+    def _table(self) -> Indices:
+        """How many values lie below each of equal cells, or -1 if the cell holds one itself."""
+        held = np.bincount((self.values * _CELLS).astype(np.intp), minlength=_CELLS + 1)
+        return np.where(held > 0, -1, np.cumsum(held))
+
+    def _below(self, knots: Floats) -> Indices:
+        # Faster than a binary search for every knot, whose branches the processor cannot predict.
+        if knots.size < _MANY or len(self.values) > _CELLS:
+            return np.searchsorted(self.values, knots)
+        found = self._table.take((knots * _CELLS).astype(np.intp), mode="clip")
+        unsure = found < 0
+        found[unsure] = np.searchsorted(self.values, knots[unsure])
+        return found
 
     def eliminated(self, knots: Floats, edges: Indices) -> tuple[Floats, Floats, Floats]:
         """The normal equations as L D L': D, the entries below L's diagonal, and inv(L) X'y."""

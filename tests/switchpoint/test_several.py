@@ -9,6 +9,7 @@ from scipy.special import logsumexp, softmax
 
 import jaxcp
 from jaxcp import InputError, switchpoint
+from jaxcp._numerics.joined_lines import JoinedLines
 
 RANDOM = np.random.default_rng(4)
 X = np.round(np.sort(RANDOM.uniform(0, 10, 40)), 1)  # with ties
@@ -101,3 +102,9 @@ def test_detect_points_to_switchpoint(random):
     # Two lines, one after the other, that only happen to lie side by side.
     late = np.argsort(x > 0.4, kind="stable")
     assert len(jaxcp.detect(y[late], x=x[late]).changes) == 1
+
+
+def test_the_table_of_cells_is_a_binary_search(random):
+    u = np.sort(np.r_[0, 1, random.random(500) ** 9])
+    knots = np.r_[random.uniform(-0.5, 1.5, 2000), u][None]
+    np.testing.assert_array_equal(JoinedLines(u, u).edges(knots)[1], np.searchsorted(u, knots[0]))
