@@ -41,8 +41,8 @@ class SharedCovariance(Derived, Hierarchy):
 
     def _start(self, key: Array, cut: Cut) -> Values:
         pool = cut.total(jax.vmap(self.base._pool, (0, None))(cut.segments, 1.0))
-        kept = self.base.frame.kept
-        root = inverse_wishart_root(key, *self.base._updated(pool), kept)
+        (df, scale), kept = self.base._updated(pool), self.base.frame.kept
+        root = inverse_wishart_root(key, df, scale, kept)
         return {"covariance": root @ root.T * jnp.outer(kept, kept) + jnp.diag(1 - kept)}
 
     def _family(self, key: Array, values: Values, cut: Cut) -> SegmentModel:

@@ -70,7 +70,7 @@ class Standard(NamedTuple):
         return jnp.sum(self.whiten * (y.reshape(-1) - self.centre)[None, :], 1)
 
 
-class NoiseFit(NamedTuple):
+class RunningNoise(NamedTuple):
     """What the stream has learned, with an entry for each column."""
 
     level: Array
@@ -121,12 +121,12 @@ def frame_of(sample: Series) -> Standard:
     return Standard(y[0], invert_lower(root) / unit[None], log_jacobian)
 
 
-def initial(frame: Standard, sample: Series, capacity: int) -> tuple[NoiseFit, Segments]:
+def initial(frame: Standard, sample: Series, capacity: int) -> tuple[RunningNoise, Segments]:
     """The noise before any row, and the empty slots."""
     y, zero = sample.rows.y.reshape(sample.length, -1), jnp.zeros_like(frame.centre)
     varies = jnp.any((y != y[:1]) & sample.present[:, None], 0)
     counts = jnp.broadcast_to(_START[0] * _start(y.dtype), (len(zero), _BINS + 1))
-    noise = NoiseFit(zero, zero + varies, zero, zero, zero, zero + _START[1], counts)
+    noise = RunningNoise(zero, zero + varies, zero, zero, zero, zero + _START[1], counts)
     return noise, Segments(*[jnp.zeros((capacity, len(zero)), y.dtype)] * 6)
 
 
@@ -136,7 +136,7 @@ class _Errors(NamedTuple):
     spread: Array  # the scale, widened by doubt about the level
 
 
-def _correlation(noise: NoiseFit) -> Array:
+def _correlation(noise: RunningNoise) -> Array:
     return jnp.clip(noise.lagged / noise.squares, -_MOST_CORRELATION, _MOST_CORRELATION)
 
 
@@ -144,12 +144,12 @@ def _rounding(value: Array) -> Array:
     return 64 * jnp.finfo(value.dtype).eps * (1 + jnp.abs(value))
 
 
-def _least_scale(noise: NoiseFit) -> Array:
+def _least_scale(noise: RunningNoise) -> Array:
     """Rounding alone has this much error, so repeated values cannot shrink a scale to nothing."""
     return jnp.maximum(noise.resolution / 12**0.5, _rounding(noise.level))
 
 
-def _stream_scale(noise: NoiseFit) -> Array:
+def _stream_scale(noise: RunningNoise) -> Array:
     return jnp.maximum(noise.scale, _least_scale(noise))
 
 
@@ -157,7 +157,7 @@ def _own_scale(segment: Segments, size: Array) -> Array:
     return segment.errors / (_MEAN_ERROR * jnp.clip(size - 1 + segment.weight, 1, _SCALE_MEMORY))
 
 
-def _errors(noise: NoiseFit, segment: Segments, size: Array, y: Array) -> _Errors:
+def _errors(noise: RunningNoise, segment: Segments, size: Array, y: Array) -> _Errors:
     rho = _correlation(noise)
     scale = jnp.maximum(_own_scale(segment, size), _least_scale(noise))
     doubt = 1 + (1 - rho) ** 2 / jnp.where(size > 0, segment.precision, 1)
@@ -177,7 +177,7 @@ def _below(counts: Array, size: Array, z: Array) -> Array:
     return (size * learned + _YOUNG * student) / (size + _YOUNG)
 
 
-def _density(noise: NoiseFit, size: Array, errors: _Errors, y: Array) -> Array:
+def _density(noise: RunningNoise, size: Array, errors: _Errors, y: Array) -> Array:
     """The density of `y` under one slot. A rounded value has the mean over its interval."""
     half = jnp.maximum(noise.resolution / 2, _BLUR * errors.spread)
     ends = ((errors.error + side) / errors.spread for side in (-half, half))
@@ -193,7 +193,7 @@ def _remembered(size: Array, memory: float) -> Array:
 
 
 def _updated(
-    noise: NoiseFit, segment: Segments, size: Array, errors: _Errors, y: Array
+    noise: RunningNoise, segment: Segments, size: Array, errors: _Errors, y: Array
 ) -> Segments:
     """One slot after `y`: a Kalman step for the level, and the mean error for the scale."""
     rho, (error, scale, spread) = _correlation(noise), errors
@@ -217,12 +217,16 @@ def _updated(
     return select(size > 0, later, first)
 
 
-def _advance(noise: NoiseFit, segment: Segments, size: Array, y: Array) -> tuple[Segments, Array]:
+def _advance(
+    noise: RunningNoise, segment: Segments, size: Array, y: Array
+) -> tuple[Segments, Array]:
     errors = _errors(noise, segment, size, y)
     return _updated(noise, segment, size, errors, y), _density(noise, size, errors, y)
 
 
-def advance(noise: NoiseFit, segments: Segments, sizes: Array, y: Array) -> tuple[Segments, Array]:
+def advance(
+    noise: RunningNoise, segments: Segments, sizes: Array, y: Array
+) -> tuple[Segments, Array]:
     """Every slot after the row `y`, in standard units, and the log density that each gave it."""
     slots = jax.vmap(_advance, (None, 0, 0, None))
     segments, density = jax.vmap(slots, (0, 1, None, 0), 1)(noise, segments, sizes, y)
@@ -234,7 +238,7 @@ def _kept(alarm: Array, rows: Array, most: float) -> Array:
     return jnp.where(alarm, jnp.minimum(most / rows, 1), 1 - 1 / _MEMORY)
 
 
-def _learn_shape(noise: NoiseFit, errors: _Errors, trust: Array, alarm: Array) -> NoiseFit:
+def _learn_shape(noise: RunningNoise, errors: _Errors, trust: Array, alarm: Array) -> RunningNoise:
     z, rows = errors.error / errors.spread, noise.counts[-1]
     # Each error is spread over an interval, which for rounded values reaches their neighbours'.
     smooth = _SMOOTHING * (1 + jnp.abs(z)) / jnp.sqrt(rows)
@@ -245,8 +249,8 @@ def _learn_shape(noise: NoiseFit, errors: _Errors, trust: Array, alarm: Array) -
 
 
 def _learn_correlation(
-    noise: NoiseFit, deviation: Array, errors: _Errors, trust: Array, alarm: Array
-) -> NoiseFit:
+    noise: RunningNoise, deviation: Array, errors: _Errors, trust: Array, alarm: Array
+) -> RunningNoise:
     rho, before = _correlation(noise), deviation / errors.scale
     now = rho * before + jnp.clip(errors.error / errors.scale, -_BOUND, _BOUND)
     # Large deviations count little, or a step would pass for correlation.
@@ -259,7 +263,9 @@ def _learn_correlation(
     )
 
 
-def _learn(noise: NoiseFit, segment: Segments, size: Array, y: Array, alarm: Array) -> NoiseFit:
+def _learn(
+    noise: RunningNoise, segment: Segments, size: Array, y: Array, alarm: Array
+) -> RunningNoise:
     errors = _errors(noise, segment, size, y)
     trust = jnp.maximum(size - 1, 0) / (size + _YOUNG) * (noise.resolution > 0)
     noise = _learn_shape(noise, errors, trust, alarm)
@@ -276,6 +282,8 @@ def _learn(noise: NoiseFit, segment: Segments, size: Array, y: Array, alarm: Arr
     )
 
 
-def learn(noise: NoiseFit, segment: Segments, size: Array, y: Array, alarm: Array) -> NoiseFit:
+def learn(
+    noise: RunningNoise, segment: Segments, size: Array, y: Array, alarm: Array
+) -> RunningNoise:
     """The noise after `y`, given the slot that was the most probable before it."""
     return jax.vmap(_learn, (0, 0, None, 0, None))(noise, segment, size, y, alarm)

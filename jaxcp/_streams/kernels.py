@@ -50,7 +50,7 @@ class FilterState(NamedTuple):
     seen: Array  # how many rows there have been, missing ones included
     armed: Array  # only a change after this index can raise an alarm
     log_evidence: Array
-    noise: adaptive.NoiseFit | None = None  # under the default model
+    noise: adaptive.RunningNoise | None = None  # under the default model
 
 
 class Output(NamedTuple):
@@ -180,7 +180,7 @@ def _extended(
     return slots._replace(sizes=sizes, statistics=statistics, scores=finite_or(scores, 0)), gains
 
 
-def _noise_after(state: FilterState, row: Row, alarm: Array) -> adaptive.NoiseFit | None:
+def _noise_after(state: FilterState, row: Row, alarm: Array) -> adaptive.RunningNoise | None:
     slots, family = state.slots, state.settings.family
     if state.noise is None or not isinstance(family, adaptive.Standard):
         return None
