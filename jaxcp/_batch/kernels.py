@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._detect.float32 import steadied_in_kernel
 from jaxcp._engine import direct, exact, mixture
 from jaxcp._engine.problem import ChangeProbs, pose
 from jaxcp._models.contract import Model, Row, Series
@@ -22,8 +23,9 @@ def solve_tile(
     """The exact posterior of each series. All but `min_size` have a leading axis."""
 
     def one(item: tuple[Model, Series, Any, Array]) -> ChangeProbs:
-        problem = pose(*item, min_size)
-        return (direct.one_change if problem.at_most_one_change else mixture.marginals)(problem)
+        problem, gain = steadied_in_kernel(pose(*item, min_size))
+        found = (direct.one_change if problem.at_most_one_change else mixture.marginals)(problem)
+        return found._replace(log_total=found.log_total - gain)
 
     return mapped(one, (model, series, changes, candidates))
 
@@ -34,9 +36,10 @@ def solve_rate_tile(
     """`exact.in_one_pass` for each series, and its prior. The arguments are `solve_tile`'s."""
 
     def one(item: tuple[Model, Series, Any, Array]) -> tuple[ChangeProbs, Array, SegmentationPrior]:
-        problem = pose(*item, min_size)
+        problem, gain = steadied_in_kernel(pose(*item, min_size))
         chain = mixture.chain_of(problem, take(mixture.components(problem), 0))
-        return *exact.in_one_pass(chain), problem.prior
+        found, chances = exact.in_one_pass(chain)
+        return found._replace(log_total=found.log_total - gain), chances, problem.prior
 
     return mapped(one, (model, series, changes, candidates))
 

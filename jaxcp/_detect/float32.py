@@ -64,6 +64,13 @@ def standardised(data: Data) -> tuple[Data, float]:
     return data._replace(rows=data.rows._replace(y=y * factor)), -len(y) * float(np.log(factor))
 
 
+def _has_deviance(problem: Problem) -> bool:
+    family = problem.model
+    counts = isinstance(family, GammaRate | BetaProbability | DirichletProbabilities)
+    narrow = problem.series.float_type == np.float32
+    return narrow and counts and family._proper and family._independent
+
+
 def _as_deviance(family: SegmentModel, series: Series) -> tuple[SegmentModel, Array]:
     whole = jax.tree.map(lambda leaf: jnp.sum(leaf, 0), row_statistics(family, series))
     if isinstance(family, GammaRate):
@@ -73,12 +80,18 @@ def _as_deviance(family: SegmentModel, series: Series) -> tuple[SegmentModel, Ar
 
 def steadied(problem: Problem) -> tuple[Problem, float]:
     """The problem with scores that cancel less, if there are such, and what they add to it."""
-    family = problem.model
-    counts = isinstance(family, GammaRate | BetaProbability | DirichletProbabilities)
-    if not (counts and family._proper and family._independent):
+    if not _has_deviance(problem):
         return problem, 0.0
-    family, left_out = run(_as_deviance, family, problem.series)
+    family, left_out = run(_as_deviance, problem.model, problem.series)
     return problem._replace(model=family), -float(left_out)
+
+
+def steadied_in_kernel(problem: Problem) -> tuple[Problem, Array | float]:
+    """`steadied`, as a pure function."""
+    if not _has_deviance(problem):
+        return problem, 0.0
+    family, left_out = _as_deviance(problem.model, problem.series)
+    return problem._replace(model=family), -left_out
 
 
 def _rounding_beside_a_change(solution: Solution) -> float:

@@ -76,6 +76,17 @@ def test_float32_survives_an_offset(ys, model, changes):
     np.testing.assert_allclose(batch.change_probs, wide.change_probs, atol=1e-3)
 
 
+@pytest.mark.parametrize("changes", [range(2), None])
+def test_float32_survives_large_counts(changes, random):
+    counts = random.poisson(30_000 + 100 * (np.arange(100) > 40), (2, 100))
+    wide, narrow = (
+        jaxcp.detect_batch(counts, jaxcp.Poisson(), changes=changes, dtype=dtype)
+        for dtype in ("float64", "float32")
+    )
+    np.testing.assert_allclose(narrow.change_probs, wide.change_probs, atol=1e-3)
+    np.testing.assert_allclose(narrow.log_evidence, wide.log_evidence, rtol=0.01)
+
+
 def test_memory_maps_in_and_out(ys, tmp_path, capsys):
     np.save(tmp_path / "ys.npy", ys)
     mapped = np.load(tmp_path / "ys.npy", mmap_mode="r")
