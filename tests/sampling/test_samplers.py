@@ -199,6 +199,8 @@ def test_colorado():
     post = published.colorado()
     assert post.method == "rjmcmc"
     assert post.diagnostics["mc_error"] < 0.01
+    summed = [0, 0, 0, 0.00025, 0.00502, 0.04625, 0.29774, 0.65074]  # over every segmentation
+    np.testing.assert_allclose(post.count_probs, summed, atol=0.01)
     assert post.best(3).tolist() == [20, 26, 34]
     # Given the count, a segmentation weighs |pooled scatter|^(-(1 - b) n / 2).
     y = np.column_stack(list(jaxcp.datasets.load("colorado_core").values()))

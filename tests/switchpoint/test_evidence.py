@@ -65,6 +65,12 @@ def test_gradients_and_a_map_in_float32():
         assert np.sum(np.array(gradients)[:, i] * step) == pytest.approx((high - low) / 2, rel=5e-3)
 
 
+def test_it_lowers_for_cuda_and_tpu_without_float64():
+    rows = np.zeros(N, np.float32)
+    exported = jax.export.export(jax.jit(switchpoint_log_evidence), platforms=["cuda", "tpu"])
+    assert "f64" not in exported(rows, rows).mlir_module()
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
