@@ -17,6 +17,7 @@ from jaxcp._models.contract import Model
 from jaxcp._numerics.launch import cores, in_threads
 from jaxcp._priors.changes import change_prior
 from jaxcp._progress import progress_bar
+from jaxcp._seasons.clock import require_season
 from jaxcp._tracing import on_host
 
 
@@ -35,6 +36,7 @@ def detect_batch(
     observed: Any = None,
     weights: Any = None,
     index: Any = None,
+    season: Any = "auto",
     bayes_factor: Any = None,
     method: Any = "auto",
     dtype: Any = "float64",
@@ -67,6 +69,7 @@ def detect_batch(
     columns["weights"] = weights
     if model is not None:
         series.require_columns(series.require_model(model), columns)
+    require_season(season)
     source = BatchSource(ys, columns | {"index": index}, by)
     prior, dtype = change_prior(changes), precision(dtype)
     if not holds_labels(candidates):  # labels are looked up in each series
@@ -74,7 +77,7 @@ def detect_batch(
     require_rate_for_each_row(prior, source.longest)
     least = None if min_size is None else whole_number("min_size", min_size, 1)
     seed = whole_number("seed", seed)
-    job = BatchJob(source, model, prior, candidates, least, bayes_factor, method, dtype, seed)
+    job = BatchJob(source, model, prior, candidates, least, bayes_factor, method, dtype, seed, season)
     worker = Worker(job, _output(source, dtype, out, ys))
     # Two for each, so that one prepares the next chunk while the other waits for its kernel.
     threads = 2 * max(cores(), jax.local_device_count())

@@ -12,11 +12,10 @@ from jaxcp._batch import kernels
 from jaxcp._batch.result import Batch
 from jaxcp._detect import float32
 from jaxcp._detect.detect import checked, infer
-from jaxcp._detect.request import Request, candidate_weights, problem_of
+from jaxcp._detect.request import Request, candidate_weights, posing, problem_of
 from jaxcp._engine.problem import Problem
 from jaxcp._errors import InputError
 from jaxcp._inputs import arrays
-from jaxcp._inputs import series as data
 from jaxcp._inputs.batches import BatchChunk, BatchSource
 from jaxcp._inputs.timeline import holds_labels
 from jaxcp._models.contract import Model
@@ -45,11 +44,12 @@ class BatchJob(NamedTuple):
     method: Any
     dtype: str
     seed: int
+    season: Any = "auto"
 
     def request(self, i: int, y: Any = None) -> Request:
         """Series i, checked. `y` saves fetching it."""
         y = self.source.fetch(i, i + 1)[0] if y is None else y
-        found = checked(y, self.model, self.dtype, **self.source.columns(i))
+        found = checked(y, self.model, self.dtype, season=self.season, **self.source.columns(i))
         found = found._replace(timeline=self.source.headed(found.timeline, i))
         changes, candidates, length = self.changes, self.candidates, found.timeline.length
         candidates = found.timeline.candidates(candidates)
@@ -216,7 +216,8 @@ class Worker:
                 timeline = request.data.timeline
                 probs = probs[: len(timeline.present)]
                 self.batch.change_probs[i][:] = timeline.spread(probs)
-                self._store(i, evidence, counts)
+                explained = request.data.explained
+                self._store(i, evidence + (explained.log_jacobian if explained else 0), counts)
                 if whole:
                     changes = likely_changes(
                         probs, own[2], functools.partial(_windows, probs, own[1])
@@ -271,7 +272,7 @@ def _in_tiles(size: int) -> int:
 
 def _kind(request: Request) -> Any:
     """What series must have in common to share a tile."""
-    model, rows, _ = request.data
+    model, rows, *_ = request.data
     shapes = tuple(column.shape[1:] for column in jax.tree.leaves(rows))
     return jax.tree.structure((model, rows)), shapes, _in_tiles(len(rows.y))
 
@@ -288,16 +289,13 @@ def _run_tile(kernel: Any, requests: list[Request], width: int, length: int) -> 
     """Solve up to `width` series of one kind. The spare slots hold one row, which costs nothing."""
     items = []
     for request in requests:
-        found, changes = request.data, request.changes
-        found = float32.centred(found) if request.dtype == "float32" else found
-        series = data.series_of(found.rows, request.dtype)
-        series = series._replace(rows=take(series.rows, slice(length)))
-        weights = candidate_weights(request.candidates, changes, found.timeline.length)
+        if request.dtype == "float32":
+            request = request._replace(data=float32.centred(request.data))
+        model, series, changes, weights = posing(request)
         if isinstance(changes, Rate) and np.ndim(changes.probability):
-            changes = Rate(pad(changes.probability[found.timeline.present], series.length))
-        items.append(
-            (found.model, series, changes, pad(weights[found.timeline.present], series.length))
-        )
+            changes = Rate(changes.probability[:length])
+        rows = take(series.rows, slice(length))
+        items.append((model, series._replace(rows=rows), changes, weights[:length]))
     spare = (items[0][0], items[0][1]._replace(size=np.int32(1)), *items[0][2:])
     stacked = jax.tree.map(
         lambda *leaves: _stack(leaves, requests[0].dtype), *items, *[spare] * (width - len(items))

@@ -7,14 +7,17 @@ from typing import Any
 import jax
 
 from jaxcp._checks import whole_number
+from jaxcp._default.automatic import Automatic, explain
+from jaxcp._default.kinds import default_model
 from jaxcp._detect import float32, methods, order, sampling, validity
-from jaxcp._detect.default_model import default_model
 from jaxcp._detect.request import Request, precision, problem_of, with_count
 from jaxcp._engine.problem import Problem
 from jaxcp._inputs import series
 from jaxcp._models.contract import Model
 from jaxcp._posterior.posterior import Posterior
 from jaxcp._priors.changes import change_prior
+from jaxcp._seasons.adjust import with_season
+from jaxcp._seasons.clock import is_automatic, require_season
 from jaxcp._solvers.solution import Solution
 from jaxcp._tracing import on_host
 
@@ -33,6 +36,7 @@ def detect(
     observed: Any = None,
     weights: Any = None,
     index: Any = None,
+    season: Any = "auto",
     bayes_factor: Any = None,
     method: Any = "auto",
     dtype: Any = "float64",
@@ -45,7 +49,8 @@ def detect(
         y: The series, (n,) or (n, p). A row with NaN here or in one of its columns is missing.
         model: What a segment is, such as `Normal()`. By default it is chosen from the data.
         changes: The prior on segmentations: a count, a range of counts, a mapping from counts to
-            weights, or a `Rate`. By default any number, at a rate of 1/n.
+            weights, or a `Rate`. By default any number, at a rate of 1/n, or without a
+            `model` at the rate that the series suggests.
         candidates: The indices or labels at which a segment may start, or a mapping from them to
             weights.
         min_size: The fewest observations in a segment.
@@ -53,6 +58,8 @@ def detect(
         weights: Known precisions, for measurements: row i has its segment's variance over
             `weights[i]`. Give the size of the sample behind a mean, or 1 / error².
         index: A label for each row, such as dates. By default a pandas index.
+        season: What repeats, and is taken out first: a period in rows, with dates "day", "week"
+            or "year", a list of those, or None. "auto" looks for one if no model is named.
         bayes_factor: How to compare counts under an improper prior; by default `Fractional()`.
         method: How to infer. The result's `method` names what ran.
         dtype: "float64", or "float32" for speed and for TPUs.
@@ -69,16 +76,23 @@ def detect(
     columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
     columns["weights"] = weights
     dtype, seed = precision(dtype), whole_number("seed", seed)
-    found = checked(y, model, dtype, index, **columns)
+    found = checked(y, model, dtype, index, season, **columns)
     request = Request(found, change_prior(changes), candidates, min_size, bayes_factor, dtype, seed)
     post = infer(request, method, progress)
     order.point_to_switchpoint(found, post)
     return post
 
 
-def checked(y: Any, model: Model | None, dtype: str, index: Any, **columns: Any) -> series.Data:
-    """The data under `model`, or else under the default for them."""
+def checked(
+    y: Any, model: Model | None, dtype: str, index: Any, season: Any = "auto", **columns: Any
+) -> series.Data:
+    """The data under `model`, or else under the default for them, without their season."""
+    require_season(season)
     found = series.read(y, default_model(y, columns) if model is None else model, index, **columns)
+    if isinstance(found.model, Automatic) and found.rows.weights is None:
+        return explain(found, season, dtype, may_be_counts=model is None)
+    if season is not None and not is_automatic(season):
+        found = with_season(found, season)
     if dtype == "float32":
         float32.centred(found)  # refuses what float32 cannot hold
     return found
@@ -87,12 +101,16 @@ def checked(y: Any, model: Model | None, dtype: str, index: Any, **columns: Any)
 class _Original:
     """The problem in float64 and the user's units, made on the first call."""
 
-    def __init__(self, request: Request) -> None:
-        self._request = request._replace(dtype="float64")
+    def __init__(self, request: Request, solved: Problem) -> None:
+        self._request, self._prior = request._replace(dtype="float64"), solved.prior
 
     @functools.cached_property
     def _problem(self) -> Problem:
-        return problem_of(self._request)[0]
+        explained = self._request.data.explained
+        if explained is None or explained.described is None:
+            return problem_of(self._request)[0]
+        family, rows = explained.described
+        return Problem(family, series.series_of(rows), self._prior)
 
     def __call__(self) -> Problem:
         return self._problem
@@ -122,9 +140,10 @@ class _Solver:
 
 def infer(request: Request, method: Any, progress: bool | None) -> Posterior:
     """The posterior for checked data."""
-    shown, question = request.data.model, (request, method)
+    model, explained, question = request.data.model, request.data.explained, (request, method)
+    shown = model if explained is None else explained.shown
     request = sampling.prepared(request, method)
-    narrow = request.dtype == "float32" and request.data.model is shown
+    narrow = request.dtype == "float32" and request.data.model is model
     posed, gain = float32.standardised(request.data) if narrow else (request.data, 0.0)
     problem, notes = problem_of(request._replace(data=posed))
     if narrow and not (sampling.named(method) or sampling.only_sampled(problem)):
@@ -132,11 +151,16 @@ def infer(request: Request, method: Any, progress: bool | None) -> Posterior:
         gain += more
 
     pinned = bool(jax.tree.leaves(shown)) or not problem.model._proper
-    solver = _Solver(problem, request, method, pinned, _Original(request) if narrow else None)
+    apart = narrow or (explained is not None and explained.described is not None)
+    solver = _Solver(problem, request, method, pinned, _Original(request, problem) if apart else None)
     solution = solver.solve(problem, progress)
     solution.diagnostics.update(notes)
     if narrow:
         float32.report_rounding(solution)
-        solution.log_total = None if solution.log_total is None else solution.log_total - gain
+    if explained is not None:
+        solution.diagnostics.update(explained.notes)
+        gain -= explained.log_jacobian
+    if gain and solution.log_total is not None:
+        solution.log_total -= gain
     validity.report_lost(solution, request.data.timeline)
     return Posterior(solution, request.data.timeline, shown, solver, request.seed, question)

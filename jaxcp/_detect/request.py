@@ -95,14 +95,22 @@ def _posed(
     return problem.model, problem.prior, problem.series.rows.derived
 
 
-def plain_problem(request: Request) -> Problem:
-    """The problem, without a Bayes factor and with `changes=None` as a rate."""
-    (model, rows, timeline), changes = request.data, request.changes
+def posing(request: Request) -> tuple[Model, Series, Any, Floats]:
+    """The first arguments of `pose`: the model, and the rows, prior and candidates of those present."""
+    (model, rows, timeline, explained), changes = request.data, request.changes
     series = series_of(rows, request.dtype)
     weights = candidate_weights(timeline.candidates(request.candidates), changes, timeline.length)
-    weights = pad(weights[timeline.present], series.length)
+    weights = weights[timeline.present]
     if require_rate_for_each_row(changes, timeline.length):
         changes = Rate(pad(changes.probability[timeline.present], series.length))  # type: ignore[union-attr]
+    if explained is not None:
+        weights, changes = weights * explained.starts, changes or Rate(explained.rate)
+    return model, series, changes, pad(weights, series.length)
+
+
+def plain_problem(request: Request) -> Problem:
+    """The problem, without a Bayes factor and with `changes=None` as a rate."""
+    model, series, changes, weights = posing(request)
     least = None if request.min_size is None else whole_number("min_size", request.min_size, 1)
     model, changes = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), (model, changes))
     family, prior, derived = run(_posed, model, series, changes, weights, least)

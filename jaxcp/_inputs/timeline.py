@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jaxcp._checks import whole_number
 from jaxcp._errors import InputError
 from jaxcp._inputs import arrays
+from jaxcp._inputs.season import Season
 from jaxcp._numerics.host import Floats, Indices
 
 
@@ -20,6 +21,7 @@ class Timeline(NamedTuple):
     present: Indices
     stamps: NDArray[Any] | None
     columns: tuple[str, ...] | None = None  # the names of y's columns, if it had any
+    season: Season | None = None  # what was taken out of y before inference
 
     def spread(self, values: Floats) -> Floats:
         """One value for each present row, as one for each row, with 0 in the others."""

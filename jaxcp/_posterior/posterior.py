@@ -86,6 +86,11 @@ class Posterior(Result):
         defined = self._solution.problem.model._proper and "bayes_factor" not in self.diagnostics
         return self._solution.log_total if defined else None
 
+    @property
+    def seasons(self) -> tuple[float, ...]:
+        """The periods that were taken out, in rows."""
+        return () if self._timeline.season is None else self._timeline.season.periods
+
     @functools.cached_property
     def changes(self) -> Indices:
         """The point estimate, as sorted indices."""

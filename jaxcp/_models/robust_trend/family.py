@@ -85,6 +85,8 @@ class RobustTrendFamily(SegmentModel):
     _cost: ClassVar[float] = 10.0  # of scoring a segment, in units of plain Normal's
 
     def _annotated(self, series: Series) -> Series:
+        if series.rows.derived is not None:
+            return series
         return series._replace(rows=series.rows._replace(derived=unscreened(series)))
 
     def statistics(self, row: Row) -> TrendStatistics:

@@ -1,11 +1,14 @@
-"""What `RobustTrend` settles once for each row: whether it is stuck, an outlier, or a jump."""
+"""What is settled once for each row: whether it is stuck, an outlier, or a jump.
 
-from typing import NamedTuple
+`stuck_rows` and `pulled_in` take NumPy arrays too, so the host needs no compiled code for them.
+"""
+
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 
 from jaxcp._models.contract import Series
 from jaxcp._numerics.trees import cast
@@ -13,7 +16,7 @@ from jaxcp._numerics.trees import cast
 BOUND = 2.5  # standard deviations, beyond which a value is an outlier and a difference a jump
 FEWEST = 5  # readings; with fewer, noise cannot be told from signal
 
-_WINDOW = 25  # rows on each side from which the local noise is taken
+_WINDOW = 25  # rows on each side from which the local noise is taken; a square number
 _LOUDER = 1.5  # how far the local noise must exceed the overall noise to replace it
 _HOLD = 8  # rows; a sensor sticks for less than this, and a level lasts longer
 _READINGS = 20  # a series with fewer runs of equal values is read as levels
@@ -32,7 +35,7 @@ class Screened(NamedTuple):
 def screened(series: Series) -> Screened:
     """Screen every column of a series."""
     y, present = series.rows.y, series.present
-    stuck = _stuck(y.reshape(series.length, -1), present)
+    stuck = stuck_rows(y.reshape(series.length, -1), present)
     time = jnp.cumsum(~stuck & present, dtype=jnp.int32) - 1
     screen, weight = _screened_column, ~stuck
     if y.ndim > 1:
@@ -66,83 +69,102 @@ def variances(series: Series, time: Array) -> Array | None:
     return jnp.where(found > 0, found, 1)
 
 
-def _stuck(table: Array, present: Array) -> Array:
-    """The rows that repeat the last, if ties are far commoner next door than at a distance."""
+def stuck_rows(table: Any, present: Any) -> Any:
+    """The rows that repeat the last reading, if readings are often held for a few rows.
 
-    def ties(lag: int) -> Array:
-        same = jnp.all(table == jnp.roll(table, lag, 0), 1)
-        return same & present & (jnp.arange(len(table)) >= lag)
+    Ties must be far commoner next door than at a distance, as rounding alone does not make them.
+    A run that outlasts the usual hold, such as an outage, is read again from there on.
+    """
+    xp = table.__array_namespace__()
 
-    repeats = ties(1)
-    sticky = jnp.sum(repeats) > 2 * jnp.sum(ties(_HOLD))
-    return repeats & sticky & (jnp.sum(present & ~repeats) >= _READINGS)
+    def ties(lag: int) -> Any:
+        same = xp.all(table == xp.roll(table, lag, 0), 1)
+        return same & present & (xp.arange(len(table)) >= lag)
+
+    repeats = streak = ties(1)
+    runs, depths, reached = xp.sum(present & ~repeats), 0, []
+    for _ in range(_HOLD):
+        longer = streak & xp.roll(streak, 1)
+        reached.append(xp.sum(streak & ~longer))
+        depths, streak = depths + streak, longer
+    shares = xp.stack(reached) / runs  # of the runs that have at least 1, 2, ... repeats
+    sticky = (xp.sum(repeats) > 2 * xp.sum(ties(_HOLD))) & (shares[_HOLD // 2] < 0.5)
+    return repeats & (depths <= xp.sum(shares[:-1] > 0.05)) & sticky & (runs >= _READINGS)
+
+
+def pulled_in(y: Any, size: Any, variances: Any = None) -> tuple[Any, Any, Any]:
+    """The first `size` values with outliers pulled in to a bound; each bound; and the drift."""
+    xp = y.__array_namespace__()
+    position = xp.arange(len(y))
+    inner, steps = (position > 0) & (position < size), y - xp.roll(y, 1)
+    drift, overall = _typical_difference(steps, inner, size - 1)
+    # How much noisier than usual a difference is, and at worst a running median.
+    pair = widest = 1.0
+    if variances is not None:
+        pair = xp.sqrt((variances + xp.roll(variances, 1)) / 2)
+        known = xp.pad(xp.where(position < size, variances, 0), 2)
+        widest = xp.sqrt(functools.reduce(xp.maximum, (known[i:][: len(y)] for i in range(5))))
+        overall = _typical_difference((steps - drift) / pair, inner, size - 1)[1]
+    local = _local_noise(xp.abs(xp.where(inner, steps - drift, 0)) / pair, size)
+    bound = BOUND * widest * xp.maximum(overall, local / _LOUDER)
+    middle = _running_median(y, drift, size)
+    outlier = (xp.abs(y - middle) > bound) & (size >= FEWEST)
+    return xp.where(outlier, middle + xp.sign(y - middle) * bound, y), bound, drift
 
 
 def _screened_column(y: Array, size: Array, variances: Array | None) -> tuple[Array, Array]:
+    value, bound, drift = pulled_in(y, size, variances)
     position = jnp.arange(len(y))
-    inner = (position > 0) & (position < size)
-    drift, overall = _typical_difference(y - jnp.roll(y, 1), inner, size - 1)
-    # How much noisier than usual a difference is, and at worst a running median.
-    pair: ArrayLike = 1.0
-    widest: ArrayLike = 1.0
-    if variances is not None:
-        pair = jnp.sqrt((variances + jnp.roll(variances, 1)) / 2)
-        known = jnp.where(position < size, variances, 0)
-        widest = jnp.sqrt(lax.reduce_window(known, -jnp.inf, lax.max, (5,), (1,), "SAME"))
-        overall = _typical_difference((y - jnp.roll(y, 1) - drift) / pair, inner, size - 1)[1]
-
-    def moves(values: Array) -> Array:
-        return jnp.where(inner, values - jnp.roll(values, 1) - drift, 0)
-
-    local = _local_noise(jnp.abs(moves(y)) / pair, size)
-    bound = BOUND * widest * jnp.maximum(overall, local / _LOUDER)
-    middle = _running_median(y, drift, size)
-    outlier = (jnp.abs(y - middle) > bound) & (size >= FEWEST)
-    value = jnp.where(outlier, middle + jnp.sign(y - middle) * bound, y)
+    single = jnp.where((position > 0) & (position < size), value - jnp.roll(value, 1) - drift, 0)
     # A jump shows both between two rows and between the means of the pairs on either side.
-    single = moves(value)
     paired = single + (jnp.roll(single, 1) + jnp.roll(single, -1)) / 2
     jump = jnp.minimum(jnp.abs(single), jnp.abs(paired)) > 2**0.5 * bound
     return value, jnp.cumsum(jnp.where(jump, 0, single))
 
 
-def _typical_difference(differences: Array, used: Array, count: Array) -> tuple[Array, Array]:
+def _typical_difference(differences: Any, used: Any, count: Any) -> tuple[Any, Any]:
     """The median difference, and the standard deviation of white noise with these quartiles.
 
     If the quartiles are tied, the 5% and 95% points serve. If those are too, there is no noise.
     """
-    ordered = lax.sort(jnp.where(used, differences, jnp.inf), is_stable=False)
-    last = jnp.maximum(count - 1, 0)
-    ranks = jnp.stack([last // 2, (last + 2) // 4, jnp.minimum((last + 19) // 20, last // 2)])
-    low, high = (jnp.where(count > 0, ordered[at], 0) for at in (ranks, last - ranks))
+    xp = differences.__array_namespace__()
+    ordered = xp.sort(xp.where(used, differences, xp.inf), stable=False)
+    last = xp.maximum(count - 1, 0)
+    ranks = xp.stack([last // 2, (last + 2) // 4, xp.minimum((last + 19) // 20, last // 2)])
+    low, high = (xp.where(count > 0, ordered[at], 0) for at in (ranks, last - ranks))
     width = high - low
-    return (low[0] + high[0]) / 2, jnp.where(width[1] > 0, width[1] / 1.908, width[2] / 4.652)
+    return (low[0] + high[0]) / 2, xp.where(width[1] > 0, width[1] / 1.908, width[2] / 4.652)
 
 
-def _local_noise(distances: Array, size: Array) -> Array:
+def _local_noise(distances: Any, size: Any) -> Any:
     """The noise's standard deviation just before each row or just after it, whichever is more.
 
     No step, outlier or pair of outliers touches both of two differences that are three apart. For
     normal noise the smaller of the two averages 0.661 standard deviations.
     """
-    length, position = len(distances), jnp.arange(len(distances))
-    smaller = jnp.minimum(distances, jnp.roll(distances, -3))
-    used = ((position > 0) & (position < size - 3)).astype(distances.dtype)
-    padding = (0, 0), (_WINDOW + 3, _WINDOW)
-    terms = jnp.stack([smaller * used, used])
-    total, count = lax.reduce_window(terms, 0.0, lax.add, (1, _WINDOW), (1, 1), padding)
-    mean = total / jnp.maximum(count, _WINDOW / 2)
-    return jnp.maximum(mean[:length], mean[_WINDOW + 2 :][:length]) / 0.661
+    xp, length = distances.__array_namespace__(), len(distances)
+    position, root = xp.arange(length), round(_WINDOW**0.5)
+    smaller = xp.minimum(distances, xp.roll(distances, -3))
+    sums = xp.pad(xp.where((position > 0) & (position < size - 3), smaller, 0), _WINDOW + 3)
+    for step in (1, root):  # a running total would lose its digits to one wild value
+        sums = sum(sums[i * step : len(sums) - (root - 1 - i) * step] for i in range(root))
+
+    def mean(first: int) -> Any:
+        count = xp.minimum(position + first + _WINDOW, size - 3) - xp.maximum(position + first, 1)
+        return sums[first + _WINDOW + 3 :][:length] / xp.maximum(count, _WINDOW / 2).astype(sums.dtype)
+
+    return xp.maximum(mean(-_WINDOW - 3), mean(-1)) / 0.661
 
 
-def _running_median(y: Array, drift: Array, size: Array) -> Array:
+def _running_median(y: Any, drift: Any, size: Any) -> Any:
     """The median of five rows along the drift, or of three at the ends. It keeps steps intact."""
-    position = jnp.arange(len(y))
-    centre = jnp.clip(position, 1, size - 2)
-    low = jnp.where(position > size - 3, size - 3, 0)
-    high = jnp.where(position < 2, 2, size - 1)
-    near = jnp.clip(centre[None, :] + jnp.arange(-2, 3)[:, None], low[None, :], high[None, :])
-    a, b, c, d, e = y[near] + drift * (position[None, :] - near).astype(y.dtype)
-    lower = jnp.maximum(jnp.minimum(a, b), jnp.minimum(c, d))
-    upper = jnp.minimum(jnp.maximum(a, b), jnp.maximum(c, d))
-    return jnp.clip(e, jnp.minimum(lower, upper), jnp.maximum(lower, upper))
+    xp = y.__array_namespace__()
+    position = xp.arange(len(y))
+    centre = xp.clip(position, 1, size - 2)
+    low = xp.maximum(xp.where(position > size - 3, size - 3, 0), 0)
+    high = xp.minimum(xp.where(position < 2, 2, size - 1), size - 1)
+    near = (xp.minimum(xp.maximum(centre + step, low), high) for step in range(-2, 3))
+    a, b, c, d, e = (y[at] + drift * (position - at).astype(y.dtype) for at in near)
+    lower = xp.maximum(xp.minimum(a, b), xp.minimum(c, d))
+    upper = xp.minimum(xp.maximum(a, b), xp.maximum(c, d))
+    return xp.clip(e, xp.minimum(lower, upper), xp.maximum(lower, upper))
