@@ -66,6 +66,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--changes",
         help="how many changes there may be: a count (1), a range (0..4), a probability for each "
         "row (0.01), epidemic (a change and its return) or any (the default)")
+    add("--season", metavar="PERIOD",
+        help="what repeats and is taken out first: a number of rows, day, week or year, several "
+        "as in day+week, or none (default: auto, which looks for one if no --model is named)")
     add("--vary", metavar="WHAT",
         help="what changes: both, mean or variance for normal; both, coefficients or variance for "
         "trend and regression; rate or both for gamma")
@@ -185,6 +188,7 @@ def run(arguments: argparse.Namespace) -> None:
         js: _values(table, js, model) for js in dict.fromkeys(s.columns for s in series.values())
     }
     settings = models.given(arguments, ("min_size", "method", "seed"))
+    settings["season"] = models.season_of(arguments.season)
     parts = list(series.values())
     ys = [signals[one.columns][one.rows] for one in parts]
     headings = [tuple(table.names[j] for j in one.columns) for one in parts]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcp._default import counts, readings, words
+from jaxcp._default import counts, readings
 from jaxcp._default.explanations import STAIRS, STEPS, Choice, Contest
 from jaxcp._inputs.series import Data, Explained
 from jaxcp._models.contract import Row
@@ -22,7 +22,7 @@ from jaxcp._seasons.clock import Clock, clock_of, is_automatic, stated_periods
 _UNREAD_START = 1e-9  # a segment starts with a reading; a finite weight keeps any request valid
 _SEASON_MARGIN = 2.0  # nats: most series have no season
 _STEP_CREDIT = 4.0, 20  # nats for each step, and the most steps, that a season must outweigh
-_MOST_DESCRIBED_RHO = 0.9
+_MOST_DESCRIBED_RHO = 0.95
 
 
 class Automatic(RobustTrend):
@@ -120,17 +120,20 @@ def _explained(
             values[:, j] = np.where(reading.pulled, outliers.pulled_in(column, len(column))[0], column)
     rates = np.array([c.rate * math.exp(c.explanation.bonus(c.reading.noise)) for c in choices])
     rate = max(np.max(rates * _moving(choices)) if len(choices) > 1 else rates[0], 0.25 / len(y))
-    wild_rows = timeline.present[read][wild]
-    names = timeline.columns or range(len(rhos))
-    assumed = words.assumed({names[j]: c for j, c in zip(varies, choices, strict=True)})
-    notes = {"assumed": assumed + words.rows(timeline, wild_rows, ~read & ~closed, closed)}
+    said = dict(zip(varies, choices, strict=True))
+    notes = {
+        "explanations": [said[j].in_words(len(said) == 1) if j in said else None for j in range(len(rhos))],
+        "outliers": timeline.present[read][wild].tolist(),
+        "stuck_rows": int(np.sum(~read & ~closed)),
+        "closed_rows": int(closed.sum()),
+    }
     return Explained(
         Automatic(),
         _described(y, values, rhos, read),
         float(f"{min(rate / (1 + rate), 0.5):.2g}"),
         np.where(read, 1, _UNREAD_START),
         sum(choice.reading.log_jacobian for choice in choices),
-        notes | {"outliers": wild_rows.tolist()},
+        notes,
     )
 
 

@@ -64,6 +64,20 @@ CORRELATED = Explanation("correlated", math.log(0.05), shape=2.0, sloped=0.3, re
 WALK = Explanation("walk", math.log(0.02), shape=25.0, sloped=0.5, reach=2.0, theta=0.5)
 SMOOTH = Explanation("smooth", math.log(0.01), shape=25.0, sloped=0.0, reach=6.0)
 
+_WORDS = {
+    "steps": "steps in independent noise",
+    "stairs": "frequent steps in independent noise",
+    "lines": "levels or lines in independent noise",
+    "correlated": "levels or lines in correlated noise",
+    "walk": "a random walk with jumps and changes of drift",
+    "smooth": "a smoothly wandering level with jumps",
+    "overview": "a wandering series that keeps to levels or lines over long stretches",
+    "values": "",
+    "counts": ", whose variance follows the counts' mean",
+    "ranks": ", by ranks, as the noise is far from normal",
+    "logarithms": ", on a logarithmic scale, as the noise follows the level",
+}
+
 _RHOS = 0.15, 0.3, 0.6, 0.7, 0.8, 0.9
 _THETAS = 0.0, 0.25, 0.65, 0.78, 0.87
 _DRIFTS = (1, 0.0), (4, 0.0), (5, 0.4), (10, 0.6), (20, 0.78)  # each with a theta that suits it
@@ -78,6 +92,12 @@ class Choice(NamedTuple):
     log_evidence: float  # of the rows that were sampled, with its prior
     log_change_factor: float  # log p(y) / p(y | no change)
     rate: float
+
+    def in_words(self, exact: bool) -> str:
+        """What completes "Read as ...", with its figures if they are to be `exact`."""
+        name, rho = self.explanation.name, self.explanation.rho
+        figure = f" (autocorrelation {rho:g})" if exact and name == CORRELATED.name else ""
+        return _WORDS[name] + figure + _WORDS[self.scale]
 
 
 class Contest:

@@ -12,6 +12,7 @@ from jaxcp._inputs.timeline import Timeline
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._posterior.fitted import Fitted
 from jaxcp._posterior.posterior import Posterior
+from jaxcp._posterior.summary import observed
 
 _MOST_COLUMNS = 6
 _MOST_MARKED = 60  # more lines at changes than this would hide the series
@@ -20,7 +21,7 @@ _MOST_MARKED = 60  # more lines at changes than this would hide the series
 def draw(post: Posterior, ax: Any, level: float, columns: Any) -> Any:
     """As many of the three panels as there are axes. A new figure may split the first."""
     timeline, size = post._timeline, post._solution.size
-    y = np.asarray(post._solution.source.series.rows.y)[:size].reshape(size, -1)
+    y = observed(post._solution, timeline).reshape(size, -1)
     changes = np.searchsorted(timeline.present, post.changes)
     sharp = changes if len(changes) <= canvas.COLUMNS // 3 else changes[:0]
     at = np.unique(np.concatenate([canvas.bins(size), sharp - 1, sharp, [size - 1]]))

@@ -18,7 +18,7 @@ from jaxcp._marginals.marginal import Components, Marginal
 from jaxcp._marginals.sampled import from_draws
 from jaxcp._models.contract import Model
 from jaxcp._numerics.host import Floats, Indices
-from jaxcp._posterior import estimate, prediction, saving, summary
+from jaxcp._posterior import assumed, misfit, estimate, prediction, saving, summary
 from jaxcp._posterior.draws import Draws, as_arviz, as_draws, joint_draws
 from jaxcp._posterior.effects.describe import Reading
 from jaxcp._posterior.effects.wanted import Wanted, wanted
@@ -312,6 +312,9 @@ class Posterior(Result):
         """`signal_at`, and the names of the signal's columns."""
         level = checked_level(level)
         values = signal_at(self._solution, self._signal_draws, positions, level)
+        if (season := self._timeline.season) is not None and not season.in_exposure:
+            factor, offset = season.parts(season.time[self._timeline.present[positions]])
+            values = values * factor + offset
         width, names = values[0, 0].size, self._names() or ()
         return values, tuple(map(str, names if len(names) == width else range(width)))
 
@@ -468,6 +471,8 @@ class Posterior(Result):
             "count_probs": self.count_probs.tolist(),
             "model": repr(self.model),
             "method": self.method,
+            "seasons": list(self.seasons),
+            "assumed": assumed.sentences(self.diagnostics, self._timeline),
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -484,7 +489,7 @@ class Posterior(Result):
 
     def summary(self) -> str:
         """A small chart, and each change with its probability, its interval and what it did."""
-        return text.Text("\n".join(self._overview() + self._change_lines()))
+        return text.Text("\n".join(self._overview() + self._change_lines() + self._caveats()))
 
     def _overview(self) -> list[str]:
         timeline, size = self._timeline, self._solution.size
@@ -497,6 +502,15 @@ class Posterior(Result):
         if chart := summary.chart(self._solution, timeline, self.model._labelled):
             lines += [*chart, ""]
         return lines
+
+    def _caveats(self) -> list[str]:
+        """What was assumed, and what is plainly wrong with a model that was named."""
+        lines = assumed.sentences(self.diagnostics, self._timeline)
+        if self._question is None or self._question[0].data.explained is None:
+            rows = self._solution.source.series.rows
+            changes = np.searchsorted(self._timeline.present, self.changes)
+            lines += misfit.remedies(self.model, rows, changes, self._timeline)
+        return ["", *map(text.printable, lines)] if lines else []
 
     def _change_lines(self) -> list[str]:
         count, rows = len(self._reported), self._solution.source.series.rows

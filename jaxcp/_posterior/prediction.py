@@ -1,7 +1,7 @@
 """The predictive distribution of rows that follow the series and belong to its last segment."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxcp._marginals.mixtures import DRAWS, Laws
 from jaxcp._models.contract import Model, Row
 from jaxcp._numerics.host import Floats
 from jaxcp._numerics.launch import run
+from jaxcp._numerics.laws import Law
 from jaxcp._numerics.trees import take
 from jaxcp._posterior.draws import joint_draws
 from jaxcp._posterior.parameters.closed_form import (
@@ -28,6 +29,22 @@ from jaxcp._posterior.parameters.quantity import DrawnQuantity, Quantity, Questi
 from jaxcp._solvers.solution import Solution
 
 _NEXT = Question("parameter", "y", 0)
+
+
+class NewRow(NamedTuple):
+    """A row to predict, and the season that its value gets back."""
+
+    row: Row
+    factor: Any = None
+    offset: Any = None
+
+    def restored(self, law: Law) -> Law:
+        """The law of y, from that of y without its season."""
+        if self.factor is None:
+            return law
+        loc, scale = law.arguments["loc"], law.arguments["scale"]
+        moved = {"loc": loc * self.factor + self.offset, "scale": scale * self.factor}
+        return law._replace(arguments=law.arguments | moved)
 
 
 def _numbers(name: str, values: Any) -> Floats:
@@ -48,10 +65,13 @@ def new_rows(
     steps: Any,
     index: Any,
     columns: dict[str, Any],
-) -> tuple[list[Row], bool]:
+) -> tuple[list[NewRow], bool]:
     """The rows to predict, and whether several were asked for."""
     rows, kind = take(solution.source.series.rows, slice(solution.size)), type(model).__name__
     given: dict[str, Floats] = {}
+    if (season := timeline.season) is not None and season.in_exposure:
+        own_exposure = rows.exposure / season.parts(season.time[timeline.present])[0]
+        rows = rows._replace(exposure=own_exposure.astype(np.float32).astype(np.float64))
     for name, values in columns.items():
         seen = getattr(rows, name)
         if values is not None and name not in model._takes:
@@ -94,7 +114,17 @@ def new_rows(
                 raise InputError(f"{rule.argument} is {own[rule.argument]}, but {rule.requirement}")
         if row.derived is not None:
             row = run(_ahead, family, row, further)
-        found.append(row._replace(previous=last, first=np.False_) if family._lagged else row)
+        row = row._replace(previous=last, first=np.False_) if family._lagged else row
+        if season is None:
+            found.append(NewRow(row))
+            continue
+        if index is not None:
+            further = (row.time - last.time) / timeline.usual_step(rows.time)
+        factor, offset = take(season.parts(season.time[timeline.present[-1:]] + further), 0)
+        if season.in_exposure:
+            found.append(NewRow(row._replace(exposure=row.exposure * factor)))
+        else:
+            found.append(NewRow(row, factor, offset))
     return found, bool(lengths)
 
 
@@ -102,8 +132,8 @@ def _ahead(family: Any, row: Row, steps: Any) -> Row:
     return family._ahead(row, steps)
 
 
-def _closed(solution: Solution, ensemble: Ensemble, row: Row, seed: int) -> Quantity | None:
-    trace, size = solution.trace(), solution.size
+def _closed(solution: Solution, ensemble: Ensemble, new: NewRow, seed: int) -> Quantity | None:
+    trace, size, row = solution.trace(), solution.size, new.row
     if trace and trace.parameters:
         return None
     if solution.source.model._independent:
@@ -114,10 +144,11 @@ def _closed(solution: Solution, ensemble: Ensemble, row: Row, seed: int) -> Quan
     ensemble = affordable(ensemble, sample.laws["y"], seed)
     last = np.count_nonzero(ensemble.changes < size, 1)
     found = pieces(predictives, solution, ensemble.changes, row)
-    return Closed(_NEXT, ensemble, gathered(found, lambda piece: piece.laws["y"], [last]))
+    return Closed(_NEXT, ensemble, gathered(found, lambda piece: new.restored(piece.laws["y"]), [last]))
 
 
-def _from_draws(solution: Solution, row: Row, seed: int) -> Quantity:
+def _from_draws(solution: Solution, new: NewRow, seed: int) -> Quantity:
+    row = new.row
     trace = joint_draws(solution, None if solution.trace() else DRAWS, seed)
     last, family = np.array([len(changes) for changes in trace.changes]), solution.source.model
     parameters = take(trace.parameters, (np.arange(len(last)), last))
@@ -126,7 +157,9 @@ def _from_draws(solution: Solution, row: Row, seed: int) -> Quantity:
     if law is None:
         seeds = np.random.default_rng(seed).integers(2**31, size=len(last), dtype=np.uint32)
         drawn = run(draw_observations, family, parameters, row, seeds, quick_compile=True)
+        drawn = drawn if new.factor is None else drawn * new.factor + new.offset
         return DrawnQuantity(_NEXT, ensemble, drawn[:, None])
+    law = new.restored(law)
     laws = Laws(law.name, {key: value[:, None] for key, value in law.arguments.items()})
     weights = np.ones_like(next(iter(laws.arguments.values())), float)
     quantity = Closed(_NEXT, ensemble, [SegmentLaws(laws, weights)])
@@ -137,7 +170,7 @@ def _from_draws(solution: Solution, row: Row, seed: int) -> Quantity:
 def predict(
     solution: Solution,
     ensemble: Ensemble,
-    asked: tuple[list[Row], bool],
+    asked: tuple[list[NewRow], bool],
     labels: Sequence[Any] | None,
     seed: int,
 ) -> Marginal:

@@ -18,6 +18,13 @@ _ENDS = 10  # of more, those printed at each end
 _COLUMNS = 5  # that are described for one change
 
 
+def observed(solution: Solution, timeline: Timeline) -> Floats:
+    """y as it was given, in the rows that are present."""
+    if timeline.season is not None:
+        return timeline.season.observed
+    return np.asarray(solution.source.series.rows.y)[: solution.size]
+
+
 def chart(solution: Solution, timeline: Timeline, labelled: bool) -> list[str]:
     """The series' first column, and beneath it the probability of a change, in `WIDTH` cells."""
     size = solution.size
@@ -27,7 +34,7 @@ def chart(solution: Solution, timeline: Timeline, labelled: bool) -> list[str]:
     starts, wide = np.arange(cells) * size // cells, max(1, WIDTH // size // 2 * 2)
     probs = np.add.reduceat(solution.change_probs, starts)
     lines = [("P(change)", probs)]
-    y = np.asarray(solution.source.series.rows.y)[:size]
+    y = observed(solution, timeline)
     if not labelled:
         means = np.add.reduceat(y.reshape(size, -1)[:, 0], starts) / np.diff(starts, append=size)
         heights = (means - means.min()) / (np.ptp(means) or 1)
