@@ -77,7 +77,9 @@ def detect_batch(
     require_rate_for_each_row(prior, source.longest)
     least = None if min_size is None else whole_number("min_size", min_size, 1)
     seed = whole_number("seed", seed)
-    job = BatchJob(source, model, prior, candidates, least, bayes_factor, method, dtype, seed, season)
+    job = BatchJob(
+        source, model, prior, candidates, least, bayes_factor, method, dtype, seed, season
+    )
     worker = Worker(job, _output(source, dtype, out, ys))
     # Two for each, so that one prepares the next chunk while the other waits for its kernel.
     threads = 2 * max(cores(), jax.local_device_count())

@@ -27,6 +27,7 @@ _FLAGS = (
         "changes",
         "min_size",
         "method",
+        "season",
         "seed",
     ),
 )

@@ -9,6 +9,7 @@ from typing import Any
 import jaxcp
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Model
+from jaxcp._seasons.clock import DAYS
 
 MODELS: dict[str, tuple[Callable[..., Model], dict[str, Any]]] = {
     "normal": (jaxcp.Normal, {}),
@@ -70,3 +71,17 @@ def changes_of(text: str | None) -> Any:
         f"--changes {text} is not understood. Give a count (1), a range (0..4), a rate (0.01), "
         "epidemic or any."
     )
+
+
+def season_of(text: str | None) -> Any:
+    """Read --season: "auto", "none", or periods joined by +."""
+    if text is None or text.lower() in ("auto", "none"):
+        return "auto" if (text or "auto").lower() == "auto" else None
+    parts = [part.strip().lower() for part in re.split(r"[+,]", text)]
+    periods = [float(part) if re.fullmatch(r"\d+(\.\d+)?", part) else part for part in parts]
+    if not all(one in DAYS if isinstance(one, str) else one >= 2 for one in periods):
+        raise InputError(
+            f"--season {text} is not understood. Give a period of at least 2 rows (7), day, week "
+            "or year, several (day+week), auto or none."
+        )
+    return [int(one) if isinstance(one, float) and one % 1 == 0 else one for one in periods]

@@ -23,6 +23,8 @@ _PHRASES = {
     r"(?<![=\w])(min_size|min_run|min_jump|min_percent|min_probability)\b(?!=)": lambda found: (
         f"--{found[1].replace('_', '-')}"
     ),
+    r"Give index=, or the period": "Give --time, or the period",
+    r"season=None": 'season="none"',
     r"\bwithin=": "intersection=",
     r"(^|(?<=\. ))y (?=has|is|lies|varies)": "The signal ",
     r"\b(of|but|fit|like|and) y\b(?!\[)|(?<=: )y\b(?= is| has)": lambda found: (

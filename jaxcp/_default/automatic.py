@@ -1,7 +1,7 @@
 """`Automatic`, the default for measurements: from checked data to the problem that is solved."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -41,17 +41,21 @@ def explain(data: Data, season: Any, dtype: str, may_be_counts: bool) -> Data:
         clock = clock_of(data.timeline)
         time = clock.time[data.timeline.present]
         for j in varies:
-            fits[j], contests[j] = _season(table[:, j], fresh, time, clock, season, dtype, len(varies))
+            fits[j], contests[j] = _season(
+                table[:, j], fresh, time, clock, season, dtype, len(varies)
+            )
         data = adjust.adjusted(data, fits, clock, in_exposure=False)
     table = data.rows.y.reshape(table.shape)
     closed = np.any([np.zeros(len(y), bool), *(one.closed for one in fits if one)], 0)
     if closed.any():
         fresh, contests = np.ones(len(y), bool), {}
     read = fresh & ~closed if closed.mean() < 0.8 else fresh
+    if data.rows.weights is not None and np.ptp(data.rows.weights):
+        return data._replace(model=RobustTrend())
     held = [contests.get(j) or Contest(table[read, j], dtype) for j in varies]
-    if may_be_counts and read.all() and not any(fits):
-        if counted := counts.as_counts(data, held[0], dtype):
-            return counted
+    plain = may_be_counts and read.all() and not any(fits) and data.rows.weights is None
+    if plain and (counted := counts.as_counts(data, held[0], dtype)):
+        return counted
     choices = [contest.winner(len(held) == 1) for contest in held]
     explained = _explained(data, choices, varies, read, closed & ~read)
     jacobian = explained.log_jacobian + sum(one.log_jacobian for one in fits if one)
@@ -59,7 +63,13 @@ def explain(data: Data, season: Any, dtype: str, may_be_counts: bool) -> Data:
 
 
 def _season(
-    y: Floats, fresh: NDArray[np.bool_], time: Floats, clock: Clock, season: Any, dtype: str, columns: int
+    y: Floats,
+    fresh: NDArray[np.bool_],
+    time: Floats,
+    clock: Clock,
+    season: Any,
+    dtype: str,
+    columns: int,
 ) -> tuple[fit.Fit | None, Contest | None]:
     """A column's season, if it is stated or the evidence bears it out, and the contest under it."""
     if not is_automatic(season):
@@ -70,10 +80,16 @@ def _season(
     without, within = Contest(y[fresh], dtype), Contest(found.adjusted[fresh], dtype)
     plain, share = without.leader(), len(within.rows) / len(y)
     gain = within.leader().log_evidence - plain.log_evidence + share * found.log_jacobian
-    if plain.explanation in (STEPS, STAIRS) and not set(found.periods) & set(clock.calendar.values()):
+    if plain.explanation in (STEPS, STAIRS) and not set(found.periods) & set(
+        clock.calendar.values()
+    ):
         # A few steps that happen to be evenly spaced are still steps.
         gain -= _STEP_CREDIT[0] * min(plain.rate * len(without.rows), _STEP_CREDIT[1])
-    return (found, within) if gain + found.log_occam > _SEASON_MARGIN + math.log(columns) else (None, without)
+    return (
+        (found, within)
+        if gain + found.log_occam > _SEASON_MARGIN + math.log(columns)
+        else (None, without)
+    )
 
 
 def _moving(choices: list[Choice]) -> Floats:
@@ -117,19 +133,23 @@ def _explained(
         wild |= reading.outliers
         if scale != "ranks" and reading.pulled.any():
             column = values[:, j]
-            values[:, j] = np.where(reading.pulled, outliers.pulled_in(column, len(column))[0], column)
+            values[:, j] = np.where(
+                reading.pulled, outliers.pulled_in(column, len(column))[0], column
+            )
     rates = np.array([c.rate * math.exp(c.explanation.bonus(c.reading.noise)) for c in choices])
     rate = max(np.max(rates * _moving(choices)) if len(choices) > 1 else rates[0], 0.25 / len(y))
     said = dict(zip(varies, choices, strict=True))
     notes = {
-        "explanations": [said[j].in_words(len(said) == 1) if j in said else None for j in range(len(rhos))],
+        "explanations": [
+            said[j].in_words(len(said) == 1) if j in said else None for j in range(len(rhos))
+        ],
         "outliers": timeline.present[read][wild].tolist(),
         "stuck_rows": int(np.sum(~read & ~closed)),
         "closed_rows": int(closed.sum()),
     }
     return Explained(
         Automatic(),
-        _described(y, values, rhos, read),
+        (RobustTrend(), data.rows) if data.rows.weights is not None else _described(y, values, rhos, read),
         float(f"{min(rate / (1 + rate), 0.5):.2g}"),
         np.where(read, 1, _UNREAD_START),
         sum(choice.reading.log_jacobian for choice in choices),
@@ -158,4 +178,5 @@ def _described(
     value = shaped(values[np.maximum(np.cumsum(read) - 1, 0)])
     weight = shaped(np.broadcast_to(read[:, None] * 1.0, (len(y), len(rhos))))
     time = np.maximum(np.cumsum(read) - 1.0, 0)
-    return family, Row(y, derived=outliers.Screened(value, weight, value, time, ~read * 1.0))
+    screened: Any = value, weight, value, time, ~read * 1.0
+    return family, Row(y, derived=outliers.Screened(*screened))

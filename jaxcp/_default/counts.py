@@ -23,7 +23,11 @@ def as_counts(data: Data, contest: Contest, dtype: str) -> Data | None:
     if y.ndim > 1 or y.min() < 0 or not np.ptp(y) or np.any(y != np.floor(y)) or y.max() > 1e9:
         return None
     successes, models = _successes(y), list[Model]()
-    if successes is None and len(y) >= 16 and (rival.explanation != STEPS or rival.log_change_factor > 2):
+    if (
+        successes is None
+        and len(y) >= 16
+        and (rival.explanation != STEPS or rival.log_change_factor > 2)
+    ):
         contest.add_counts(y)
         rival = contest.leader()
     time = time_of(data.timeline.stamps, data.timeline.length, True)
@@ -36,11 +40,15 @@ def as_counts(data: Data, contest: Contest, dtype: str) -> Data | None:
     bends = changes > 1.5 or rival.explanation != STEPS or rival.scale == "logarithms"
     quarters = [part.mean() for part in np.array_split(y, min(8, len(y)))]
     if bends and 16 <= len(y) <= _LONGEST_TREND and max(quarters) > 2 * min(quarters):
-        models.append(Poisson(trend=True) if successes is None else NegativeBinomial(successes, trend=True))
+        models.append(
+            Poisson(trend=True) if successes is None else NegativeBinomial(successes, trend=True)
+        )
     for model in models:
         rows = Row(y, time=time if model._timed else None)
         sample = Row(y[contest.rows], time=time[contest.rows] if model._timed else None)
-        (total,), _, (count,) = evidence.weigh([evidence.Trial(model, sample)], contest.stretches, dtype)
+        (total,), _, (count,) = evidence.weigh(
+            [evidence.Trial(model, sample)], contest.stretches, dtype
+        )
         if (total := total + _LOG_PRIORS[model._timed]) > best:
             rate = float(f"{evidence.rate(count, len(contest.rows), len(y)):.2g}")
             explained = Explained(model, None, rate, np.ones(len(y)), 0.0, {})

@@ -126,14 +126,14 @@ def _stacked(leaves: tuple[Any, ...], dtype: str) -> Any:
 
 def _each_evidence(items: Any, log_odds: Array, count: Array) -> Array:
     def one(i: Array, found: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(found, _evidence(*take(items, i), log_odds), i, 0)
+        return lax.dynamic_update_index_in_dim(found, _evidence(log_odds, *take(items, i)), i, 0)
 
     blank = jnp.zeros((_AT_ONCE, 3, _RATES), log_odds.dtype)
     return lax.fori_loop(jnp.int32(0), count, one, blank)
 
 
 def _evidence(
-    model: Model, series: Series, edges: Array, log_weights: Array, log_odds: Array
+    log_odds: Array, model: Model, series: Series, edges: Array, log_weights: Array
 ) -> Array:
     """For each rate: the weight of all segmentations, their mean count, and the weight of none."""
     family = model._bind(series)
@@ -175,4 +175,6 @@ def _evidence(
         return entering, before, jnp.stack([value, changes, terms[:, 0]])
 
     zeros = jnp.zeros((_RATES, CELLS), log_odds.dtype)
-    return fused(lambda: lax.fori_loop(jnp.int32(0), count, close, (zeros, zeros, zeros[:, :3].T))[2])
+    return fused(
+        lambda: lax.fori_loop(jnp.int32(0), count, close, (zeros, zeros, zeros[:, :3].T))[2]
+    )

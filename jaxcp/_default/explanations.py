@@ -107,7 +107,9 @@ class Contest:
         self._dtype, self._whole = dtype, readings.untied(readings.oriented(y))
         self.rows = np.concatenate([np.arange(s.start, s.stop) for s in evidence.sampled(len(y))])
         self._counts = self._whole
-        found = {s: self._read(s, self.rows, -_SCALES[s]) for s in ("values", "ranks", "logarithms")}
+        found = {
+            s: self._read(s, self.rows, -_SCALES[s]) for s in ("values", "ranks", "logarithms")
+        }
         self._readings = {scale: reading for scale, reading in found.items() if reading}
         if self._readings["ranks"].noise < _ORDERED:
             del self._readings["ranks"]
@@ -116,7 +118,9 @@ class Contest:
         self._walk = WALK._replace(rho=1 - min(max(1 / len(y), 1e-4), 0.02))
         self.tried: list[Choice] = []
         firsts = STEPS, LINES, CORRELATED, self._walk
-        self._try([(s, e) for s in self._readings for e in (firsts[:1] if s == "ranks" else firsts)])
+        self._try(
+            [(s, e) for s in self._readings for e in (firsts[:1] if s == "ranks" else firsts)]
+        )
         ranked = [choice for choice in self.tried if choice.scale == "ranks"]
         if ranked and ranked[0].log_evidence > self.tried[0].log_evidence:
             self._try([("ranks", first) for first in firsts[1:]])
@@ -170,7 +174,10 @@ class Contest:
         for scale in sorted({"values", best.scale} - {"ranks"}) if len(self.rows) >= 16 else ():
             yield scale, self._walk._replace(theta=0.0, heavy=True)
             for drift, theta in _DRIFTS:
-                yield scale, SMOOTH._replace(rho=self._walk.rho, theta=theta, drift=drift, heavy=not theta)
+                yield (
+                    scale,
+                    SMOOTH._replace(rho=self._walk.rho, theta=theta, drift=drift, heavy=not theta),
+                )
 
     def add_counts(self, counts: Floats) -> None:
         """Let Poisson counts on a line take part. The column holds these counts."""
@@ -206,8 +213,8 @@ class Contest:
         rows = max(round(len(self._whole) / _OVERVIEW), 1)
         means = readings.as_overview(best.reading, self._dtype, rows)
         size, walk = len(means.values), WALK._replace(rho=0.98, log_prior=-5.5)
-        rivals = STEPS, LINES._replace(shape=3.0), walk._replace(theta=0.0), walk._replace(theta=0.3)
-        rivals = [r._replace(floor=_VISIBLE**2) for r in rivals if not (r.rho and best.explanation.drift)]
+        walks = [] if best.explanation.drift else [walk._replace(theta=t) for t in (0.0, 0.3)]
+        rivals = [r._replace(floor=_VISIBLE**2) for r in (STEPS, LINES._replace(shape=3.0), *walks)]
         seen = Row(means.values, time=np.arange(size) * 1.0)
         trials = [evidence.Trial(rival.family(means.noise), seen) for rival in rivals]
         stretches = [evidence.stretch(slice(0, size), means.values, means.noise)]

@@ -14,7 +14,6 @@ from jaxcp._models.proportions.binomial import Binomial
 from jaxcp._models.proportions.categorical import Multinomial
 from jaxcp._models.rates.exponential import Exponential
 from jaxcp._models.rates.poisson import Poisson
-from jaxcp._models.robust_trend.model import RobustTrend
 
 _READERS = {"x": Regression, "trials": Binomial, "exposure": Poisson, "observed": Exponential}
 
@@ -24,10 +23,8 @@ def default_model(y: Any, columns: dict[str, Any]) -> Model:
     for name, reader in _READERS.items():
         if columns.get(name) is not None:
             return reader()
-    if columns.get("weights") is not None:
-        return RobustTrend()
     array = arrays.as_array("y", y)
-    if array.ndim == 0 or array.size != len(array):
+    if array.ndim == 0 or array.size != len(array) or columns.get("weights") is not None:
         return Automatic()
     if _holds_labels(array.ravel()):
         return Multinomial()

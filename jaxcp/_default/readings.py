@@ -166,7 +166,7 @@ def as_ranks(y: Floats, dtype: str) -> Reading:
     shares = (np.arange(size) + 0.5) / size
     scores = np.empty(size)
     scores[order] = 4.91 * (shares**0.14 - (1 - shares) ** 0.14)  # Tukey's form of the quantile
-    normal = -(scores @ scores + size * math.log(2 * math.pi)) / 2
+    normal = -(float(scores @ scores) + size * math.log(2 * math.pi)) / 2
     return _standard(scores, _log_density(y[order]) - normal, np.zeros((2, size), bool), dtype)
 
 

@@ -10,10 +10,10 @@ from jaxcp._checks import whole_number
 from jaxcp._default.automatic import Automatic, explain
 from jaxcp._default.kinds import default_model
 from jaxcp._detect import float32, methods, order, sampling, validity
-from jaxcp._detect.request import Request, precision, problem_of, with_count
+from jaxcp._detect.request import Request, plain_problem, precision, problem_of, with_count
 from jaxcp._engine.problem import Problem
 from jaxcp._inputs import series
-from jaxcp._models.contract import Model
+from jaxcp._models.contract import Model, SegmentModel
 from jaxcp._posterior.posterior import Posterior
 from jaxcp._priors.changes import change_prior
 from jaxcp._seasons.adjust import with_season
@@ -89,9 +89,9 @@ def checked(
     """The data under `model`, or else under the default for them, without their season."""
     require_season(season)
     found = series.read(y, default_model(y, columns) if model is None else model, index, **columns)
-    if isinstance(found.model, Automatic) and found.rows.weights is None:
-        return explain(found, season, dtype, may_be_counts=model is None)
-    if season is not None and not is_automatic(season):
+    if isinstance(found.model, Automatic):
+        found = explain(found, season, dtype, may_be_counts=model is None)
+    elif season is not None and not is_automatic(season):
         found = with_season(found, season)
     if dtype == "float32":
         float32.centred(found)  # refuses what float32 cannot hold
@@ -109,8 +109,10 @@ class _Original:
         explained = self._request.data.explained
         if explained is None or explained.described is None:
             return problem_of(self._request)[0]
-        family, rows = explained.described
-        return Problem(family, series.series_of(rows), self._prior)
+        model, rows = explained.described
+        if isinstance(model, SegmentModel):
+            return Problem(model, series.series_of(rows), self._prior)
+        return plain_problem(Request(series.Data(model, rows, self._request.data.timeline), None))
 
     def __call__(self) -> Problem:
         return self._problem
@@ -152,7 +154,9 @@ def infer(request: Request, method: Any, progress: bool | None) -> Posterior:
 
     pinned = bool(jax.tree.leaves(shown)) or not problem.model._proper
     apart = narrow or (explained is not None and explained.described is not None)
-    solver = _Solver(problem, request, method, pinned, _Original(request, problem) if apart else None)
+    solver = _Solver(
+        problem, request, method, pinned, _Original(request, problem) if apart else None
+    )
     solution = solver.solve(problem, progress)
     solution.diagnostics.update(notes)
     if narrow:

@@ -96,7 +96,7 @@ def _posed(
 
 
 def posing(request: Request) -> tuple[Model, Series, Any, Floats]:
-    """The first arguments of `pose`: the model, and the rows, prior and candidates of those present."""
+    """What `pose` takes first: the model, the series, the prior and the candidates' weights."""
     (model, rows, timeline, explained), changes = request.data, request.changes
     series = series_of(rows, request.dtype)
     weights = candidate_weights(timeline.candidates(request.candidates), changes, timeline.length)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from jaxcp._errors import InputError
 from jaxcp._inputs import arrays
 from jaxcp._inputs.timeline import Timeline
-from jaxcp._models.contract import COLUMNS, Model, Row, SegmentModel, Series
+from jaxcp._models.contract import COLUMNS, Model, Row, Series
 from jaxcp._numerics.backend import padded_length
 from jaxcp._numerics.host import Floats, pad
 
@@ -20,7 +20,9 @@ class Explained(NamedTuple):
     """What the default settled before inference. Its own model and rows are then the `Data`'s."""
 
     shown: Model  # what the result names
-    described: tuple[SegmentModel, Row] | None  # for parameters in y's units, if the data's own are not
+    described: (
+        tuple[Model, Row] | None
+    )  # for parameters in y's units, if the data's own are not
     rate: float  # of changes, for `changes=None`
     starts: Floats  # each present row's weight as a candidate
     log_jacobian: float  # from the evidence of the data's rows to that of y

@@ -26,23 +26,34 @@ def remedies(model: Any, rows: Row, changes: Indices, timeline: Timeline) -> lis
     counted = "exposure" in model._takes or rows.trials is not None
     if size < _FEWEST or not (counted or "weights" in model._takes):
         return []
-    rows, edges = take(rows._replace(derived=None), slice(size)), [0, *changes[changes < size], size]
+    rows, edges = (
+        take(rows._replace(derived=None), slice(size)),
+        [0, *changes[changes < size], size],
+    )
     sizes = next((s for s in (rows.exposure, rows.trials) if s is not None), np.ones(size))
     y = rows.y.reshape(size, -1)[:, :_COLUMNS] / np.maximum(sizes, 1e-300)[:, None]
     errors = _left(model, rows, y, edges)
-    if timeline.season is None and rows.trials is None:
-        if period := _period(y[:, 0], errors[:, 0], size / (len(edges) - 1), timeline):
-            return [f"The series repeats every {period:.4g} rows. Give season={period:.4g}."]
+    seasonless = timeline.season is None and rows.trials is None
+    if seasonless and (period := _period(y[:, 0], errors[:, 0], size / (len(edges) - 1), timeline)):
+        return [f"The series repeats every {period:.4g} rows. Give season={period:.4g}."]
     if counted:
         ratio = _dispersion(model, rows, sizes)
         if ratio > max(_DISPERSED, 1 + 8 / size**0.5):
-            other = "NegativeBinomial with fewer successes" if hasattr(model, "successes") else "NegativeBinomial"
+            other = (
+                "NegativeBinomial with fewer successes"
+                if hasattr(model, "successes")
+                else "NegativeBinomial"
+            )
             remedy = f"Use {other}, or" if rows.trials is None else "Give the shares as y, and"
             return [
                 f"The counts vary {ratio:.2g} times as much as this model allows, so changes may "
                 f"be false. {remedy} leave out the model."
             ]
-    if model._recalls or isinstance(model, RobustTrend) or getattr(model, "errors", "independent") != "independent":
+    if (
+        model._recalls
+        or isinstance(model, RobustTrend)
+        or getattr(model, "errors", "independent") != "independent"
+    ):
         return []
     squares = np.maximum(np.sum(errors**2, 0), 1e-20 * size * np.var(y, 0) + 1e-300)
     rho = float(np.max(np.sum(errors[1:] * errors[:-1], 0) / squares))
@@ -81,7 +92,7 @@ def _period(y: Floats, errors: Floats, spacing: float, timeline: Timeline) -> fl
         return None
     calendar = [period for period in clock.calendar.values() if 2 <= period <= np.ptp(time) / 2]
     if period := Spectrum(errors, time).best(calendar, _SEASON_ODDS):
-        return period
+        return Spectrum(y, time).best(calendar, _SEASON_ODDS) or period
     period = Spectrum(y, time).best(calendar, _SEASON_ODDS) if spacing < len(y) / 8 else None
     return period if period and (period > 2.5 * spacing or spacing < 6) else None
 
@@ -92,8 +103,12 @@ def _dispersion(model: Any, rows: Row, sizes: Floats) -> float:
         (part[:-2], part[1:-1], part[2:]) for part in (rows.y, np.maximum(sizes, 1e-300))
     )
     mean = (a + b + c) / (u + v + w)
-    variance = mean * (1 + mean / getattr(model, "successes", np.inf) if rows.trials is None else 1 - mean)
+    variance = mean * (
+        1 + mean / getattr(model, "successes", np.inf) if rows.trials is None else 1 - mean
+    )
     expected = variance * (1 / v + 1 / (u + w))
     used = expected > 0
     ratios = (b / v - (a + c) / (u + w))[used] ** 2 / expected[used]
-    return float(np.mean(np.minimum(ratios, 4 * np.quantile(ratios, 0.9) + 1))) if used.any() else 0.0
+    return (
+        float(np.mean(np.minimum(ratios, 4 * np.quantile(ratios, 0.9) + 1))) if used.any() else 0.0
+    )

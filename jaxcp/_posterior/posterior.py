@@ -18,7 +18,7 @@ from jaxcp._marginals.marginal import Components, Marginal
 from jaxcp._marginals.sampled import from_draws
 from jaxcp._models.contract import Model
 from jaxcp._numerics.host import Floats, Indices
-from jaxcp._posterior import assumed, misfit, estimate, prediction, saving, summary
+from jaxcp._posterior import assumed, estimate, misfit, prediction, saving, summary
 from jaxcp._posterior.draws import Draws, as_arviz, as_draws, joint_draws
 from jaxcp._posterior.effects.describe import Reading
 from jaxcp._posterior.effects.wanted import Wanted, wanted

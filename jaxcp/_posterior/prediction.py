@@ -38,7 +38,7 @@ class NewRow(NamedTuple):
     factor: Any = None
     offset: Any = None
 
-    def restored(self, law: Law) -> Law:
+    def restored(self, law: Law) -> Any:
         """The law of y, from that of y without its season."""
         if self.factor is None:
             return law
@@ -144,7 +144,9 @@ def _closed(solution: Solution, ensemble: Ensemble, new: NewRow, seed: int) -> Q
     ensemble = affordable(ensemble, sample.laws["y"], seed)
     last = np.count_nonzero(ensemble.changes < size, 1)
     found = pieces(predictives, solution, ensemble.changes, row)
-    return Closed(_NEXT, ensemble, gathered(found, lambda piece: new.restored(piece.laws["y"]), [last]))
+    return Closed(
+        _NEXT, ensemble, gathered(found, lambda piece: new.restored(piece.laws["y"]), [last])
+    )
 
 
 def _from_draws(solution: Solution, new: NewRow, seed: int) -> Quantity:

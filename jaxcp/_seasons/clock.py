@@ -40,7 +40,10 @@ def clock_of(timeline: Timeline) -> Clock:
             step = DAYS["year"] / round(DAYS["year"] / step)
         steps = np.round(np.diff(days) / step)
     periods = {name: round(float(length / step), 6) for name, length in lengths.items()}
-    periods = {n: float(round(p)) if abs(p / max(round(p), 1) - 1) < 1e-4 else p for n, p in periods.items()}
+    periods = {
+        n: float(round(p)) if abs(p / max(round(p), 1) - 1) < 1e-4 else p
+        for n, p in periods.items()
+    }
     return Clock(np.append(0, np.cumsum(steps)), periods)
 
 

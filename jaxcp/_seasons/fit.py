@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jaxcp._inputs.season import LEAST_FACTOR, Cycle, waves
 from jaxcp._numerics.host import Floats, Indices
-from jaxcp._seasons import clock, spectrum
+from jaxcp._seasons import clock
 from jaxcp._seasons.spectrum import Spectrum
 
 _FEWEST_ROWS = 16
@@ -44,12 +44,16 @@ def find(y: Floats, time: Floats, calendar: Sequence[float]) -> Fit | None:
     calendar = [p for p in calendar if 2 <= p <= (span + 1) / clock.FEWEST_CYCLES]
     left, fitted = Spectrum(y, time), None
     while fitted is None or len(fitted.waves) < _MOST_PERIODS:
-        held = [] if fitted is None else fitted.waves
-        period = left.best((p for p in calendar if all(p != w.period for w in held)), 6 if held else 2)
+        held: list[_Wave] = [] if fitted is None else fitted.waves
+        period = left.best(
+            (p for p in calendar if all(p != w.period for w in held)), 6 if held else 2
+        )
         if period is None or any(abs(1 / period - 1 / w.period) * span < 1.5 for w in held):
             break
         fitted = fitted or _Regression(y, time, None, calendar)
-        left = fitted.add(_Wave(period, np.union1d([1], left.harmonics(period)), period in calendar))
+        left = fitted.add(
+            _Wave(period, np.union1d([1], left.harmonics(period)), period in calendar)
+        )
     return None if fitted is None else fitted.result(None)
 
 
@@ -67,7 +71,9 @@ def stated(
 class _Regression:
     """y on the waves, on any x, and on a line in each of some stretches."""
 
-    def __init__(self, y: Floats, time: Floats, x: Floats | None, calendar: Sequence[float]) -> None:
+    def __init__(
+        self, y: Floats, time: Floats, x: Floats | None, calendar: Sequence[float]
+    ) -> None:
         self.waves: list[_Wave] = []
         self._all, self._calendar = (y, time), calendar
         rows = np.random.default_rng(0).permutation(len(y))[:_MOST_ROWS]
@@ -76,14 +82,16 @@ class _Regression:
         self._x = np.zeros((len(rows), 0)) if x is None else x[rows]
 
     def add(self, wave: _Wave) -> Spectrum:
-        """Take in a period, with the harmonics that show once it is fitted. Returns what is left."""
+        """Take in a period, and the harmonics that show once it is fitted. Returns the rest."""
         self.waves.append(wave)
         y, time = self._all
         for last in (False, False, True):
             self._shorten(self._solve(None, tune=True))
             left = Spectrum(y - self._cycle(False).parts(time)[1], time)
             more = [np.union1d(w.harmonics, left.harmonics(w.period)) for w in self.waves]
-            if last or all(len(h) == len(w.harmonics) for h, w in zip(more, self.waves, strict=True)):
+            if last or all(
+                len(h) == len(w.harmonics) for h, w in zip(more, self.waves, strict=True)
+            ):
                 break
             self.waves = [w._replace(harmonics=h) for h, w in zip(more, self.waves, strict=True)]
         return left
@@ -94,7 +102,9 @@ class _Regression:
         harmonics = self._frequencies * wave.period
         own = self._design()[1] == len(self.waves) - 1
         harmonics, power = np.round(harmonics[own]).astype(int), power[own] * len(self._y) / 2
-        for times in range(0 if wave.known or not own.any() else harmonics[np.argmax(power)], 1, -1):
+        for times in range(
+            0 if wave.known or not own.any() else harmonics[np.argmax(power)], 1, -1
+        ):
             between = harmonics % times > 0
             if not between.all() and power[between].sum() < variance * (4 * between.sum() + 8):
                 self.waves[-1] = _Wave(wave.period / times, harmonics[~between] // times, False)
@@ -118,7 +128,7 @@ class _Regression:
         """Fit, in proportion to `level` if one is given. Returns the residuals' robust variance."""
         y, time = self._y, self._time
         longest = max(wave.period for wave in self.waves)
-        count = int(min(len(y) / 40, np.ptp(time) / (3 * longest))) + 1
+        count = int(min(len(y) / 40, float(np.ptp(time)) / (3 * longest))) + 1
         edges = even = np.linspace(0, len(y), count + 1).astype(int)
         tamed = _tamed(y, np.median(y), 10)
         for turn in range(4):
@@ -132,7 +142,9 @@ class _Regression:
             tamed = _tamed(y, fitted, 3)
             level = None if level is None else np.maximum(self._signal, LEAST_FACTOR * np.mean(y))
             if turn < 3 and count <= _MOST_SPLIT:
-                edges = _split(_split(even, rest - self._x @ found[design.shape[1] :], time), rest, time)
+                edges = _split(
+                    _split(even, rest - self._x @ found[design.shape[1] :], time), rest, time
+                )
             if tune and turn < 3:
                 self._tune(design, owners, errors, edges)
         return float(np.mean(np.square(tamed - fitted)))
@@ -144,14 +156,18 @@ class _Regression:
         turning = 2 * np.pi * self._frequencies * (b * cosines - a * sines)
         time, span = self._time - self._time.mean(), np.ptp(self._time)
         for i, wave in enumerate(self.waves):
-            pull = _detrended(time[:, None] * turning[:, owners == i].sum(1, keepdims=True), time, edges)[:, 0]
+            pull = _detrended(
+                time[:, None] * turning[:, owners == i].sum(1, keepdims=True), time, edges
+            )[:, 0]
             if wave.known or not pull.any():
                 continue
             most = 0.3 * wave.period / span
-            period = wave.period / (1 + np.clip(pull @ errors / (pull @ pull), -most, most))
+            period = wave.period / float(1 + np.clip(pull @ errors / (pull @ pull), -most, most))
             doubt = period * 3.5 * np.sqrt(np.mean(errors**2) / (pull @ pull))
             near = min([*self._calendar, round(period)], key=lambda p: abs(p - period))
-            self.waves[i] = wave._replace(period=max(float(near if abs(near - period) <= doubt else period), 2.0))
+            self.waves[i] = wave._replace(
+                period=max(float(near if abs(near - period) <= doubt else period), 2.0)
+            )
 
     def result(self, proportional: bool | None) -> Fit:
         """Additive, unless proportional fits clearly better or is asked for."""
@@ -168,13 +184,17 @@ class _Regression:
         errors, cycles = np.abs(adjusted - signal), np.ptp(time) / min(w.period for w in self.waves)
         if 0 < closed.mean() < 0.7 and cycles >= 6:
             quiet, usual = np.mean(errors[closed]), np.mean(errors[~closed])
-            closed &= not usual / 2 <= quiet <= 2 * usual
+            closed &= not usual / 2.5 <= quiet <= 2.5 * usual
         else:
             closed[:] = False
         scale = np.mean(signal**2) if cycle.proportional else 1.0
         power = np.sum(cycle.coefficients.reshape(2, -1) ** 2, 0) * scale * size / 4
         occam = np.sum(1.5 + np.log1p(power / max(variance, 1e-12 * np.var(y), 1e-300)))
-        occam += sum(np.log(len(y)) * (1 + (wave.period % 1 > 0)) / 2 for wave in self.waves if not wave.known)
+        occam += sum(
+            np.log(len(y)) * (1 + (wave.period % 1 > 0)) / 2
+            for wave in self.waves
+            if not wave.known
+        )
         return Fit(self._periods(cycle), cycle, adjusted, closed, -np.log(factor).sum(), -occam)
 
     def _periods(self, cycle: Cycle) -> tuple[float, ...]:
@@ -183,7 +203,12 @@ class _Regression:
         strongest = cycle.frequencies[np.argmax(np.sum(cycle.coefficients.reshape(2, -1) ** 2, 0))]
         for wave in self.waves:
             times = wave.period * strongest
-            if not wave.known and times > 4.5 and abs(times - round(times)) < 1e-6 and strongest < 1 / 7:
+            if (
+                not wave.known
+                and times > 4.5
+                and abs(times - round(times)) < 1e-6
+                and strongest < 1 / 7
+            ):
                 periods.add(wave.period / round(times))
         return tuple(sorted(periods))
 

@@ -39,7 +39,9 @@ class Spectrum:
     def ratios(self, frequencies: Floats) -> Floats:
         """At the nearest frequencies, and 0 past the highest."""
         at = np.round(frequencies * self._length).astype(int)
-        return np.where(at < len(self._ratios), self._ratios[np.minimum(at, len(self._ratios) - 1)], 0)
+        return np.where(
+            at < len(self._ratios), self._ratios[np.minimum(at, len(self._ratios) - 1)], 0
+        )
 
     def support(self, periods: Floats) -> Floats:
         """The log Bayes factor of each period, if each of its harmonics may have power or none."""

@@ -17,7 +17,8 @@ from jax.typing import ArrayLike
 
 from jaxcp import _checks
 from jaxcp._models.contract import Conditional, Model, Row, Rule, SegmentModel, Series
-from jaxcp._models.rates.log_linear import NegativeBinomialTrend, check_trend
+from jaxcp._models.rates.log_linear import NegativeBinomialTrend, check_trend, successes_in
+from jaxcp._models.rates.poisson import exposure_rules
 from jaxcp._numerics.beta import log_beta
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.special import lgamma
@@ -61,12 +62,14 @@ class NegativeBinomial(Model):
 
     `successes` need not be whole: the variance is mean + mean² / successes. `prior` is as for
     `Binomial`. With `trend=True` the mean grows or decays exponentially within each segment, and
-    the parameters are those of `Poisson(trend=True)`.
+    the parameters are those of `Poisson(trend=True)`. An `exposure` multiplies a row's successes,
+    and so its mean.
     """
 
     successes: Any = 1
     prior: Any = "auto"
     trend: bool = dataclasses.field(default=False, kw_only=True)
+    _takes: ClassVar[tuple[str, ...]] = ("exposure",)
 
     def __post_init__(self) -> None:
         _checks.positive("NegativeBinomial's successes", self.successes)
@@ -79,10 +82,11 @@ class NegativeBinomial(Model):
 
     def _rules(self, rows: Row) -> list[Rule]:
         whole = "NegativeBinomial needs whole counts of at least 0. For other values use Normal."
-        return [Rule("y", (rows.y >= 0) & (rows.y % 1 == 0), whole)]
+        return [Rule("y", (rows.y >= 0) & (rows.y % 1 == 0), whole), *exposure_rules(rows)]
 
     def _bind(self, series: Series) -> SegmentModel:
-        prior = _beta(self.prior, self.successes, series.average(series.rows.y))
+        usual = series.average(successes_in(self.successes, series.rows))
+        prior = _beta(self.prior, usual, series.average(series.rows.y))
         if not self.trend:
             return Failures(*prior, self.successes)
         # Under a trend a segment may lie far below the overall mean, which "auto" must allow.
@@ -206,14 +210,20 @@ class Failures(BetaProbability):
         return "a segment has no failures"
 
     def statistics(self, row: Row) -> Outcomes:
-        ways = lgamma(row.y + self.successes) - lgamma(row.y + 1) - lgamma(self.successes)
-        return Outcomes(self.successes + jnp.zeros_like(row.y), row.y, ways)
+        successes = successes_in(self.successes, row)
+        return Outcomes(
+            successes, row.y, lgamma(row.y + successes) - lgamma(row.y + 1) - lgamma(successes)
+        )
 
     def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
-        return self.successes * (1 - parameters["probability"]) / parameters["probability"]
+        return (
+            successes_in(self.successes, row)
+            * (1 - parameters["probability"])
+            / parameters["probability"]
+        )
 
     def _observation(self, parameters: dict[str, Array], row: Row) -> Law:
-        return law("nbinom", n=self.successes, p=parameters["probability"])
+        return law("nbinom", n=successes_in(self.successes, row), p=parameters["probability"])
 
 
 def _trials(row: Row) -> Array:

@@ -341,14 +341,19 @@ class PoissonTrend(LogLinear):
         return law("poisson", mu=self.expected_value(parameters, row))
 
 
+def successes_in(successes: Any, row: Row) -> Array:
+    """The negative binomial's successes in a row, which grow with its exposure."""
+    return successes * (jnp.ones_like(row.y) if row.exposure is None else row.exposure)
+
+
 class NegativeBinomialTrend(LogLinear):
     """The mean is `successes` x exp(eta). In the middle, a failure's probability is Beta(a, b)."""
 
     successes: Array
 
     def _row(self, row: Row) -> tuple[Array, Array]:
-        ways = lgamma(row.y + self.successes) - lgamma(row.y + 1) - lgamma(self.successes)
-        return self.successes + jnp.zeros_like(row.y), ways
+        successes = successes_in(self.successes, row)
+        return successes, lgamma(row.y + successes) - lgamma(row.y + 1) - lgamma(successes)
 
     def _log_likelihood(self, eta: Array, counts: Array, exposures: Array) -> Array:
         return -counts * jax.nn.softplus(-eta) - exposures * jax.nn.softplus(eta)
@@ -369,5 +374,5 @@ class NegativeBinomialTrend(LogLinear):
         return law("betaprime", a=a, b=b, scale=self.successes)
 
     def _observation(self, parameters: dict[str, Array], row: Row) -> Law:
-        mean = self.expected_value(parameters, row)
-        return law("nbinom", n=self.successes, p=self.successes / (self.successes + mean))
+        mean, successes = self.expected_value(parameters, row), successes_in(self.successes, row)
+        return law("nbinom", n=successes, p=successes / (successes + mean))

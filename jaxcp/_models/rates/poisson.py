@@ -69,11 +69,7 @@ class Poisson(Model):
 
     def _rules(self, rows: Row) -> list[Rule]:
         whole = "Poisson needs whole counts of at least 0. For other values use Normal."
-        rules = [Rule("y", (rows.y >= 0) & (rows.y % 1 == 0), whole)]
-        if rows.exposure is not None:
-            positive = "an exposure must be above 0. Mark a row that has none as missing."
-            rules.append(Rule("exposure", rows.exposure > 0, positive))
-        return rules
+        return [Rule("y", (rows.y >= 0) & (rows.y % 1 == 0), whole), *exposure_rules(rows)]
 
     def _bind(self, series: Series) -> SegmentModel:
         means = series.average(series.rows.y), series.average(_exposure(series.rows))
@@ -158,6 +154,12 @@ class PoissonCounts(GammaRate):
     def _predictive(self, segments: Events, used: Array, row: Row) -> Conditional:
         shape, rate = self._updated(segments, 1.0)
         return Conditional({"y": law("nbinom", n=shape, p=rate / (rate + _exposure(row)))})
+
+
+def exposure_rules(rows: Row) -> list[Rule]:
+    """The support of the exposures, if there are any."""
+    positive = "an exposure must be above 0. Mark a row that has none as missing."
+    return [] if rows.exposure is None else [Rule("exposure", rows.exposure > 0, positive)]
 
 
 def _exposure(row: Row) -> Array:

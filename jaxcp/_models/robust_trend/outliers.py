@@ -89,6 +89,7 @@ def stuck_rows(table: Any, present: Any) -> Any:
         depths, streak = depths + streak, longer
     shares = xp.stack(reached) / runs  # of the runs that have at least 1, 2, ... repeats
     sticky = (xp.sum(repeats) > 2 * xp.sum(ties(_HOLD))) & (shares[_HOLD // 2] < 0.5)
+    sticky &= 5 * xp.sum(repeats) > xp.sum(present)
     return repeats & (depths <= xp.sum(shares[:-1] > 0.05)) & sticky & (runs >= _READINGS)
 
 
@@ -151,7 +152,9 @@ def _local_noise(distances: Any, size: Any) -> Any:
 
     def mean(first: int) -> Any:
         count = xp.minimum(position + first + _WINDOW, size - 3) - xp.maximum(position + first, 1)
-        return sums[first + _WINDOW + 3 :][:length] / xp.maximum(count, _WINDOW / 2).astype(sums.dtype)
+        return sums[first + _WINDOW + 3 :][:length] / xp.maximum(count, _WINDOW / 2).astype(
+            sums.dtype
+        )
 
     return xp.maximum(mean(-_WINDOW - 3), mean(-1)) / 0.661
 
