@@ -75,7 +75,7 @@ def read(y: Any, x: Any, prior: str) -> tuple[Floats, Floats, Timeline, Any]:
             f"y has shape {response.shape}, but switchpoint takes one column. Choose one, or call "
             "it for each."
         )
-    _, rows, timeline = series.read(response, Regression(), x=x)
+    _, rows, timeline, _ = series.read(response, Regression(), x=x)
     timeline = timeline._replace(stamps=arrays.as_index(None, y))
     if rows.x.shape[1] != 1:
         raise InputError(

@@ -14,6 +14,7 @@ from jaxcp._detect import float32, sampling, validity
 from jaxcp._detect.detect import checked
 from jaxcp._detect.request import Request, problem_of, with_count
 from jaxcp._errors import InputError
+from jaxcp._inputs import series
 from jaxcp._models.contract import Model
 from jaxcp._numerics.launch import run
 from jaxcp._posterior.posterior import Posterior
@@ -58,7 +59,9 @@ class _ChangesKernel(MCMCKernel):
     ) -> None:
         columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
         self._settings = self._setting(capacity=capacity)
-        self._data = checked(y, model, "float64", index, **columns)
+        self._data = checked(y, model, "float64", index, None, **columns)
+        if self._data.explained is not None:  # the sites are those of a model of y as it is given
+            self._data = series.read(y, self._data.explained.shown, index, **columns)
         request = Request(self._data, change_prior(changes), candidates, min_size, bayes_factor)
         self._request = request = sampling.prepared(request, self._settings)
         self._problem, self._notes = problem_of(request)
