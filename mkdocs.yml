@@ -28,6 +28,7 @@ nav:
   - Start: [tutorial.md, recipes.md, results.md, command-line.md, files.md, ruptures.md]
   - Models:
       - default.md
+      - seasons.md
       - models.md
       - normal-models.md
       - multivariate.md

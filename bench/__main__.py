@@ -63,6 +63,7 @@ def main() -> int:
     # Compile times are measured without a cache, and NumPy may choose its own best kernels.
     unset = ("JAX_COMPILATION_CACHE_DIR", "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     environment = {name: value for name, value in os.environ.items() if name not in unset}
+    environment["JAXCP_CACHE"] = "off"
     command = [sys.executable, "-m", "bench", "--here", *["--quick"] * arguments.quick]
     failed = [
         name

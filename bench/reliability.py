@@ -41,8 +41,10 @@ def events(post: jaxcp.Posterior, true: list[int], group: str) -> Iterator[Event
 
     for start in range(0, len(post.change_probs), WINDOW):
         yield event("window", start, start + WINDOW)
-    for j in range(len(post.changes)):
-        (low, high), start, stop = estimate.reach(post.change_probs, post.changes, j)
+    intervals, starts, stops, *_ = estimate.reaches(post.change_probs, post.changes)
+    for (low, high), start, stop in zip(
+        intervals.tolist(), starts.tolist(), stops.tolist(), strict=True
+    ):
         yield event("reported", start, stop)
         yield event("interval", low, high + 1)
 

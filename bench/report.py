@@ -18,7 +18,7 @@ def _number(value: float) -> str:
 
 
 def _duration(seconds: float | None) -> str:
-    if seconds is None:
+    if not seconds:
         return ""
     scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
     return f"{_number(seconds * scale)} {unit}"
@@ -28,16 +28,29 @@ def _target(row: Row) -> str:
     if row.met is None:
         return ""
     bound = f"≥ {row.at_least:g}" if row.at_least is not None else f"≤ {row.at_most:g}"
+    unit = {"times faster": " faster", "times as long": " as long"}.get(row.unit, "")
+    bound += f"×{unit}" * bool(unit)
     return f"{bound}: {'met' if row.met else '**missed**'}"
+
+
+def _result(row: Row) -> str:
+    """The figure. A ratio of times is turned so that it is above 1."""
+    value, unit = row.value, row.unit
+    opposite = {"times faster": "times as long", "times as long": "times faster"}
+    if unit in opposite and 0 < value < 1:
+        value, unit = 1 / value, opposite[unit]
+    return f"{_number(value)} {unit}".strip()
 
 
 def describe(row: Row) -> str:
     """One row of a Markdown table."""
-    times = (_duration(s) for s in (row.seconds, row.peer_seconds, row.compile_seconds))
+    # A first call that is hardly slower than the rest found its code compiled by an earlier row.
+    compiling = row.compile_seconds if (row.compile_seconds or 0) > 0.1 else None
+    times = (_duration(s) for s in (row.seconds, row.peer_seconds, compiling))
     cells = (
         row.work,
         row.against,
-        f"{_number(row.value)} {row.unit}".strip(),
+        _result(row),
         _target(row),
         *times,
     )

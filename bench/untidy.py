@@ -68,7 +68,8 @@ def a_price_list_of_30_levels(random: Generator) -> Untidy:
     return Untidy(np.repeat(random.uniform(10, 90, 30).round(2), sizes), np.cumsum(sizes)[:-1], 0)
 
 
-def _seasonal(random: Generator, about: int, period: float, step: float, height: float) -> Untidy:
+def seasonal(random: Generator, about: int, period: float, step: float, height: float) -> Untidy:
+    """A step under a season of two harmonics, in unit noise."""
     t, k = _rows(random, about)
     angles = 2 * np.pi * t / period + random.uniform(0, 7)
     season = height * (np.sin(angles) + 0.4 * np.cos(2 * angles + random.uniform(0, 7)))
@@ -77,17 +78,17 @@ def _seasonal(random: Generator, about: int, period: float, step: float, height:
 
 @recipe
 def a_step_of_4_sigma_under_a_year_of_months(random: Generator) -> Untidy:
-    return _seasonal(random, 200, 12, 4, 10)
+    return seasonal(random, 200, 12, 4, 10)
 
 
 @recipe
 def a_step_of_4_sigma_under_a_year_of_days(random: Generator) -> Untidy:
-    return _seasonal(random, 2200, 365.25, 4, 10)
+    return seasonal(random, 2200, 365.25, 4, 10)
 
 
 @recipe
 def a_step_of_4_sigma_under_a_week(random: Generator) -> Untidy:
-    return _seasonal(random, 300, 7, 4, 8)
+    return seasonal(random, 300, 7, 4, 8)
 
 
 @recipe
@@ -181,3 +182,35 @@ def eight_sensors_of_which_three_wander_smoothly(random: Generator) -> Untidy:
     for shift in shifts:
         y[shift:, random.choice(8, 4, replace=False)] += random.uniform(3, 6, 4)
     return Untidy(y, shifts)
+
+
+# The step signals of Fryzlewicz (2014): the length, the changes, the levels and the noise's size.
+_SIGNALS = {
+    "teeth10": (140, range(11, 132, 10), [0, 1] * 7, 0.4),
+    "stairs10": (150, range(11, 142, 10), range(1, 16), 0.3),
+    "fms": (
+        497,
+        [139, 226, 243, 300, 309, 333],
+        [-0.18, 0.08, 1.07, -0.53, 0.16, -0.69, -0.16],
+        0.3,
+    ),
+    "mix": (
+        560,
+        np.cumsum([11, 10, 20, 20, 30, 30, 40, 40, 50, 50, 60, 60, 70]),
+        np.outer(range(7, 0, -1), [1, -1]).ravel(),
+        4,
+    ),
+    "blocks": (
+        2048,
+        [205, 267, 308, 472, 512, 820, 902, 1332, 1557, 1598, 1659],
+        [0, 14.64, -3.66, 7.32, -7.32, 10.98, -4.39, 3.29, 19.03, 7.68, 15.37, 0],
+        10,
+    ),
+}
+
+
+def standard_signal(name: str, random: Generator) -> tuple[Values, list[int], float]:
+    """One noisy series, its changes, and its noise's standard deviation."""
+    size, changes, levels, sigma = _SIGNALS[name]
+    segment = np.searchsorted(changes, np.arange(size), "right")
+    return np.array(levels)[segment] + random.normal(0, sigma, size), list(map(int, changes)), sigma

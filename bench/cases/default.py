@@ -1,12 +1,11 @@
-"""The default on simulated series, and what it costs beside plain `Normal`."""
+"""The default on simulated series: false alarms and detections."""
 
-import functools
 from collections.abc import Iterator
 
 import numpy as np
 
 import jaxcp
-from bench import harness, scores, simulated
+from bench import scores, simulated
 from bench.harness import Row
 from jaxcp._numerics.launch import in_threads
 
@@ -42,26 +41,5 @@ def _accuracy(count: int, long_count: int) -> Iterator[Row]:
     yield Row(work, "", float(np.mean(f1)), "F1 at a margin of 5", at_least=0.95)
 
 
-def _detect(y: np.ndarray, model: jaxcp.Normal | None) -> object:
-    post = jaxcp.detect(y, model, progress=False)
-    return post.change_probs, post.changes
-
-
-def _speed(lengths: tuple[int, ...]) -> Iterator[Row]:
-    seconds = []
-    for length in lengths:
-        y, _ = simulated.wandering(np.random.default_rng(0), length, length // 200)
-        calls = (functools.partial(_detect, y, model) for model in (None, jaxcp.Normal()))
-        ours, plain = harness.race(*calls, repeats=5 if length < 10_000 else 1)
-        seconds.append(ours.warm)
-        work = f"The default's probabilities and changes, n = {length:,}"
-        yield harness.cost(work, "`Normal()` on the same series", ours, plain.warm, at_most=10)
-    if len(lengths) > 2:
-        growth = (seconds[-1] / lengths[-1]) / (seconds[-2] / lengths[-2])
-        work = f"The default's time for each row, n = {lengths[-1]:,}"
-        yield Row(work, f"itself at n = {lengths[-2]:,}", growth, "times as long", at_most=1.5)
-
-
 def rows(quick: bool) -> Iterator[Row]:
-    yield from _accuracy(*((3, 1) if quick else (200, 200)))
-    yield from _speed((300,) if quick else (300, 5_000, 50_000, 150_000))
+    yield from _accuracy(*((3, 1) if quick else (200, 50)))

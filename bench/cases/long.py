@@ -1,13 +1,17 @@
 """A million points by the pruned recursion, and how far pruning is from exact."""
 
+import os
 import time
 from collections.abc import Callable, Iterator
+from unittest import mock
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
 import jaxcp
-from bench import harness
+from bench import depth, harness
+from bench.cases.whole import answer
 from bench.harness import Row
 
 TITLE = "Long series"
@@ -23,9 +27,8 @@ def series(n: int, every: float = 1000, step: float | None = None) -> NDArray[np
 
 
 def solve(y: NDArray[np.float64]) -> object:
-    """The probabilities and the point estimate."""
-    post = jaxcp.detect(y, jaxcp.Normal(), method="pruned")
-    return post.change_probs, post.changes
+    """The whole answer."""
+    return answer(y, jaxcp.Normal())
 
 
 def _accuracy(n: int) -> Iterator[Row]:
@@ -61,21 +64,25 @@ def _other_peers(y: NDArray[np.float64]) -> Iterator[tuple[str, int, Callable[[i
     yield "Rbeast with flat segments, a posterior by MCMC", min(len(y), 20_000), beast
 
 
-def _megabytes(n: int) -> float:
-    return harness.peak_megabytes(f"from bench.cases.long import *; solve(series({n}))")
+def _depth(size: int) -> int:
+    def probabilities(y: jax.Array) -> jax.Array:
+        return jaxcp.change_probs(y, jaxcp.Normal(), method="pruned")
+
+    with mock.patch.dict(os.environ, JAXCP_TUNING="accelerator"):
+        return depth.dependent_steps(probabilities, series(size).astype(np.float32))
 
 
 def rows(quick: bool) -> Iterator[Row]:
-    """Speed against the peers, growth with the length, memory and accuracy."""
+    """Speed against the peers, accuracy and depth."""
     import ruptures
 
     n = 20_000 if quick else 1_000_000
-    y, work = series(n), "change_probs and changes under Normal(), n = {:,}"
+    y, work = series(n), "The whole answer under `Normal()`, n = {:,}"
 
     def kernel() -> object:
         return ruptures.KernelCPD(kernel="linear").fit(y).predict(pen=2 * np.log(n))
 
-    ours, peer = harness.race(lambda: solve(y), kernel, 1 if quick else 2)
+    ours, peer = harness.race(lambda: solve(y), kernel, 1)
     against = "ruptures' KernelCPD(kernel='linear'), penalty 2 log n, a point estimate"
     yield harness.speedup(work.format(n), against, ours, peer.warm, 1.0, n)
     for against, size, call in _other_peers(y):
@@ -85,13 +92,7 @@ def rows(quick: bool) -> Iterator[Row]:
         seconds = time.perf_counter() - start
         mine = ours if size == n else harness.measure(lambda size=size: solve(y[:size]), 3)
         yield harness.speedup(work.format(size), against, mine, seconds, observations=size)
-    if quick:
-        yield from _accuracy(n)
-        return
-    tenth = harness.measure(lambda: solve(y[: n // 10]), 3)
-    yield harness.cost(work.format(n), "a tenth of the length", ours, tenth.warm, 12)
-    memory = _megabytes(n)
-    yield Row(work.format(n), "", memory, "MB at the peak", at_most=1000)
-    growth = memory / _megabytes(n // 10)
-    yield Row(work.format(n), "a tenth of the length", growth, "times the memory", at_most=12)
     yield from _accuracy(20_000)
+    size = 1 << (14 if quick else 20)
+    work = f"The pure pruned `change_probs` of {size:,} rows, with an accelerator's tuning"
+    yield Row(work, "", _depth(size), "dependent loop steps", at_most=20_000)

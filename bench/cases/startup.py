@@ -1,8 +1,8 @@
 """The cost of starting: a whole process, and compiling for new lengths."""
 
 import collections
+import functools
 import os
-import shutil
 import statistics
 import subprocess
 import sys
@@ -19,33 +19,49 @@ from bench.series import steps
 
 TITLE = "Start-up and compilation"
 BARE = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
+ANSWER = """
+import jaxcp
+from bench.series import steps
+post = jaxcp.detect(steps({size}, {every}))
+post.changes, post.summary()
+"""
 
 
-def _command_line(repeats: int) -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        file, cache = Path(folder, "series.csv"), Path(folder, "cache")
-        np.savetxt(file, steps(100, 40), header="value", comments="")
-        environment = os.environ | {"XDG_CACHE_HOME": str(cache)}
-
-        def process(*arguments: str) -> float:
-            command = [sys.executable, *arguments]
-            return once(
-                lambda: subprocess.run(command, env=environment, capture_output=True, check=True)
+def _processes(
+    work: str, arguments: list[str], targets: tuple[float, float], repeats: int
+) -> Iterator[Row]:
+    """A new Python process, with an empty cache and then with the one that it left."""
+    times = []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as cache:
+            environment = os.environ | {"JAXCP_CACHE": cache}
+            calls = ["-c", BARE], arguments, arguments
+            run = functools.partial(
+                subprocess.run, env=environment, capture_output=True, check=True
             )
-
-        times = []
-        for _ in range(repeats):
-            shutil.rmtree(cache, ignore_errors=True)
-            detect = ("-m", "jaxcp", "detect", str(file))
-            times.append((process("-c", BARE), process(*detect), process(*detect)))
+            times.append([once(functools.partial(run, [sys.executable, *call])) for call in calls])
     bare, first, later = (statistics.median(column) for column in zip(*times, strict=True))
     against = "Python importing jax and running one trivial jitted function"
-    yield cost("`jaxcp detect` on 100 rows, the first time", against, Timing(first, first), bare, 3)
-    yield cost("the same afterwards, with its cache", against, Timing(later, later), bare, 2)
+    yield cost(f"{work}, the first time ever", against, Timing(first, first), bare, targets[0])
+    yield cost(f"{work}, in later processes", against, Timing(later, later), bare, targets[1])
+
+
+def _cold_starts(repeats: int) -> Iterator[Row]:
+    for size, targets in (1000, (3, 1.5)), (100_000, (5, 2)):
+        code = ANSWER.format(size=size, every=min(size // 5, 1000))
+        yield from _processes(
+            f"The default's whole answer, n = {size:,}", ["-c", code], targets, repeats
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "series.csv")
+        np.savetxt(file, steps(100, 40), header="value", comments="")
+        yield from _processes(
+            "`jaxcp detect` on 100 rows", ["-m", "jaxcp", "detect", str(file)], (3, 2), repeats
+        )
 
 
 def rows(quick: bool) -> Iterator[Row]:
-    yield from _command_line(1 if quick else 5)
+    yield from _cold_starts(1 if quick else 3)
     compilations: collections.Counter[object] = collections.Counter()
 
     def count(event: str, duration_secs: float, **details: str | int) -> None:

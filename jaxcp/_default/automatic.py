@@ -149,7 +149,9 @@ def _explained(
     }
     return Explained(
         Automatic(),
-        (RobustTrend(), data.rows) if data.rows.weights is not None else _described(y, values, rhos, read),
+        (RobustTrend(), data.rows)
+        if data.rows.weights is not None
+        else _described(y, values, rhos, read),
         float(f"{min(rate / (1 + rate), 0.5):.2g}"),
         np.where(read, 1, _UNREAD_START),
         sum(choice.reading.log_jacobian for choice in choices),

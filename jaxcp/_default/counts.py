@@ -1,59 +1,67 @@
 """Whether a column of whole numbers is better explained as counts than as measurements."""
 
 import math
+import operator
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcp._default import evidence
-from jaxcp._default.explanations import STEPS, Contest
+from jaxcp._default.explanations import Contest
 from jaxcp._inputs.series import Data, Explained, time_of
 from jaxcp._models.contract import Model, Row
 from jaxcp._models.proportions.binomial import NegativeBinomial
 from jaxcp._models.rates.poisson import Poisson
 from jaxcp._numerics.host import Floats
+from jaxcp._numerics.trees import take
 
 _SMALL = 30  # the mean above which level counts are as good as normal
 _LONGEST_TREND = 4096  # rows; a trend in counts is costly to score
-_LOG_PRIORS = {False: math.log(2.0), True: -5.0}  # without and with a trend
+_LOG_PRIORS = {False: math.log(2.0), True: -7.0}  # without and with a trend
+_FEW = 2.5  # changes, beyond which a trend may explain them
+_EVIDENCE = operator.attrgetter("log_evidence")
+
+
+class _Entry(NamedTuple):
+    log_evidence: float
+    changes: float
+    data: Data | None
 
 
 def as_counts(data: Data, contest: Contest, dtype: str) -> Data | None:
     """The data under the model of counts that has most evidence, if it beats the contest's."""
-    y, rival = data.rows.y, contest.leader()
+    y, timeline = data.rows.y, data.timeline
     if y.ndim > 1 or y.min() < 0 or not np.ptp(y) or np.any(y != np.floor(y)) or y.max() > 1e9:
         return None
-    successes, models = _successes(y), list[Model]()
-    if (
-        successes is None
-        and len(y) >= 16
-        and (rival.explanation != STEPS or rival.log_change_factor > 2)
-    ):
+    successes = _successes(y)
+    means = [part.mean() for part in np.array_split(y, min(8, len(y)))]
+    moves = 16 <= len(y) <= _LONGEST_TREND and max(means) > 1.5 * min(means)
+    if moves and successes is None:
         contest.add_counts(y)
-        rival = contest.leader()
-    time = time_of(data.timeline.stamps, data.timeline.length, True)
-    assert time is not None
-    time, best, found = time[data.timeline.present], rival.log_evidence, None
-    changes = rival.rate * len(contest.rows)
+    rival = contest.leader()
+    best = _Entry(rival.log_evidence, rival.rate * len(contest.rows), None)
     # Each family is compiled on first use, so only those are tried that could win.
     if successes is None and (y.mean() <= _SMALL or np.mean(y == 0) >= 0.25):
-        models.append(Poisson())
-    bends = changes > 1.5 or rival.explanation != STEPS or rival.scale == "logarithms"
-    quarters = [part.mean() for part in np.array_split(y, min(8, len(y)))]
-    if bends and 16 <= len(y) <= _LONGEST_TREND and max(quarters) > 2 * min(quarters):
-        models.append(
-            Poisson(trend=True) if successes is None else NegativeBinomial(successes, trend=True)
-        )
-    for model in models:
-        rows = Row(y, time=time if model._timed else None)
-        sample = Row(y[contest.rows], time=time[contest.rows] if model._timed else None)
-        (total,), _, (count,) = evidence.weigh(
-            [evidence.Trial(model, sample)], contest.stretches, dtype
-        )
-        if (total := total + _LOG_PRIORS[model._timed]) > best:
-            rate = float(f"{evidence.rate(count, len(contest.rows), len(y)):.2g}")
-            explained = Explained(model, None, rate, np.ones(len(y)), 0.0, {})
-            best, found = total, Data(model, rows, data.timeline, explained)
-    return found
+        best = max(best, _entry(Poisson(), Row(y), data, contest, dtype), key=_EVIDENCE)
+    curved = best.data is None and (rival.explanation.rho or rival.scale == "logarithms")
+    if moves and (curved or best.changes > _FEW):
+        model = NegativeBinomial(successes, trend=True) if successes else Poisson(trend=True)
+        time = time_of(timeline.stamps if timeline.dated else None, timeline.length, True)
+        rows = Row(y, time=np.asarray(time)[timeline.present])
+        best = max(best, _entry(model, rows, data, contest, dtype), key=_EVIDENCE)
+    return best.data
+
+
+def _entry(model: Model, rows: Row, data: Data, contest: Contest, dtype: str) -> _Entry:
+    trial = evidence.Trial(model, take(rows, contest.rows))
+    (total,), _, (changes,) = evidence.weigh([trial], contest.stretches, dtype)
+    rate = evidence.rate(changes, len(contest.rows), len(rows.y))
+    explained = Explained(
+        model, None, float(f"{min(rate, 0.5):.2g}"), np.ones(len(rows.y)), 0.0, {}
+    )
+    return _Entry(
+        total + _LOG_PRIORS[model._timed], changes, Data(model, rows, data.timeline, explained)
+    )
 
 
 def _successes(counts: Floats) -> float | None:

@@ -13,12 +13,13 @@ from jaxcp._models.robust_trend.arma import ArmaLines
 from jaxcp._numerics.host import Floats
 
 # The log of each scale's prior odds.
-_SCALES = {"values": 0.0, "counts": 0.0, "ranks": -4.0, "logarithms": -5.0}
+_SCALES = {"values": 0.0, "counts": 2.0, "ranks": -4.0, "logarithms": -5.0}
 _FAR_BEHIND = 15.0  # nats, past which no other strength of its noise will save an explanation
 _ORDERED = 0.05  # below this share of noise, ranks say more about the time than about the noise
 _USUAL_STEP = 3.0  # of stairs, in standard deviations of the noise
 _LEAST_BONUS, _MOST_BONUS = 0.3, 3.0
 _CLEAR = 3.0  # the log Bayes factor from which a series has changes from row to row
+_FEW_TURNS = 3.5  # a smooth series with more is said to wander
 _OVERVIEW = 40  # points
 _VISIBLE = 0.1  # standard deviations of the series
 
@@ -33,7 +34,7 @@ class Explanation(NamedTuple):
     reach: float  # the prior variance of a level, over the series' variance
     rho: float = 0.0
     theta: float = 0.0
-    drift: int = 0  # see `readings.as_moves`
+    drift: float = 0.0  # see `readings.as_moves`
     heavy: bool = False
     quieter: float = 1.0  # the noise's variance, over what the differences between rows suggest
     floor: float = 0.0
@@ -57,7 +58,7 @@ class Explanation(NamedTuple):
         return min(max(gain, 0) + _LEAST_BONUS, _MOST_BONUS) if self.name == "stairs" else 0.0
 
 
-STEPS = Explanation("steps", math.log(0.4), shape=25.0, sloped=0.03, reach=1.5)
+STEPS = Explanation("steps", math.log(0.4), shape=25.0, sloped=0.1, reach=1.5)
 STAIRS = Explanation("stairs", math.log(0.04), shape=100.0, sloped=0.0, reach=0.7, quieter=0.75)
 LINES = Explanation("lines", math.log(0.3), shape=1.0, sloped=0.5, reach=3.0)
 CORRELATED = Explanation("correlated", math.log(0.05), shape=2.0, sloped=0.3, reach=3.0, rho=0.45)
@@ -80,7 +81,16 @@ _WORDS = {
 
 _RHOS = 0.15, 0.3, 0.6, 0.7, 0.8, 0.9
 _THETAS = 0.0, 0.25, 0.65, 0.78, 0.87
-_DRIFTS = (1, 0.0), (4, 0.0), (5, 0.4), (10, 0.6), (20, 0.78)  # each with a theta that suits it
+# Gains on the drift, each with its theta. All but the second suit a cubic spline seen through noise.
+_DRIFTS = (
+    (1.0, 0.0),
+    (0.3, 0.0),
+    (0.38, 0.3),
+    (0.17, 0.5),
+    (0.075, 0.65),
+    (0.027, 0.78),
+    (0.009, 0.87),
+)
 
 
 class Choice(NamedTuple):
@@ -137,7 +147,9 @@ class Contest:
     def _moves(self, reading: Reading, explanation: Explanation) -> Reading:
         if not explanation.drift and not explanation.heavy:
             return reading
-        return readings.as_moves(reading, self._dtype, explanation.drift, explanation.heavy)
+        return readings.as_moves(
+            reading, self._dtype, explanation.drift, explanation.theta, explanation.heavy
+        )
 
     def _try(self, entries: Sequence[tuple[str, Explanation]]) -> None:
         if not entries:
@@ -170,7 +182,9 @@ class Contest:
             yield from ((best.scale, self._walk._replace(theta=theta)) for theta in _THETAS)
         if not best.explanation.rho and best.rate * len(self.rows) < 3:
             return
-        yield "values", STAIRS
+        rival = max(choice.log_evidence for choice in self.tried if choice.explanation.rho)
+        if best.explanation != STEPS or rival > best.log_evidence - _FAR_BEHIND / 2:
+            yield "values", STAIRS
         for scale in sorted({"values", best.scale} - {"ranks"}) if len(self.rows) >= 16 else ():
             yield scale, self._walk._replace(theta=0.0, heavy=True)
             for drift, theta in _DRIFTS:
@@ -220,7 +234,7 @@ class Contest:
         stretches = [evidence.stretch(slice(0, size), means.values, means.noise)]
         totals, _, changes = evidence.weigh(trials, stretches, self._dtype)
         first = int(np.argmax(totals + [rival.log_prior for rival in rivals]))
-        if rivals[first].rho:
+        if rivals[first].rho or (not walks and changes[first] > _FEW_TURNS):
             return None
         return best._replace(
             reading=best.reading._replace(noise=max(means.noise, best.reading.noise)),

@@ -3,6 +3,7 @@
 With that term, the evidence is always a density of the user's own values, so scales compare.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -108,17 +109,18 @@ def as_overview(of: Reading, dtype: str, rows: int) -> Reading:
     return _standard(means, 0.0, of[3:], dtype)
 
 
-def as_moves(of: Reading, dtype: str, reach: int, heavy: bool) -> Reading:
-    """The running total of the moves from row to row, less the drift of `reach` rows before each.
+def as_moves(of: Reading, dtype: str, gain: float, theta: float, heavy: bool) -> Reading:
+    """The running total of the moves from row to row, less the drift before each.
 
+    The drift is that of Holt's linear smoothing, with this `gain` and 1 - theta for the level.
     If they are `heavy`, each move is replaced by its normal score under Student's t, at a scale
     that follows the recent moves. Only earlier rows enter, so this is a true change of variables.
     """
     moves, log_jacobian = np.diff(of.values), of.log_jacobian
     moves -= np.median(moves)
-    if reach:
-        bound, lags = 3 * np.quantile(np.abs(moves), 0.9), np.arange(1, reach + 1)
-        moves -= _recent(np.clip(moves, -bound, bound), lags * (reach + 1 - lags))
+    if gain:
+        bound = 3 * np.quantile(np.abs(moves), 0.9)
+        moves -= _recent(np.clip(moves, -bound, bound), _holt(gain, theta))
     if heavy and (usual := np.quantile(np.abs(moves), 0.75)) > 0:
         sizes = np.minimum(np.abs(moves), 4 * usual)
         recent = _recent(sizes - sizes.mean(), np.arange(_MEMORY, 0, -1))
@@ -130,6 +132,15 @@ def as_moves(of: Reading, dtype: str, reach: int, heavy: bool) -> Reading:
         log_jacobian += np.log(factor * np.abs(t) / (root * (1 + t**2 / _FREEDOM) * scale)).sum()
         log_jacobian -= math.log(sizes.mean())  # of the first row
     return _standard(np.append(0, np.cumsum(moves)), log_jacobian, of[3:], dtype)
+
+
+@functools.cache
+def _holt(gain: float, theta: float) -> Floats:
+    """The weights that Holt's drift gives to earlier moves, the last one first."""
+    weights = [0.0, gain]
+    for _ in range(round(12 / (1 - theta))):
+        weights.append((1 + theta - gain) * weights[-1] - theta * weights[-2])
+    return np.array(weights[1:])
 
 
 def _recent(values: Floats, weights: Any) -> Floats:

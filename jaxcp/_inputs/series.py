@@ -20,9 +20,7 @@ class Explained(NamedTuple):
     """What the default settled before inference. Its own model and rows are then the `Data`'s."""
 
     shown: Model  # what the result names
-    described: (
-        tuple[Model, Row] | None
-    )  # for parameters in y's units, if the data's own are not
+    described: tuple[Model, Row] | None  # for parameters in y's units, if the data's own are not
     rate: float  # of changes, for `changes=None`
     starts: Floats  # each present row's weight as a candidate
     log_jacobian: float  # from the evidence of the data's rows to that of y

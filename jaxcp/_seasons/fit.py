@@ -42,19 +42,18 @@ def find(y: Floats, time: Floats, calendar: Sequence[float]) -> Fit | None:
     if len(y) < _FEWEST_ROWS or span > 8 * len(y) or not np.ptp(y):
         return None
     calendar = [p for p in calendar if 2 <= p <= (span + 1) / clock.FEWEST_CYCLES]
-    left, fitted = Spectrum(y, time), None
+    left, fitted, found = Spectrum(y, time), None, None
     while fitted is None or len(fitted.waves) < _MOST_PERIODS:
         held: list[_Wave] = [] if fitted is None else fitted.waves
-        period = left.best(
-            (p for p in calendar if all(p != w.period for w in held)), 6 if held else 2
-        )
+        unused = (p for p in calendar if all(p != wave.period for wave in held))
+        period = left.best(unused, 6 if held else 2)
         if period is None or any(abs(1 / period - 1 / w.period) * span < 1.5 for w in held):
             break
         fitted = fitted or _Regression(y, time, None, calendar)
-        left = fitted.add(
-            _Wave(period, np.union1d([1], left.harmonics(period)), period in calendar)
-        )
-    return None if fitted is None else fitted.result(None)
+        fitted.add(_Wave(period, np.union1d([1], left.harmonics(period)), period in calendar))
+        found = fitted.result(None)
+        left = Spectrum(found.adjusted[~found.closed], time[~found.closed])
+    return found
 
 
 def stated(

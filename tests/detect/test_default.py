@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxcp
-from bench import scores, simulated
-from jaxcp._detect.default_model import default_model
+from bench import scores, simulated, untidy
+from jaxcp._detect.detect import checked
 
 HALF = np.arange(120) >= 60
 
@@ -24,28 +24,37 @@ def changes(y, **settings):
 
 
 def chosen(y, **columns):
-    return type(default_model(y, columns)).__name__
+    return type(checked(y, None, "float64", None, **columns).model).__name__.replace(
+        "ArmaLines", "Automatic"
+    )
 
 
 def test_the_model_follows_the_kind_of_values(random, step):
-    assert chosen(step) == chosen(np.round(step)) == chosen(np.c_[step, step]) == "RobustTrend"
+    assert chosen(step) == chosen(np.round(step)) == chosen(np.c_[step, step]) == "Automatic"
     assert chosen(HALF) == chosen(HALF * 1.0) == chosen([True, None, False]) == "Binomial"
     assert chosen(["up", "down", None] * 5) == chosen(pd.Categorical(list("abab"))) == "Multinomial"
     counts = random.poisson(3 + 5 * HALF)
-    assert chosen(counts) == chosen(random.poisson(0.3, 300)) == "Poisson"
-    assert chosen(random.negative_binomial(0.3, 0.1, 300)) == "NegativeBinomial"
+    assert chosen(counts) == chosen(random.poisson(0.3, 120)) == "Poisson"
     spiked, steady = np.where(np.arange(120) == 30, 40, counts), np.round(step) + 20
-    for y in (spiked, steady, np.arange(20), random.poisson(500, 100), [7] * 50):
-        assert chosen(y) == "RobustTrend"
+    clumped = random.negative_binomial(0.3, 0.1, 120)
+    for y in (spiked, steady, clumped, np.arange(20), random.poisson(500, 100), [7] * 50):
+        assert chosen(y) == "Automatic"
 
 
-def test_the_model_follows_the_columns(step):
-    names = [chosen(step, **{name: 1}) for name in ("x", "trials", "exposure", "observed")]
+def test_the_model_follows_the_columns():
+    ones = np.ones(5)
+    names = [chosen(ones, **{name: ones}) for name in ("x", "trials", "exposure", "observed")]
     assert names == ["Regression", "Binomial", "Poisson", "Exponential"]
 
 
-def test_the_result_names_the_model(step):
-    assert jaxcp.detect(step).to_dict()["model"] == "RobustTrend()"
+def test_the_result_says_what_it_assumed(step):
+    step[30] = 40
+    post = jaxcp.detect(step, index=np.arange(120) + 1900)
+    said = ["Read as steps in independent noise.", "Taken as outliers: 1930."]
+    assert post.to_dict()["model"] == "Automatic()" and post.to_dict()["assumed"] == said
+    assert post.summary().splitlines()[-2:] == said and post.diagnostics["outliers"] == [30]
+    again = jaxcp.detect(step, post.model)
+    np.testing.assert_array_equal(again.change_probs, post.change_probs)
 
 
 def test_counts_booleans_and_labels(random):
@@ -199,3 +208,62 @@ def test_a_level_that_wanders_far(random):
     y, true = simulated.wandering(random, 500, 7)
     found = changes(y + 1000 * (np.arange(500) >= true[3]))
     assert scores.matches(true, found) == len(found) == 7
+
+
+@pytest.mark.parametrize("name", untidy.RECIPES)
+def test_untidy_series(name):
+    cases = [untidy.RECIPES[name](np.random.default_rng(seed)) for seed in range(5)]
+    assert sum(case.is_right(changes(case.y)) for case in cases) >= 4
+
+
+DISTRIBUTIONS = {
+    "lognormal": lambda random: random.lognormal(0, 2, 120),
+    "Cauchy": lambda random: random.standard_cauchy(120),
+    "two modes": lambda random: 5 * (random.random(120) < 0.2) + random.normal(0, 0.1, 120),
+    "mostly zero": lambda random: (random.random(120) < 0.1) * random.exponential(size=120),
+    "three values": lambda random: random.choice([1.5, 2.5, 7], 120),
+}
+
+
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
+def test_independent_rows_have_no_change(name, random):
+    assert sum(bool(changes(DISTRIBUTIONS[name](random))) for _ in range(20)) <= 2
+
+
+def test_rain_is_the_same_in_tenths(random):
+    wet = random.random(120) < 0.2 + 0.6 * HALF
+    tenths = np.round(wet * random.gamma(0.8, 80, 120))
+    post = jaxcp.detect(tenths / 10)
+    assert "ranks" in post.diagnostics["explanations"][0] and abs(post.changes[0] - 60) < 10
+    for other in (tenths, 3 - 0.7 * tenths):
+        np.testing.assert_allclose(jaxcp.detect(other).change_probs, post.change_probs, atol=1e-6)
+    assert post.parameter("mean", 1).mean == pytest.approx(tenths[60:].mean() / 10, rel=0.2)
+
+
+def test_an_outage_is_fitted(random):
+    y = random.normal(100, 5, 120)
+    y[50:64] = 0
+    assert abs(jaxcp.detect(y).fitted().mean[55]) < 2
+
+
+def test_one_of_many_columns_is_named(random):
+    y = random.normal(size=(120, 50))
+    y[60:, 7] += 3
+    [change] = jaxcp.detect(y).to_dict()["changes"]
+    assert abs(change["index"] - 60) <= 1 and change["columns"] == ["7"]
+
+
+def test_equal_weights_change_nothing(step):
+    post = jaxcp.detect(step, weights=np.full(120, 4.0))
+    np.testing.assert_array_equal(post.change_probs, jaxcp.detect(step).change_probs)
+    assert post.parameter("variance").median == pytest.approx(4 * step[:60].var(), rel=0.25)
+
+
+def test_a_batch_is_each_series_alone(random, step):
+    walk, season = random.normal(size=120).cumsum(), step + 5 * np.sin(np.arange(120) * np.pi / 6)
+    ys = np.stack([step, walk + 20 * HALF, season, np.exp(step), random.poisson(2 + 6 * HALF)])
+    batch = jaxcp.detect_batch(ys)
+    for i, post in enumerate(map(jaxcp.detect, ys)):
+        np.testing.assert_allclose(batch.change_probs[i], post.change_probs, atol=1e-9)
+        assert batch.log_evidence[i] == pytest.approx(post.log_evidence)
+        assert batch.changes[i].tolist() == post.changes.tolist() == [pytest.approx(60, abs=2)]

@@ -1,4 +1,4 @@
-"""The default family against dense linear algebra, with its prior written out."""
+"""The families of `RobustTrend` and of the default against dense linear algebra, with its prior written out."""
 
 import functools
 
@@ -9,7 +9,11 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp, softmax
 
 import jaxcp
-from jaxcp._models.contract import Row
+from jaxcp._default import evidence
+from jaxcp._engine import mixture
+from jaxcp._engine.problem import pose
+from jaxcp._models.contract import Row, Series
+from jaxcp._models.robust_trend.arma import ArmaLines, Baseline
 from jaxcp._models.robust_trend.family import RobustTrendFamily
 from jaxcp._models.robust_trend.model import RobustTrend
 from jaxcp._numerics.launch import run
@@ -42,9 +46,9 @@ def test_the_posterior_is_that_of_enumeration():
     reference.assert_matches(jaxcp.detect(Y, PRIOR, changes=jaxcp.Rate(0.2)), expected)
 
 
-def test_the_default_is_that_family_on_the_screened_series():
+def test_the_model_is_that_family_on_the_screened_series():
     y = np.array([0.3, 40.0, -0.8, 0.5, 0.1, 5.5, 6.1, 5.3, 5.9])
-    post = jaxcp.detect(y)
+    post = jaxcp.detect(y, RobustTrend())
     problem = post._solution.problem
     screened = problem.series.rows.derived.value[:9]
     assert np.flatnonzero(screened != y).tolist() == [1]
@@ -101,10 +105,74 @@ def test_the_fitted_signal_of_two_columns(random):
 def test_the_gradient_is_that_of_finite_differences():
     y = np.array([0.3, -0.8, 0.45, 0.5, 0.1, 5.5, 6.1, 5.3, 5.9, 5.05])
     direction = 1e-6 * np.cos(np.arange(10))
-    ends = [jaxcp.detect(y + sign * direction).log_evidence for sign in (1, -1)]
+    ends = [jaxcp.detect(y + sign * direction, RobustTrend()).log_evidence for sign in (1, -1)]
     slope = run(_slope, y, direction)
     assert slope == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-4)
 
 
 def _slope(y, direction):
     return jax.grad(lambda y: jaxcp.log_evidence(y, RobustTrend()))(y) @ direction
+
+
+def arma_log_marginal(family, y, start):
+    """`ArmaLines` for one column, from the covariance matrix of its noise."""
+    n, rho, theta = len(y), family.rho, family.theta or 0.0
+    lags, extra = (
+        np.abs(np.subtract.outer(np.arange(n), np.arange(n))),
+        (rho - theta) ** 2 / (1 - rho**2),
+    )
+    noise = np.where(
+        lags, (rho * extra + rho - theta) * rho ** np.maximum(lags - 1.0, 0), 1 + extra
+    )
+    u, terms = np.arange(n) - (n - 1) / 2, []
+    for sloped, weight in enumerate([1 - family.sloped, family.sloped]):
+        line = (1 + sloped * 12 * np.outer(u, u) / n**2) / family.precision
+        law = stats.multivariate_t(np.zeros(n), family.variance * (noise + line), 2 * family.shape)
+        terms.append(np.log(weight) + law.logpdf(y))
+    if family.baseline is None:
+        return logsumexp(terms)
+    share, intercept, slope = family.baseline
+    still = stats.multivariate_normal(
+        intercept + slope * (start + np.arange(n)), family.variance * noise
+    )
+    return np.logaddexp(np.log1p(-share) + logsumexp(terms), np.log(share) + still.logpdf(y))
+
+
+def _marginals(family, y):
+    time = jax.numpy.arange(len(y), dtype=y.dtype)
+    problem = pose(family, Series(Row(y, time=time), 8), jaxcp.Rate(0.2), time * 0 + 1, None)
+    return mixture.marginals(problem)
+
+
+@pytest.mark.parametrize(
+    ("rho", "theta", "baseline"),
+    [
+        (0.0, None, None),
+        (0.7, None, None),
+        (0.9, 0.5, Baseline(0.6, 0.1, 0.4)),
+        (0.999, 0.9, Baseline(0.1, 0.0, 0.0)),
+    ],
+)
+def test_arma_noise_is_that_of_enumeration(rho, theta, baseline):
+    family = ArmaLines(rho, theta, 2.0, 0.7, 0.3, 0.4, 0.0, 1.0, baseline)
+    dense = reference.independent(lambda a, b, power: arma_log_marginal(family, Y[a:b], a))
+    expected, found = (
+        reference.enumerate_posterior(8, dense, 0.2),
+        run(_marginals, family, np.resize(Y, 128)),
+    )
+    np.testing.assert_allclose(found.change_probs[:8], expected.change_probs, atol=1e-9)
+    assert found.log_total == pytest.approx(expected.log_evidence, abs=1e-8)
+
+
+def test_the_quick_evidence_is_exact_for_a_short_series():
+    family = ArmaLines(0.9, 0.5, 2.0, 0.7, 0.3, 0.4, 0.0, 1.0)
+    trial = evidence.Trial(family, Row(Y, time=np.arange(8.0)))
+    found = evidence.weigh([trial], [evidence.stretch(slice(0, 8), Y, 1.0)], "float64")
+    dense = reference.independent(lambda a, b, power: arma_log_marginal(family, Y[a:b], a))
+    each = [reference.enumerate_posterior(8, dense, rate) for rate in np.geomspace(1 / 16, 0.1, 4)]
+    totals = np.log([0.85, 0.1, 0.03, 0.02]) + [one.log_evidence for one in each]
+    assert found.log_total[0] == pytest.approx(logsumexp(totals))
+    assert found.changes[0] == pytest.approx(
+        softmax(totals) @ [one.change_probs.sum() for one in each]
+    )
+    assert found.log_unchanged[0] == pytest.approx(arma_log_marginal(family, Y, 0))
