@@ -137,7 +137,7 @@ def _explained(
                 reading.pulled, outliers.pulled_in(column, len(column))[0], column
             )
     rates = np.array([c.rate * math.exp(c.explanation.bonus(c.reading.noise)) for c in choices])
-    rate = max(np.max(rates * _moving(choices)) if len(choices) > 1 else rates[0], 0.25 / len(y))
+    rate = max(np.max(rates * _moving(choices)), 0.25 / len(y)) if len(choices) > 1 else rates[0]
     said = dict(zip(varies, choices, strict=True))
     notes = {
         "explanations": [

@@ -18,6 +18,7 @@ from jaxcp._numerics.trees import take
 _SMALL = 30  # the mean above which level counts are as good as normal
 _LONGEST_TREND = 4096  # rows; a trend in counts is costly to score
 _LOG_PRIORS = {False: math.log(2.0), True: -7.0}  # without and with a trend
+_SPIKE = 12  # squared standard errors
 _FEW = 2.5  # changes, beyond which a trend may explain them
 _EVIDENCE = operator.attrgetter("log_evidence")
 
@@ -41,7 +42,7 @@ def as_counts(data: Data, contest: Contest, dtype: str) -> Data | None:
     rival = contest.leader()
     best = _Entry(rival.log_evidence, rival.rate * len(contest.rows), None)
     # Each family is compiled on first use, so only those are tried that could win.
-    if successes is None and (y.mean() <= _SMALL or np.mean(y == 0) >= 0.25):
+    if successes is None and (y.mean() <= _SMALL or np.mean(y == 0) >= 0.25) and not _spiked(y):
         best = max(best, _entry(Poisson(), Row(y), data, contest, dtype), key=_EVIDENCE)
     curved = best.data is None and (rival.explanation.rho or rival.scale == "logarithms")
     if moves and (curved or best.changes > _FEW):
@@ -62,6 +63,12 @@ def _entry(model: Model, rows: Row, data: Data, contest: Contest, dtype: str) ->
     return _Entry(
         total + _LOG_PRIORS[model._timed], changes, Data(model, rows, data.timeline, explained)
     )
+
+
+def _spiked(counts: Floats) -> bool:
+    """Whether a count is far from both its neighbours, which `Poisson` would take for two changes."""
+    ratios = np.diff(counts) ** 2 / np.maximum(counts[1:] + counts[:-1], 1)
+    return bool(np.any(np.minimum(ratios[1:], ratios[:-1]) > _SPIKE))
 
 
 def _successes(counts: Floats) -> float | None:

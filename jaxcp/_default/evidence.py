@@ -115,8 +115,14 @@ def weigh(trials: Sequence[Trial], stretches: Sequence[Stretch], dtype: str) -> 
 
 
 def rate(changes: float, seen: int, size: int) -> float:
-    """The rate of changes in `size` rows, given those expected in `seen` of them and half a one."""
-    return (changes + 0.5 * seen / size) / max(seen, 2)
+    """The rate of changes in `size` rows, given those expected in `seen` of them.
+
+    Those changes will count again in the posterior, so half a one is taken off, or half of a faint
+    one. Rows that were not seen have at least one change in two such series.
+    """
+    return max(changes - 0.5, changes / 2, 0.05 if seen == size else 0.5 * seen / size) / max(
+        seen, 2
+    )
 
 
 def _stacked(leaves: tuple[Any, ...], dtype: str) -> Any:

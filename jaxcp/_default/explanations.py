@@ -58,7 +58,7 @@ class Explanation(NamedTuple):
         return min(max(gain, 0) + _LEAST_BONUS, _MOST_BONUS) if self.name == "stairs" else 0.0
 
 
-STEPS = Explanation("steps", math.log(0.4), shape=25.0, sloped=0.1, reach=1.5)
+STEPS = Explanation("steps", math.log(0.4), shape=25.0, sloped=0.1, reach=2.5)
 STAIRS = Explanation("stairs", math.log(0.04), shape=100.0, sloped=0.0, reach=0.7, quieter=0.75)
 LINES = Explanation("lines", math.log(0.3), shape=1.0, sloped=0.5, reach=3.0)
 CORRELATED = Explanation("correlated", math.log(0.05), shape=2.0, sloped=0.3, reach=3.0, rho=0.45)

@@ -59,7 +59,9 @@ def untied(y: Floats) -> Floats:
         return y
     _, which, counts = np.unique(y, return_inverse=True, return_counts=True)
     steps = np.abs(np.diff(y))
-    rounding = min(gaps[gaps > 0].min(), math.sqrt(np.mean(steps**2)))
+    runs = np.diff(np.flatnonzero(np.concatenate([[1], steps, [1]])))
+    noiseless = np.mean(runs == 1) < 0.2  # values that stay as they are were not rounded to that
+    rounding = gaps[gaps > 0].min() * (0.05 if noiseless else 1)
     shares = np.where(counts >= _ATOM * np.median(counts), 1.5, 0.3)
     widths = np.maximum(rounding, shares * np.median(steps)) * (counts > 1)
     return y + widths[which] * np.random.default_rng(0).uniform(-0.5, 0.5, len(y))

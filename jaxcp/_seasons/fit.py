@@ -163,6 +163,8 @@ class _Regression:
             most = 0.3 * wave.period / span
             period = wave.period / float(1 + np.clip(pull @ errors / (pull @ pull), -most, most))
             doubt = period * 3.5 * np.sqrt(np.mean(errors**2) / (pull @ pull))
+            if abs(1 / period - 1 / clock.DAYS["year"]) * span < 0.1 and not self._calendar:
+                period, doubt = clock.DAYS["year"], 0.0  # a few cycles cannot place it as well
             near = min([*self._calendar, round(period)], key=lambda p: abs(p - period))
             self.waves[i] = wave._replace(
                 period=max(float(near if abs(near - period) <= doubt else period), 2.0)
@@ -194,22 +196,14 @@ class _Regression:
             for wave in self.waves
             if not wave.known
         )
-        return Fit(self._periods(cycle), cycle, adjusted, closed, -np.log(factor).sum(), -occam)
+        periods = tuple(sorted(wave.period for wave in self.waves if not self._is_harmonic(wave)))
+        return Fit(periods, cycle, adjusted, closed, -np.log(factor).sum(), -occam)
 
-    def _periods(self, cycle: Cycle) -> tuple[float, ...]:
-        """Each period, and a much shorter one within it that is the stronger, as days in a week."""
-        periods = {wave.period for wave in self.waves}
-        strongest = cycle.frequencies[np.argmax(np.sum(cycle.coefficients.reshape(2, -1) ** 2, 0))]
-        for wave in self.waves:
-            times = wave.period * strongest
-            if (
-                not wave.known
-                and times > 4.5
-                and abs(times - round(times)) < 1e-6
-                and strongest < 1 / 7
-            ):
-                periods.add(wave.period / round(times))
-        return tuple(sorted(periods))
+    def _is_harmonic(self, wave: _Wave) -> bool:
+        """Whether a period that was found is only a part of the shape of a longer one."""
+        ratios = np.array([other.period / wave.period for other in self.waves])
+        within = (ratios > 1.5) & (np.abs(ratios - np.round(ratios)) < 0.01)
+        return not wave.known and bool(np.any(within & ((ratios < 4.5) | (wave.period < 4.5))))
 
 
 def _tamed(y: Floats, fitted: Any, bound: float) -> Floats:

@@ -68,7 +68,15 @@ class Spectrum:
         if not len(periods):
             return None
         odds = self.support(periods) - np.log(np.where(periods % 1, self.span, 2 * periods))
-        return float(periods[np.argmax(odds)]) if odds.max() > least else None
+        return self._inner(float(periods[np.argmax(odds)])) if odds.max() > least else None
+
+    def _inner(self, period: float) -> float:
+        """A much shorter period within this one that stands alone, as a day does in a week."""
+        ratios = self.ratios(np.arange(_COMB + 2) / period)
+        for times in range(4, min(int(period / 4), _COMB) + 1):
+            if ratios[times] > 20 + 8 * max(ratios[times - 1], ratios[times + 1]):
+                return period / times
+        return period
 
     def harmonics(self, period: float) -> Indices:
         """Those of this period that stand out, with all that lie among them if they are dense."""

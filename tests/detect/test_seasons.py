@@ -16,8 +16,8 @@ def wave(period, time=TIME):
 
 
 @pytest.fixture
-def noise(random):
-    return random.normal(size=240)
+def noise():
+    return np.random.default_rng(1).normal(size=240)
 
 
 @pytest.mark.parametrize("periods", [(2,), (7,), (12,), (22.8,), (7, 30.4)])
@@ -38,7 +38,7 @@ def test_a_proportional_season_is_put_back(noise):
     ahead = post.predict(steps=[1, 4, 10])
     expected = 150 * (1 + 0.4 * wave(12, np.array([240, 243, 249])))
     np.testing.assert_allclose(ahead.mean, expected, rtol=0.02)
-    np.testing.assert_allclose(ahead.std, 0.02 * expected, rtol=0.3)
+    np.testing.assert_allclose(np.ptp(ahead.interval(0.68), axis=0), 0.04 * expected, rtol=0.3)
 
 
 def test_dates_keep_the_phase_through_gaps(random, noise):
@@ -103,7 +103,7 @@ def test_a_stated_season_under_a_named_model(random, model):
 )
 def test_refusals(settings, message):
     with pytest.raises(jaxcp.InputError, match=message):
-        jaxcp.detect(TIME % 2, **settings)
+        jaxcp.detect(TIME % 2 + ("model" not in settings), **settings)
 
 
 def test_a_wrong_model_is_told_its_remedy(random, noise):
