@@ -133,6 +133,6 @@ def _pruning_pays(problem: Problem, pinned: bool) -> bool:
     chains = len(prior.shifts) * (1 if problem.fractions is None else len(problem.fractions))
     passes = chains * (1 if problem.model._independent else _PASSES_IN_A_QUADRATURE)
     work = size**2 * passes * problem.model._cost * (1 + len(prior.counts)) / 2
-    return work > (SLOW_WORK if pinned else SLOW_WORK / 4) and size > 32 * (
+    return work > (SLOW_WORK if pinned else SLOW_WORK / 25) and size > 32 * (
         CAPACITY + 4 * len(prior.counts)
     )
