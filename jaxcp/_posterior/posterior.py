@@ -522,9 +522,7 @@ class Posterior(Result):
             notes.append("A possible change is not sure enough to be reported.")
         if not entries:
             return ["No change is reported."]
-        if rows.trials is not None or rows.exposure is not None:
-            unit = "trial" if rows.exposure is None else "unit of exposure"
-            notes.append(f"Levels are for one {unit}.")
+        notes += summary.unit_of_levels(rows, self._timeline)
         if self._reported.draws.plain:
             notes.append("The model has no signal of its own, so levels are plain means.")
         labelled = self._timeline.stamps is not None

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcp._display import text
 from jaxcp._inputs.timeline import Timeline, plain
+from jaxcp._models.contract import Row
 from jaxcp._numerics.host import Floats
 from jaxcp._solvers.solution import Solution
 
@@ -84,6 +85,17 @@ def changes(rows: Sequence[tuple[Any, dict[str, Any]]], count: int, labelled: bo
     if count > len(rows):
         blocks.insert(1 + _ENDS, [f"... and {count - len(rows):,} more ..."])
     return [line for block in blocks for line in block]
+
+
+def unit_of_levels(rows: Row, timeline: Timeline) -> list[str]:
+    """A line that says what a level is for, if the user gave trials or exposures."""
+    if rows.trials is not None:
+        return ["Levels are for one trial."]
+    exposure, season = rows.exposure, timeline.season
+    if exposure is not None and season is not None and season.in_exposure:
+        factors = season.parts(season.time[timeline.present])[0]
+        exposure = None if np.allclose(exposure[: len(factors)], factors) else exposure
+    return [] if exposure is None else ["Levels are for one unit of exposure."]
 
 
 def by_column(change: dict[str, Any]) -> dict[str | None, dict[str, Any]]:

@@ -94,6 +94,16 @@ def test_a_regression_gives_its_coefficients():
     np.testing.assert_allclose(list(change["coefficients"].values()), [[1, 1], [1, 3]], atol=0.05)
 
 
+def test_levels_are_for_one_unit_of_exposure_and_without_the_season():
+    post = jaxcp.detect(10 * COUNTS, POISSON, changes=1, exposure=10)
+    assert "one unit of exposure" in post.summary() and 3 < only(post)["before"] < 5
+    counts = np.repeat([40, 80], 30) * np.resize([0.5, 1, 1.5], 60)
+    post = jaxcp.detect(counts, POISSON, changes=1, season=3)
+    assert "exposure" not in post.summary() and only(post)["jump"]["mean"] == pytest.approx(
+        40, abs=2
+    )
+
+
 def test_a_markov_chain_changes_in_correlation():
     post = jaxcp.detect(np.where(AFTER, T % 2, T // 10 % 2), jaxcp.Markov(), changes=1)
     assert "correlation" in only(post)["kinds"]

@@ -44,7 +44,9 @@ class Own(jaxcp.SegmentModel):
 POSTERIORS = {
     "dated": dated,
     "default": lambda: jaxcp.detect(Y, index=DAYS.tz_localize(None).to_period("D")),
-    "seasonal": lambda: jaxcp.detect(Y + 9 * (T % 7 == 0), jaxcp.Normal(), season="week", index=DAYS),
+    "seasonal": lambda: jaxcp.detect(
+        Y + 9 * (T % 7 == 0), jaxcp.Normal(), season="week", index=DAYS
+    ),
     "labels": lambda: jaxcp.detect(list("abab" * 7 + "cccb" * 8), index=[f"r{i}" for i in T]),
     "float32": lambda: jaxcp.detect(Y, jaxcp.Normal(), changes=1, dtype="float32", index=DAYS.date),
     "pruned": lambda: jaxcp.detect(COUNTS, POISSON, method="pruned"),
