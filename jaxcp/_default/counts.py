@@ -66,7 +66,7 @@ def _entry(model: Model, rows: Row, data: Data, contest: Contest, dtype: str) ->
 
 
 def _spiked(counts: Floats) -> bool:
-    """Whether a count is far from both its neighbours, which `Poisson` would take for two changes."""
+    """Whether a count is far from both neighbours, which `Poisson` would take for two changes."""
     ratios = np.diff(counts) ** 2 / np.maximum(counts[1:] + counts[:-1], 1)
     return bool(np.any(np.minimum(ratios[1:], ratios[:-1]) > _SPIKE))
 

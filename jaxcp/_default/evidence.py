@@ -19,7 +19,7 @@ from jaxcp._engine.problem import empty_statistics, row_statistics
 from jaxcp._models.contract import Model, Row, Series
 from jaxcp._numerics.fusing import fused
 from jaxcp._numerics.host import Floats, Indices, log_sums, pad
-from jaxcp._numerics.launch import run
+from jaxcp._numerics.launch import cores, in_threads, run
 from jaxcp._numerics.special import decay, fold, log
 from jaxcp._numerics.trees import repeat, select, take
 
@@ -101,12 +101,15 @@ def weigh(trials: Sequence[Trial], stretches: Sequence[Stretch], dtype: str) -> 
         )
         for (model, rows, bonus), part in itertools.product(trials, stretches)
     ]
-    found = []
-    for first in range(0, len(items), _AT_ONCE):
-        some = items[first : first + _AT_ONCE]
+
+    def call(some: list[Any]) -> Floats:
         stacked = jax.tree.map(lambda *leaves: _stacked(leaves, dtype), *some)
         arguments = stacked, odds.astype(dtype), np.int32(len(some))
-        found.append(run(_each_evidence, *arguments, dtype=dtype)[: len(some)])
+        return run(_each_evidence, *arguments, dtype=dtype)[: len(some)]
+
+    each = min(_AT_ONCE, len(items) if len(stretches) == 1 else -(-len(items) // cores()))
+    calls = [items[first : first + each] for first in range(0, len(items), each)]
+    found = list((map if len(stretches) == 1 else in_threads)(call, calls))
     table = np.concatenate(found).astype(np.float64).reshape(len(trials), len(stretches), 3, _RATES)
     totals, changes, unchanged = np.moveaxis(np.nan_to_num(table.sum(1), nan=_LOWEST), 1, 0)
     totals = totals + (_RATE_PRIOR + (seen - len(stretches)) * np.log1p(-rates))

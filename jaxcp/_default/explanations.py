@@ -1,7 +1,7 @@
 """The explanations that compete for one column, and the choice among them by evidence."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from jaxcp._numerics.host import Floats
 # The log of each scale's prior odds.
 _SCALES = {"values": 0.0, "counts": 2.0, "ranks": -4.0, "logarithms": -5.0}
 _FAR_BEHIND = 15.0  # nats, past which no other strength of its noise will save an explanation
+_NEAR = 0.04  # nats for each row, within which one kind of wander speaks for the others
 _ORDERED = 0.05  # below this share of noise, ranks say more about the time than about the noise
 _USUAL_STEP = 3.0  # of stairs, in standard deviations of the noise
 _LEAST_BONUS, _MOST_BONUS = 0.3, 3.0
@@ -81,7 +82,7 @@ _WORDS = {
 
 _RHOS = 0.15, 0.3, 0.6, 0.7, 0.8, 0.9
 _THETAS = 0.0, 0.25, 0.65, 0.78, 0.87
-# Gains on the drift, each with its theta. All but the second suit a cubic spline seen through noise.
+# Gains on the drift, each with its theta. All but the second suit a cubic spline in noise.
 _DRIFTS = (
     (1.0, 0.0),
     (0.3, 0.0),
@@ -134,7 +135,7 @@ class Contest:
         ranked = [choice for choice in self.tried if choice.scale == "ranks"]
         if ranked and ranked[0].log_evidence > self.tried[0].log_evidence:
             self._try([("ranks", first) for first in firsts[1:]])
-        self._try(list(self._rivals()))
+        self._widen()
 
     def _read(self, scale: str, rows: Any, least_gain: float = -np.inf) -> Reading | None:
         if scale == "logarithms":
@@ -152,7 +153,8 @@ class Contest:
         )
 
     def _try(self, entries: Sequence[tuple[str, Explanation]]) -> None:
-        if not entries:
+        held = {(choice.scale, choice.explanation) for choice in self.tried}
+        if not (entries := [entry for entry in entries if entry not in held]):
             return
         time = np.arange(len(self.rows), dtype=np.float64)
         read = [self._moves(self._readings[scale], e) for scale, e in entries]
@@ -166,32 +168,33 @@ class Contest:
             rate = evidence.rate(changes, len(time), len(self._whole))
             self.tried.append(Choice(scale, reading, e, whole, total - none, rate))
 
-    def _rivals(self) -> Iterator[tuple[str, Explanation]]:
-        """What might yet beat the leader. Nothing can if that is white noise without a change."""
-        best = self.leader()
+    def _behind(self, *names: str) -> float:
+        """How far the best explanation with one of these names is behind the leader."""
+        own = (c.log_evidence for c in self.tried if c.explanation.name in names)
+        return self.leader().log_evidence - max(own)
+
+    def _widen(self) -> None:
+        """Try what might yet beat the leader. Nothing can, if that is white noise and no change."""
+        best, size, walk = self.leader(), len(self.rows), self._walk
         if not best.explanation.rho and best.log_change_factor < 0:
             return
-        near = {
-            choice.explanation.name
-            for choice in self.tried
-            if choice.scale == best.scale and choice.log_evidence > best.log_evidence - _FAR_BEHIND
-        }
-        if CORRELATED.name in near:
-            yield from ((best.scale, CORRELATED._replace(rho=rho)) for rho in _RHOS)
-        if WALK.name in near:
-            yield from ((best.scale, self._walk._replace(theta=theta)) for theta in _THETAS)
-        if not best.explanation.rho and best.rate * len(self.rows) < 3:
+        walks, more = [walk._replace(theta=theta) for theta in _THETAS], []
+        if self._behind(CORRELATED.name) < _FAR_BEHIND:
+            more += [CORRELATED._replace(rho=rho) for rho in _RHOS]
+        if self._behind(WALK.name) < _FAR_BEHIND:
+            more += walks
+        self._try([(best.scale, explanation) for explanation in more])
+        if size < 16 or (not best.explanation.rho and best.rate * size < 2.5):
             return
-        rival = max(choice.log_evidence for choice in self.tried if choice.explanation.rho)
-        if best.explanation != STEPS or rival > best.log_evidence - _FAR_BEHIND / 2:
-            yield "values", STAIRS
-        for scale in sorted({"values", best.scale} - {"ranks"}) if len(self.rows) >= 16 else ():
-            yield scale, self._walk._replace(theta=0.0, heavy=True)
-            for drift, theta in _DRIFTS:
-                yield (
-                    scale,
-                    SMOOTH._replace(rho=self._walk.rho, theta=theta, drift=drift, heavy=not theta),
-                )
+        if best.explanation != STEPS or self._behind(CORRELATED.name, WALK.name) < _FAR_BEHIND / 2:
+            self._try([("values", STAIRS)])
+        smooth = [SMOOTH._replace(rho=walk.rho, theta=t, drift=d, heavy=not t) for d, t in _DRIFTS]
+        scales = sorted({"values", best.scale} - {"ranks"})
+        self._try([(scale, smooth[-2]) for scale in scales])
+        if self._behind(WALK.name, SMOOTH.name) < _FAR_BEHIND + _NEAR * size:
+            self._try([(best.scale, walks[-1]), (best.scale, walks[-2])])
+            heavy = walk._replace(theta=0.0, heavy=True)
+            self._try([(scale, one) for scale in scales for one in (heavy, *smooth)])
 
     def add_counts(self, counts: Floats) -> None:
         """Let Poisson counts on a line take part. The column holds these counts."""

@@ -162,7 +162,7 @@ class _Regression:
                 continue
             most = 0.3 * wave.period / span
             period = wave.period / float(1 + np.clip(pull @ errors / (pull @ pull), -most, most))
-            doubt = period * 3.5 * np.sqrt(np.mean(errors**2) / (pull @ pull))
+            doubt = period * 3.5 * float(np.sqrt(np.mean(errors**2) / (pull @ pull)))
             if abs(1 / period - 1 / clock.DAYS["year"]) * span < 0.1 and not self._calendar:
                 period, doubt = clock.DAYS["year"], 0.0  # a few cycles cannot place it as well
             near = min([*self._calendar, round(period)], key=lambda p: abs(p - period))

@@ -1,4 +1,4 @@
-"""The families of `RobustTrend` and of the default against dense linear algebra, with its prior written out."""
+"""The families of `RobustTrend` and of the default against dense linear algebra."""
 
 import functools
 
