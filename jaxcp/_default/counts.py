@@ -44,7 +44,8 @@ def as_counts(data: Data, contest: Contest, dtype: str) -> Data | None:
     # Each family is compiled on first use, so only those are tried that could win.
     if successes is None and (y.mean() <= _SMALL or np.mean(y == 0) >= 0.25) and not _spiked(y):
         best = max(best, _entry(Poisson(), Row(y), data, contest, dtype), key=_EVIDENCE)
-    curved = best.data is None and (rival.explanation.rho or rival.scale == "logarithms")
+    turns = rival.scale == "logarithms" and rival.log_change_factor > 2
+    curved = best.data is None and (rival.explanation.rho >= 0.8 or turns)
     if moves and (curved or best.changes > _FEW):
         model = NegativeBinomial(successes, trend=True) if successes else Poisson(trend=True)
         time = time_of(timeline.stamps if timeline.dated else None, timeline.length, True)
