@@ -1,7 +1,5 @@
 """The pure functions against `detect`, and their derivatives against finite differences."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -211,8 +209,7 @@ def test_a_fractional_bayes_factor(vary, changes, random):
         prior = jaxcp.Rate(odds) if rate else changes
         return jaxcp.log_evidence(y, model, changes=prior, bayes_factor=factor)
 
-    with warnings.catch_warnings(action="ignore", category=jaxcp.ReliabilityWarning):
-        post = jaxcp.detect(y, model, changes=changes, bayes_factor=factor)
+    post = jaxcp.detect(y, model, changes=changes, bayes_factor=factor)
     point, step = np.append(0.1, y), 1e-6 * np.append(1, random.normal(size=16))
     with jax.enable_x64(True):
         probs = jaxcp.change_probs(y, model, changes=changes, bayes_factor=factor)

@@ -189,7 +189,7 @@ def test_correlated_noise_is_not_a_change_but_a_step_in_it_is(random, errors):
     assert sum(found(y + step) == [60] for y in series[:10]) >= 9
 
 
-@pytest.mark.filterwarnings("ignore::jaxcp.ReliabilityWarning")  # of the short run
+@pytest.mark.filterwarnings("ignore:The chains have not converged:jaxcp.ReliabilityWarning")
 @pytest.mark.parametrize(
     ("errors", "method"),
     [("ar1", jaxcp.ReversibleJump(draws=100, warmup=100, chains=2)), ("ar1-restart", "auto")],

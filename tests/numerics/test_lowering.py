@@ -57,7 +57,7 @@ CALLS = {name: family(name) for name in CASES} | {
 def rough_answers_allowed():
     """The samplers run for a few draws only, and their answers are not read."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jaxcp.ReliabilityWarning)
+        warnings.filterwarnings("ignore", "The chains have not converged", jaxcp.ReliabilityWarning)
         yield
 
 

@@ -302,7 +302,7 @@ def arma_covariance(above, ar, ma, past=400):
     return picked @ picked.T
 
 
-@pytest.mark.filterwarnings("ignore::jaxcp.ReliabilityWarning")
+@pytest.mark.filterwarnings("ignore:One point of the grid:jaxcp.ReliabilityWarning")
 @pytest.mark.parametrize(
     ("arma", "switch", "prior"),
     [
