@@ -6,10 +6,9 @@ BIN := .venv/bin
 demo: .venv/run
 	$(BIN)/jaxcp detect jaxcp/datasets/coal_counts.csv --model poisson
 
-# Most of the time is compilation, which the workers share through a cache.
+# Most of the time is tracing and compiling, which the workers share through .jax_cache.
 test: .venv/dev
-	JAX_COMPILATION_CACHE_DIR=$(CURDIR)/.jax_cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.1 \
-		OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -1,8 +1,13 @@
-import jax
 import numpy as np
 import pytest
 
-jax.config.update("jax_numpy_rank_promotion", "raise")
+from jaxcp._numerics import backend
+
+
+@pytest.fixture
+def as_shipped(monkeypatch):
+    """Compile with exactly the options that users get. See the conftest.py above this one."""
+    monkeypatch.setitem(backend.BY_BACKEND, "cpu", backend.CPU)
 
 
 @pytest.fixture

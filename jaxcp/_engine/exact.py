@@ -80,7 +80,7 @@ def sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike) -> Float[Array, 
 def _sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike, keep: bool) -> tuple[Array, Any]:
     """`sweep`, and if asked to `keep` them the scores of all segments, as [end, start]."""
     model, series, prior = chain.model, chain.series, chain.prior
-    tile, length, layers = tuning().tile, series.length, len(prior.counts)
+    tile, length, layers = tuning().exact_tile, series.length, len(prior.counts)
     dtype = prior.log_odds.dtype
     position = jnp.arange(length, dtype=jnp.int32)
     order = jnp.where(backward, (series.size - 1 - position) % length, position)

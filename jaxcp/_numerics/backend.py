@@ -19,6 +19,7 @@ class Tuning(NamedTuple):
     """How kernels are laid out. No choice here changes a result beyond rounding."""
 
     tile: int  # the recursions score tile x tile segments at once
+    exact_tile: int  # the same, within the exact recursion's sweep
     working_set: int  # numbers that one step of a mapped kernel may hold
     pieces: int  # of runs, whose rows pruning weighs at once
     polynomials: bool  # for float64 log and exp, which XLA computes slowly on CPU
@@ -32,6 +33,7 @@ class Tuning(NamedTuple):
 
 CPU = Tuning(
     tile=64,
+    exact_tile=64,
     working_set=1 << 17,
     pieces=16,
     polynomials=True,
@@ -46,12 +48,16 @@ CPU = Tuning(
         ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
         ("xla_cpu_experimental_ynn_fusion_type", ""),
         ("xla_cpu_parallel_codegen_split_count", 1),
+        # XLA's defaults, which a caller may have turned down for code of their own.
+        ("xla_cpu_use_fusion_emitters", True),
+        ("xla_backend_optimization_level", 3),
     ),
     short=SHORT,
 )
 
 ACCELERATOR = Tuning(
     tile=128,
+    exact_tile=128,
     working_set=1 << 24,
     pieces=512,
     polynomials=False,
@@ -103,13 +109,16 @@ def tuning() -> Tuning:
 
 @functools.cache
 def for_quick_compile(chosen: Tuning) -> Tuning:
-    """The choices that compile soonest: no tricks, and no optimisation."""
+    """The choices that compile soonest: no tricks, and no optimisation.
+
+    Such code pays for each segment that it scores, and small tiles score fewer that do not exist.
+    """
     if not chosen.short:
         return chosen
-    plain = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0)
-    options = chosen.compiler_options + plain
+    plain = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+    options = tuple((dict(chosen.compiler_options) | plain).items())
     return chosen._replace(
-        polynomials=False, folds=False, fused_loops=False, compiler_options=options
+        exact_tile=16, polynomials=False, folds=False, fused_loops=False, compiler_options=options
     )
 
 

@@ -21,6 +21,7 @@ import jax
 MAX_BYTES = 1 << 29
 _FORMAT = b"jaxcp program 1\n"
 _SUFFIX = ".program"
+_room: dict[Path, int] = {}  # bytes that this process may add to a folder before it looks again
 
 
 def folder() -> Path | None:
@@ -103,16 +104,20 @@ def save(path: Path, name: str, value: Any) -> None:
             partial.replace(path / (name + _SUFFIX))
         finally:
             partial.unlink(missing_ok=True)
-        _trim(path)
+        _room[path] = _room.get(path, 0) - len(body)
+        if _room[path] < 0:
+            _trim(path)
 
 
 def _trim(path: Path) -> None:
+    """Make room for some more entries: listing a full folder takes longer than writing one."""
+    _room[path] = spare = MAX_BYTES // 32
     entries = []
     for entry in os.scandir(path):
         with contextlib.suppress(OSError):
             if entry.name.endswith((_SUFFIX, ".partial")):
                 entries.append(((found := entry.stat()).st_mtime, found.st_size, entry.path))
-    excess = sum(size for _, size, _ in entries) - MAX_BYTES
+    excess = sum(size for _, size, _ in entries) + spare - MAX_BYTES
     for _, size, file in sorted(entries) if excess > 0 else ():
         Path(file).unlink(missing_ok=True)
         if (excess := excess - size) <= 0:

@@ -6,6 +6,7 @@ from jaxcp._engine import direct
 from jaxcp._engine.problem import Problem
 from jaxcp._errors import InputError, warn
 from jaxcp._models.adapters.bayes_factors import Trained
+from jaxcp._numerics.backend import SHORT
 from jaxcp._numerics.host import Floats, Indices, log_sum
 from jaxcp._numerics.launch import run
 from jaxcp._priors.changes import SegmentationPrior, conditioned
@@ -14,6 +15,7 @@ from jaxcp._solvers.listing import EnumeratedSolution, Listed
 from jaxcp._solvers.refusals import exact_fit, require_numbers
 
 LIMIT = 3_000_000  # segmentations with two changes or more
+_FEW = 4096  # segmentations, which take less time to score than their code does to optimise
 _DOUBTFUL = 0.25  # a standard error of a log Bayes factor that earns a warning
 
 
@@ -68,7 +70,8 @@ def scores_of(problem: Problem, changes: Indices) -> Floats:
     """The log marginal likelihood, or fractional Bayes factor, of each row of `changes`."""
     length = max(64, 1 << (len(changes) - 1).bit_length())
     filled = np.pad(changes, ((0, length - len(changes)), (0, 0)), mode="edge")
-    return run(direct.listed_scores, problem, filled)[: len(changes)]
+    few = length <= _FEW and problem.series.length <= SHORT
+    return run(direct.listed_scores, problem, filled, quick_compile=few or None)[: len(changes)]
 
 
 def _score_all(problem: Problem) -> dict[int, Listed]:

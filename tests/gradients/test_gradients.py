@@ -9,7 +9,6 @@ from jax.flatten_util import ravel_pytree
 from scipy.special import gammaln
 
 import jaxcp
-from jaxcp._numerics import backend, programs
 from tests.reference import enumeration as reference
 
 N = 150  # three tiles
@@ -20,6 +19,7 @@ Y[20:26] = Y[20]
 RATES = np.where(np.arange(N) % 7, RANDOM.uniform(0.005, 0.05, N), 0)
 PRIOR = jaxcp.NormalInverseGamma(0.3, 0.5, 2.0, 1.5)
 NORMAL = jaxcp.Normal(prior=PRIOR)
+XLA_DEFAULTS = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
 
 
 @pytest.fixture(autouse=True)
@@ -28,15 +28,10 @@ def float64():
         yield
 
 
-def quickly(function):
-    options = programs.accepted(backend.for_quick_compile(backend.CPU).compiler_options)
-    return jax.jit(function, compiler_options=dict(options))
-
-
 def assert_gradient(function, point):
     """The reverse-mode gradient is finite, and matches differences along random directions."""
     flat, unravel = ravel_pytree(point)
-    both = quickly(jax.value_and_grad(lambda flat: function(unravel(flat))))
+    both = jax.jit(jax.value_and_grad(lambda flat: function(unravel(flat))))
     flat = np.asarray(flat)
     value, gradient = both(flat)
     assert np.isfinite(value) and np.isfinite(gradient).all()
@@ -122,7 +117,9 @@ def test_the_derivative_in_the_log_odds_is_posterior_minus_prior():
         return jaxcp.log_evidence(Y, NORMAL, changes=jaxcp.Rate(jax.nn.sigmoid(odds)))
 
     rates = RATES + 0.01
-    gradient = quickly(jax.grad(evidence))(np.log(rates / (1 - rates)))
+    gradient = jax.jit(jax.grad(evidence), compiler_options=XLA_DEFAULTS)(
+        np.log(rates / (1 - rates))
+    )
     posterior = jaxcp.detect(Y, NORMAL, changes=jaxcp.Rate(rates)).change_probs
     np.testing.assert_allclose(gradient, posterior - rates * (posterior > 0), atol=1e-9)
 
@@ -133,10 +130,10 @@ def test_second_derivatives_in_both_modes_and_under_vmap():
         return jaxcp.log_evidence(Y, model, changes=range(4))
 
     point, steps = np.array([0.3, 1.5]), 1e-5 * np.eye(2)
-    slopes = quickly(jax.vmap(jax.jacfwd(evidence)))(np.concatenate([point + steps, point - steps]))
+    slopes = jax.jit(jax.vmap(jax.jacfwd(evidence)))(np.concatenate([point + steps, point - steps]))
     for hessian in (jax.hessian(evidence), jax.jacrev(jax.grad(evidence))):
         np.testing.assert_allclose(
-            quickly(hessian)(point), (slopes[:2] - slopes[2:]) / 2e-5, rtol=1e-5
+            jax.jit(hessian)(point), (slopes[:2] - slopes[2:]) / 2e-5, rtol=1e-5
         )
 
 
@@ -144,7 +141,7 @@ def test_float32_and_vmap_over_series_of_different_sizes():
     ys = np.stack([Y, np.where(np.arange(N) < 40, Y, np.nan), np.full(N, np.nan)])
     both = jax.vmap(jax.value_and_grad(lambda y: jaxcp.log_evidence(y, NORMAL)))
     with jax.enable_x64(False):
-        values, gradients = quickly(both)(ys.astype(np.float32))
+        values, gradients = jax.jit(both)(ys.astype(np.float32))
     assert values.dtype == gradients.dtype == np.float32 and np.isfinite(gradients).all()
     expected = [*(jaxcp.detect(y, NORMAL).log_evidence for y in ys[:2]), 0]
     np.testing.assert_allclose(values, expected, rtol=1e-5)
@@ -164,13 +161,13 @@ def test_the_mean_signal_against_enumeration(changes):
             line = np.linalg.solve(numbers[1] + x.T @ x, numbers[1] @ numbers[0] + x.T @ y[rows])
             expected[rows] += p * x @ line
     asked = changes if isinstance(changes, dict) else jaxcp.Rate(changes)
-    signal = quickly(lambda y: jaxcp.mean_signal(y, jaxcp.Trend(prior=LINE), changes=asked))
+    signal = jax.jit(lambda y: jaxcp.mean_signal(y, jaxcp.Trend(prior=LINE), changes=asked))
     np.testing.assert_allclose(signal(y), expected, atol=1e-9)
 
 
 def test_the_mean_signal_of_lifetimes_and_its_gradient():
     model = jaxcp.Exponential(dist.Gamma(2.0, 1.0))
-    signal = quickly(lambda y: jaxcp.mean_signal(y, model, changes=0))(POSITIVE)
+    signal = jax.jit(lambda y: jaxcp.mean_signal(y, model, changes=0))(POSITIVE)
     np.testing.assert_allclose(signal, (1 + POSITIVE.sum()) / 31)
     assert_gradient(lambda y: jnp.sum(jaxcp.mean_signal(y, model, changes=RATE) ** 2), POSITIVE)
 
@@ -185,13 +182,13 @@ def test_the_defaults_mean_signal_is_the_mean_of_its_draws():
             draws.changes, draws.parameters["intercept"], draws.parameters["slope"], strict=True
         )
     ]
-    signal = quickly(lambda y: jaxcp.mean_signal(y, model, changes=1))(y)
+    signal = jax.jit(lambda y: jaxcp.mean_signal(y, model, changes=1))(y)
     np.testing.assert_allclose(signal, np.mean(lines, 0), atol=0.08)
 
 
 def test_the_reverse_pass_holds_no_table():
     def memory(n):
-        gradient = quickly(jax.grad(lambda y: jaxcp.log_evidence(y, NORMAL)))
+        gradient = jax.jit(jax.grad(lambda y: jaxcp.log_evidence(y, NORMAL)))
         return gradient.lower(np.zeros(n)).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(65_536) < 4000 * 65_536  # a table would take 524,288 bytes a row
@@ -252,7 +249,7 @@ def test_the_host_names_the_pure_function(call, pure):
 def test_bad_input():
     with pytest.raises(jaxcp.InputError, match=r"y\[1\] is -1"):
         jaxcp.log_evidence([1, -1], jaxcp.Poisson())
-    assert np.isnan(quickly(lambda y: jaxcp.log_evidence(y, jaxcp.Poisson(), changes=0))(-POSITIVE))
+    assert np.isnan(jax.jit(lambda y: jaxcp.log_evidence(y, jaxcp.Poisson(), changes=0))(-POSITIVE))
     with pytest.raises(jaxcp.InputError, match="improper"):
         jaxcp.log_evidence(Y, jaxcp.Normal(prior="reference"))
     with pytest.raises(jaxcp.InputError, match="pruned"):

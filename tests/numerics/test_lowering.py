@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcp
-from jaxcp._numerics import programs
+from jaxcp._numerics import backend, programs
 from tests.numerics import lowering
 from tests.reference.integrated import CASES
 
@@ -63,8 +63,9 @@ def rough_answers_allowed():
 
 @pytest.mark.parametrize("name", CALLS)
 def test_kernels_lower_for_cuda_and_tpu(name, monkeypatch):
-    if name == "pruned":  # its kernels hand each other arrays whose shapes depend on the tuning
-        lowering.tune_as_accelerator(monkeypatch)
+    if name == "pruned":  # its kernels hand each other arrays whose shapes depend on the tile
+        tiled = backend.BY_BACKEND["cpu"]._replace(tile=backend.ACCELERATOR.tile)
+        monkeypatch.setitem(backend.BY_BACKEND, "cpu", tiled)
     calls = {}
     monkeypatch.setattr(programs, "call", lowering.recording(calls))
     with rough_answers_allowed():

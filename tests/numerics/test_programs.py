@@ -74,6 +74,7 @@ def test_memory_and_disk_are_bounded(folder, monkeypatch):
     anew()
     room = 2.5 * sum(entry.stat().st_size for entry in folder.iterdir())
     monkeypatch.setattr(disk_cache, "MAX_BYTES", room)
+    disk_cache._room.clear()
     monkeypatch.setattr(programs, "MOST_IN_MEMORY", 2)
     for size in range(1, 5):
         launch.run(special.masked_log, X[:size])

@@ -13,7 +13,7 @@ from jaxcp._engine.pruned import recursion
 from jaxcp._engine.pruned.recursion import Block
 from jaxcp._engine.pruned.sweep import Swept
 from jaxcp._models.contract import Row, Series
-from jaxcp._numerics.backend import tuning
+from jaxcp._numerics.backend import SHORT, tuning
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._numerics.launch import run
 from jaxcp._numerics.trees import take
@@ -91,9 +91,9 @@ class RunGraph(TiledGraph):
             wanted = np.minimum(numbers[:, None] * tile + within, self.size)
             runs = np.minimum(wanted[:, :-1], self.size - 1)
             blocks = numbers, Block(take(self._runs, runs), self.edges[wanted], odds[runs])
-            thorough = self.size <= self._capacity
+            thorough, short = self.size <= self._capacity, self.edges[-1] <= SHORT
             state, found = run(
-                _score_blocks, chain, self._table, state, blocks, thorough, quick_compile=False
+                _score_blocks, chain, self._table, state, blocks, thorough, quick_compile=short
             )
             for held, scores in zip(*found, strict=True):
                 slots = np.argsort(held)[np.count_nonzero(held < 0) :]

@@ -1,0 +1,34 @@
+"""Settings for every test and doctest, and for the processes that they start."""
+
+import gc
+import os
+from pathlib import Path
+
+import jax
+
+from jaxcp._numerics import backend
+
+# The workers share compiled code in a folder of this checkout, and never in the user's own.
+os.environ["JAXCP_CACHE"] = str(Path(__file__).with_name(".jax_cache"))
+
+# What a test compiles under its own `jit`, or one operation at a time, runs too briefly to repay
+# optimisation. jaxcp's kernels state their own options.
+os.environ["XLA_FLAGS"] = " ".join(
+    [
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_backend_optimization_level=0",
+        "--xla_cpu_parallel_codegen_split_count=1",
+        os.environ.get("XLA_FLAGS", ""),
+    ]
+)
+
+# Tuned kernels keep all their tricks and LLVM's optimisation, but go through XLA's older emitters,
+# which compile in half the time. The fixture `as_shipped`, and any new process, has the usual ones.
+_OLDER = dict(backend.CPU.compiler_options) | {"xla_cpu_use_fusion_emitters": False}
+backend.BY_BACKEND["cpu"] = backend.CPU._replace(compiler_options=tuple(_OLDER.items()))
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)
+
+# Tracing makes millions of objects that JAX keeps, and each full collection visits them all.
+gc.set_threshold(100_000, 10, 1000)
