@@ -120,6 +120,6 @@ def rows() -> Iterator[Row]:
     examples = illinois, warfarin, dow_jones, quandt, stack_loss, olympic_jumps, stock_exchanges
     for example in (*examples, cotton_and_exports):
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", jaxcp.ReliabilityWarning)
+            warnings.filterwarnings("ignore", "Under this improper prior", jaxcp.ReliabilityWarning)
             found = list(example())
         yield from found

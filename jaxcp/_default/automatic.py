@@ -35,7 +35,7 @@ def explain(data: Data, season: Any, dtype: str, may_be_counts: bool) -> Data:
     table = y.reshape(len(y), -1)
     varies = np.flatnonzero(np.ptp(table, 0)).tolist() or [0]
     fresh = ~outliers.stuck_rows(table, np.ones(len(y), bool))
-    fits: list[fit.Fit | None] = [None] * table.shape[1]
+    fits: list[fit.SeasonFit | None] = [None] * table.shape[1]
     contests: dict[int, Contest | None] = {}
     if season is not None:
         clock = clock_of(data.timeline)
@@ -70,7 +70,7 @@ def _season(
     season: Any,
     dtype: str,
     columns: int,
-) -> tuple[fit.Fit | None, Contest | None]:
+) -> tuple[fit.SeasonFit | None, Contest | None]:
     """A column's season, if it is stated or the evidence bears it out, and the contest under it."""
     if not is_automatic(season):
         return adjust.stated(y, time, stated_periods(season, clock), None, None), None

@@ -41,10 +41,9 @@ _WRITTEN = {
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 _SERIAL = re.compile(r"\b(date|datum|datetime|week|month)\b")
 _EPOCH_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
-_ISO = re.compile(r"\d{4}-\d\d-\d\d($|[T ]\d)")
 
 
-class Clock(NamedTuple):
+class RowTimes(NamedTuple):
     """The rows' times."""
 
     labels: NDArray[Any]
@@ -122,7 +121,7 @@ def from_epoch(values: Floats, unit: str) -> NDArray[Any]:
     return np.round(micros).astype(np.int64).astype("datetime64[us]")
 
 
-def read(table: FileTable, columns: Sequence[int]) -> Clock:
+def read(table: FileTable, columns: Sequence[int]) -> RowTimes:
     """The time that these columns give together. Every row must have one."""
     if len(columns) > 1:
         return _joined(table, columns)
@@ -139,17 +138,17 @@ def read(table: FileTable, columns: Sequence[int]) -> Clock:
         keys = np.array([np.nan if known[t] is None else known[t].total_seconds() for t in labels])  # type: ignore[union-attr]
     else:
         keys = (part_of(table, j) or ("", np.array(np.nan)))[1]
-    return Clock(labels, None) if np.isnan(keys).any() else Clock(labels, keys, cyclic=True)
+    return RowTimes(labels, None) if np.isnan(keys).any() else RowTimes(labels, keys, cyclic=True)
 
 
-def leniently(table: FileTable, columns: Sequence[int]) -> Clock:
+def leniently(table: FileTable, columns: Sequence[int]) -> RowTimes:
     """The same without a word, and as text if it is ambiguous or flawed."""
     quiet = copy.copy(table)
     quiet.hints = table.hints._replace(tell=lambda _: None)
     try:
         return read(quiet, columns)
     except InputError:
-        return Clock(_as_written(table, columns), None)
+        return RowTimes(_as_written(table, columns), None)
 
 
 def _as_written(table: FileTable, columns: Sequence[int]) -> NDArray[Any]:
@@ -168,7 +167,7 @@ def _require_all(table: FileTable, j: int, gaps: Any = None) -> None:
         )
 
 
-def _from_numbers(table: FileTable, j: int) -> Clock:
+def _from_numbers(table: FileTable, j: int) -> RowTimes:
     values, name = table.numbers(j), table.names[j]
     _require_all(table, j, ~np.isfinite(values))
     if _SERIAL.search(words(name)) and np.all((values > 1e4) & (values < 8e4)):
@@ -176,19 +175,19 @@ def _from_numbers(table: FileTable, j: int) -> Clock:
             f"Read column {name!r} as a spreadsheet's serial dates, from {table.epoch}."
         )
         stamps = np.datetime64(table.epoch) + np.round(values * 86400).astype("m8[s]")
-        return Clock(stamps, stamps)
+        return RowTimes(stamps, stamps)
     if (compact := compact_dates(values)) is not None:
-        return Clock(compact, compact)
+        return RowTimes(compact, compact)
     if unit := epoch_unit(values):
         table.hints.tell(f"Read column {name!r} as {unit} since 1970, in UTC.")
-        return Clock(from_epoch(values, unit), values)
+        return RowTimes(from_epoch(values, unit), values)
     whole = np.all(np.abs(values) < 2**62) and np.all(values % 1 == 0)
     labels = values.astype(np.int64) if whole else values
     if part := part_of(table, j):
-        return Clock(labels, labels, cyclic=part[0] != "year")
+        return RowTimes(labels, labels, cyclic=part[0] != "year")
     # Under such a name, 20.12 and 12202023 are dates that do not sort as numbers.
     years = np.all((values >= 1000) & (values < 3000)) or np.all((values // 1e4 - 19) // 2 == 0)
-    return Clock(labels, labels, cyclic=bool(_SERIAL.search(words(name))) and not years)
+    return RowTimes(labels, labels, cyclic=bool(_SERIAL.search(words(name))) and not years)
 
 
 def _calendar(year: Any, month: Any, day: Any) -> tuple[NDArray[Any], NDArray[np.bool_]]:
@@ -219,10 +218,10 @@ def compact_dates(numbers: Floats) -> NDArray[Any] | None:
     return stamps + (3600 * hour + 60 * minute + second).astype("m8[s]")
 
 
-def _from_dates(table: FileTable, j: int, column: Any) -> Clock:
+def _from_dates(table: FileTable, j: int, column: Any) -> RowTimes:
     if isinstance(column, np.ndarray) and column.dtype.kind == "M":
         _require_all(table, j, np.isnat(column))
-        return Clock(column.astype("datetime64[us]"), column)
+        return RowTimes(column.astype("datetime64[us]"), column)
     if hasattr(column, "dates") and (found := column.dates()) is not None:
         return _zoned(*found)
     # A typed date becomes ISO 8601, which has one reading, so that it can stand beside text.
@@ -240,7 +239,7 @@ def _from_dates(table: FileTable, j: int, column: Any) -> Clock:
         table.refuse(j, int(np.argmax(rows)), problem)
     keys = np.array([dates.readings(stamp.day).get(reading, 0) for stamp in stamps])[starts]
     if reading in (dates.PERIOD, dates.FISCAL):
-        return Clock(np.array(list(column), object), keys)
+        return RowTimes(np.array(list(column), object), keys)
     if reading == dates.YEARLESS:
         steps = np.diff(keys)
         backwards = np.sign(steps[np.abs(steps) < 183]).sum() < 0  # the rest turn the year
@@ -248,7 +247,7 @@ def _from_dates(table: FileTable, j: int, column: Any) -> Clock:
             f"The dates in column {table.names[j]!r} have no year: the file's order is kept."
             + " They seem to run backwards: if so, before and after are swapped." * int(backwards)
         )
-        return Clock(np.array(list(column), object), None)
+        return RowTimes(np.array(list(column), object), None)
     last = dates.readings(days[-1])
     if table.hints.date_order is None and len({last.get(o) for o in dates.ORDERS} - {None}) != 1:
         example = datetime.date.fromordinal(last[reading])
@@ -268,10 +267,10 @@ def _from_dates(table: FileTable, j: int, column: Any) -> Clock:
     return _zoned(wall - offsets[starts] - offsets[ends], offsets[starts] + offsets[ends])
 
 
-def _zoned(utc: NDArray[Any], offsets: NDArray[Any] | None) -> Clock:
+def _zoned(utc: NDArray[Any], offsets: NDArray[Any] | None) -> RowTimes:
     """Dates keep their time zone, unless all are in UTC."""
     if offsets is None or not offsets.any():
-        return Clock(utc, utc)
+        return RowTimes(utc, utc)
     labels, start = np.empty(len(utc), object), datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
     inside = np.clip(utc, np.datetime64("0001-01-03"), np.datetime64("9999-12-29"))
     for offset in np.unique(offsets):
@@ -281,10 +280,10 @@ def _zoned(utc: NDArray[Any], offsets: NDArray[Any] | None) -> Clock:
         )
         for some in np.array_split(rows, len(rows) // 10_000 + 1):
             labels[some] = (inside[some] - np.datetime64(0, "us")).astype(object) + zero
-    return Clock(labels, utc)
+    return RowTimes(labels, utc)
 
 
-def _joined(table: FileTable, columns: Sequence[int]) -> Clock:
+def _joined(table: FileTable, columns: Sequence[int]) -> RowTimes:
     """A date with a time of day, or a year with its finer parts. Other columns are mere labels."""
     for j in columns:
         table.fill_down(j)
@@ -302,14 +301,14 @@ def _joined(table: FileTable, columns: Sequence[int]) -> Clock:
     elif not whole and "year" in parts:
         clock = _from_parts(table, parts, places)
     else:
-        return Clock(_as_written(table, columns), None)
+        return RowTimes(_as_written(table, columns), None)
     if not of_day and np.ndim(seconds) == 0:
         return clock
     if clock.labels.dtype.kind != "M":
-        return Clock(_as_written(table, columns), None)
+        return RowTimes(_as_written(table, columns), None)
     stamps = clock.labels + np.asarray(seconds).astype("m8[s]")
     if not of_day:
-        return Clock(stamps, stamps)
+        return RowTimes(stamps, stamps)
     _require_all(table, of_day[0])
     days = np.datetime_as_string(stamps, unit="D").tolist()
     texts_of_day = map(as_text, table.cells[of_day[0]])
@@ -318,15 +317,15 @@ def _joined(table: FileTable, columns: Sequence[int]) -> Clock:
     )
 
 
-def _from_parts(table: FileTable, parts: dict[str, Any], places: dict[str, int]) -> Clock:
+def _from_parts(table: FileTable, parts: dict[str, Any], places: dict[str, int]) -> RowTimes:
     year, one = parts["year"], np.ones(len(parts["year"]), np.int64)
     if "day of year" in parts:
         stamps = _calendar(year, one, parts["day of year"])[0]
-        return Clock(stamps, stamps)
+        return RowTimes(stamps, stamps)
     dated = "month" in parts and "day" in parts
     name = next((p for p in ("month",) * dated + ("week", "month", "quarter") if p in parts), None)
     if name is None:
-        return Clock(year, year)
+        return RowTimes(year, year)
     part, day = parts[name], parts.get("day", one) if dated else one
     # A fiscal year turns in the middle of the run of months or weeks, and not at its end.
     years, steps = np.diff(year), np.diff(part)
@@ -339,13 +338,13 @@ def _from_parts(table: FileTable, parts: dict[str, Any], places: dict[str, int])
         columns = [places[p] for p in ("year", name, *["day"] * dated)]
         keys = (100 * year + (part - first) % 100) * 100 + day
         known = name == "quarter" or len(turns)  # else the year may start in any month
-        return Clock(_as_written(table, columns), keys if known else None)
+        return RowTimes(_as_written(table, columns), keys if known else None)
     if name == "week":
         labels = np.array([f"{y}-W{w:02}" for y, w in zip(year, part, strict=True)], object)
-        return Clock(labels, 100 * year + part)
+        return RowTimes(labels, 100 * year + part)
     stamps, exists = _calendar(year, part if name == "month" else 3 * part - 2, day)
     if not exists.all():
         table.refuse(
             places["day"], int(np.argmin(exists)), "but that month has no such day. Correct it."
         )
-    return Clock(stamps, stamps)
+    return RowTimes(stamps, stamps)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jaxcp._errors import InputError
 from jaxcp._files import cells, clocks, dates, turning
-from jaxcp._files.clocks import Clock
+from jaxcp._files.clocks import RowTimes
 from jaxcp._files.hints import listed
 from jaxcp._files.table import FileTable
 from jaxcp._numerics.host import Floats, Indices
@@ -38,7 +38,7 @@ class Roles(NamedTuple):
     values: list[int]
     time: list[int]
     by: list[int]
-    clock: Clock | None
+    clock: RowTimes | None
 
 
 def _direction(values: Floats) -> float:
@@ -147,7 +147,7 @@ def _codes(keys: Any) -> tuple[Indices, int]:
     return np.array([known.setdefault(key, len(known)) for key in keys]), len(known)
 
 
-def _grouping(table: FileTable, clock: Clock, free: Sequence[int]) -> tuple[float, list[int]]:
+def _grouping(table: FileTable, clock: RowTimes, free: Sequence[int]) -> tuple[float, list[int]]:
     """How often each time appears, and the fewest columns that tell its rows apart."""
     keys, rows = clock.labels if clock.keys is None else clock.keys, len(clock.labels)
     if clock.keys is not None and (np.all(keys[1:] > keys[:-1]) or np.all(keys[1:] < keys[:-1])):
@@ -246,7 +246,7 @@ def _left_out(table: FileTable, reasons: dict[int, str]) -> str:
 
 
 def _series_column(
-    table: FileTable, clock: Clock | None, free: Sequence[int], live: bool
+    table: FileTable, clock: RowTimes | None, free: Sequence[int], live: bool
 ) -> tuple[list[int], str]:
     """The columns that tell several series apart, and what to tell the user."""
     if table.series is not None and table.series in free:
@@ -340,7 +340,7 @@ def in_order(keys: NDArray[Any], rows: Indices) -> Indices:
     return rows if np.all(stamps[1:] >= stamps[:-1]) else rows[np.argsort(stamps, kind="stable")]
 
 
-def arrange(clock: Clock | None, rows: Indices) -> tuple[Indices, NDArray[Any] | None]:
+def arrange(clock: RowTimes | None, rows: Indices) -> tuple[Indices, NDArray[Any] | None]:
     """`rows` in the order of time, and their labels."""
     if clock is None or clock.keys is None:
         return rows, None if clock is None else clock.labels[rows]

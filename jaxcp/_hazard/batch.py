@@ -14,7 +14,7 @@ from jaxcp._detect.request import precision
 from jaxcp._display.result import Result, jsonable
 from jaxcp._errors import InputError
 from jaxcp._hazard.evidence import too_long
-from jaxcp._hazard.grid.pure import Evidence, evidence
+from jaxcp._hazard.grid.pure import GridEvidence, evidence
 from jaxcp._hazard.grid.solve import solve
 from jaxcp._hazard.inputs import Lifetimes, read_lifetimes
 from jaxcp._hazard.result import Fit, vetted
@@ -155,7 +155,7 @@ def _sets(name: str, values: Any, count: int | None) -> list[Any]:
     return list(rows)
 
 
-def _evidences(sets: RiskSet, shape: Shape, *, most_events: int) -> Evidence:
+def _evidences(sets: RiskSet, shape: Shape, *, most_events: int) -> GridEvidence:
     """On CPU one set at a time, whose tables then stay in cache."""
     if tuning().threads:
         return jax.lax.map(lambda data: evidence(data, shape, most_events), sets)
@@ -179,7 +179,7 @@ def _weigh(sets: dict[int, RiskSet], shape: Shape, fits: Fits) -> None:
         size = int(np.clip(tuning().working_set // (32 * length), 1, MOST_IN_CHUNK))
         chunks += [(group[i : i + size], size, events) for i in range(0, len(group), size)]
 
-    def one(chunk: tuple[list[int], int, int]) -> Evidence:
+    def one(chunk: tuple[list[int], int, int]) -> GridEvidence:
         members, size, events = chunk
         padded = [sets[i].padded for i in pad(np.array(members), size)]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)

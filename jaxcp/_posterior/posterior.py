@@ -20,7 +20,7 @@ from jaxcp._models.contract import Model
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._posterior import assumed, estimate, misfit, prediction, saving, summary
 from jaxcp._posterior.draws import Draws, as_arviz, as_draws, joint_draws
-from jaxcp._posterior.effects.describe import Reading
+from jaxcp._posterior.effects.describe import SignalReading
 from jaxcp._posterior.effects.wanted import Wanted, wanted
 from jaxcp._posterior.fitted import Fitted, draws_for, signal_at
 from jaxcp._posterior.influence import Influence, analyse
@@ -383,7 +383,7 @@ class Posterior(Result):
         rows, labelled = source.series.rows, self.model._labelled
         lags = self.model._recalls or (labelled and source.model._lagged)
         along = "lags" if lags else "time" if rows.x is None else "x"
-        reading = Reading(self._names(), along, labelled)
+        reading = SignalReading(self._names(), along, labelled)
         return ChangeList(self._solution, self._timeline, reading, self._seed, changes, reaches)
 
     @functools.cached_property

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcp._inputs.timeline import Timeline, plain
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._posterior import estimate
-from jaxcp._posterior.effects.describe import Effect, Reading, effect_of, figures
+from jaxcp._posterior.effects.describe import Effect, SignalReading, effect_of, figures
 from jaxcp._posterior.effects.sides import SegmentDraws, draws_for
 from jaxcp._posterior.effects.wanted import Wanted
 from jaxcp._solvers.solution import Solution
@@ -30,7 +30,7 @@ class ChangeList:
         self,
         solution: Solution,
         timeline: Timeline,
-        reading: Reading,
+        reading: SignalReading,
         seed: int,
         changes: Indices,
         reaches: estimate.Reaches,

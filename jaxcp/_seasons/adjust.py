@@ -18,7 +18,7 @@ _LEAST_DIVISOR = 0.1
 
 def stated(
     y: Floats, time: Floats, periods: Sequence[float], x: Floats | None, proportional: bool | None
-) -> fit.Fit | None:
+) -> fit.SeasonFit | None:
     """One column's season with these periods. A constant column has none."""
     if not periods or not np.ptp(y):
         return None
@@ -49,7 +49,9 @@ def with_season(data: Data, season: Any) -> Data:
     return adjusted(data, fits, clock, counted)
 
 
-def adjusted(data: Data, fits: Sequence[fit.Fit | None], clock: Clock, in_exposure: bool) -> Data:
+def adjusted(
+    data: Data, fits: Sequence[fit.SeasonFit | None], clock: Clock, in_exposure: bool
+) -> Data:
     """The data without each column's season, which their timeline then holds."""
     if not any(fits):
         return data

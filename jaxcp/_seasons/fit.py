@@ -19,7 +19,7 @@ _MOST_SPLIT = 24  # lines, beyond which a step within one of them does no harm
 _QUIET = 0.3  # a share of the signal
 
 
-class Fit(NamedTuple):
+class SeasonFit(NamedTuple):
     """A season, and what it leaves of a column."""
 
     periods: tuple[float, ...]
@@ -36,7 +36,7 @@ class _Wave(NamedTuple):
     known: bool
 
 
-def find(y: Floats, time: Floats, calendar: Sequence[float]) -> Fit | None:
+def find(y: Floats, time: Floats, calendar: Sequence[float]) -> SeasonFit | None:
     """The seasons that the spectrum suggests, one after another."""
     span = time[-1] - time[0] + 1
     if len(y) < _FEWEST_ROWS or span > 8 * len(y) or not np.ptp(y):
@@ -58,7 +58,7 @@ def find(y: Floats, time: Floats, calendar: Sequence[float]) -> Fit | None:
 
 def stated(
     y: Floats, time: Floats, periods: Sequence[float], x: Floats | None, proportional: bool | None
-) -> Fit:
+) -> SeasonFit:
     """The season with these periods. `proportional=None` lets the fit decide."""
     fitted, left = _Regression(y, time, x, ()), Spectrum(y, time)
     for period in periods:
@@ -170,7 +170,7 @@ class _Regression:
                 period=max(float(near if abs(near - period) <= doubt else period), 2.0)
             )
 
-    def result(self, proportional: bool | None) -> Fit:
+    def result(self, proportional: bool | None) -> SeasonFit:
         """Additive, unless proportional fits clearly better or is asked for."""
         (y, time), size = self._all, len(self._y)
         variance = self._solve(None)
@@ -197,7 +197,7 @@ class _Regression:
             if not wave.known
         )
         periods = tuple(sorted(wave.period for wave in self.waves if not self._is_harmonic(wave)))
-        return Fit(periods, cycle, adjusted, closed, -np.log(factor).sum(), -occam)
+        return SeasonFit(periods, cycle, adjusted, closed, -np.log(factor).sum(), -occam)
 
     def _is_harmonic(self, wave: _Wave) -> bool:
         """Whether a period that was found is only a part of the shape of a longer one."""

@@ -33,7 +33,7 @@ _LOG_WEIGHTS = np.log(2 * np.cosh(_X) * _FROM_START * _TO_END * (_X[1] - _X[0]))
 Problem = tuple[RiskSet, RatePrior, Shape]
 
 
-class Evidence(NamedTuple):
+class GridEvidence(NamedTuple):
     """log p(lifetimes) less `offset`, the probability of each number of changes, and an error."""
 
     relative: Array
@@ -42,7 +42,7 @@ class Evidence(NamedTuple):
     error: Array  # the change in the logarithm under a coarser rule
 
 
-def evidence(data: RiskSet, shape: Shape, most_events: int, power: Any = 1.0) -> Evidence:
+def evidence(data: RiskSet, shape: Shape, most_events: int, power: Any = 1.0) -> GridEvidence:
     """The marginal likelihood at this power of the likelihood."""
     prior = rate_prior(data, shape, power)
     stepped = isinstance(shape, Step) and max(shape._counts()) > 0
@@ -53,7 +53,7 @@ def evidence(data: RiskSet, shape: Shape, most_events: int, power: Any = 1.0) ->
         logs, coarse = integrate(integrand, _axes, (data, prior, shape), data.events, most_events)
     total = special.logsumexp(logs)
     error = jnp.abs(total - special.logsumexp(coarse))
-    return Evidence(total, jnp.asarray(prior.offset(data)), jnp.exp(logs - total), error)
+    return GridEvidence(total, jnp.asarray(prior.offset(data)), jnp.exp(logs - total), error)
 
 
 def _exact_steps(data: RiskSet, shape: Shape, prior: RatePrior) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ _DOUBT = 0.01  # a kind is named if its difference excludes zero at this level, 
 _LEAST = 1.28  # standard scores: failing that, the clearest kind is named if it is 90% sure
 
 
-class Reading(NamedTuple):
+class SignalReading(NamedTuple):
     """How to read a model's signal."""
 
     names: Sequence[Any] | None  # of its columns
@@ -44,7 +44,7 @@ class Effect(NamedTuple):
         return self.level[:, 1] - self.level[:, 0]
 
 
-def effect_of(sides: Sides, i: int, reading: Reading) -> Effect | None:
+def effect_of(sides: Sides, i: int, reading: SignalReading) -> Effect | None:
     """Change i of `sides`. None if a segment is too short for its prior to give it a posterior."""
     valid = np.isfinite(sides.signals[i]).all((1, 2, 3))
     if valid.mean() < 0.5:
