@@ -19,6 +19,7 @@ _MEMORY = 30  # rows, over which a walk's recent volatility is taken
 _FREEDOM = 4  # of Student's t, for a walk's moves
 _LEAST_NOISE = {"float64": 1e-20, "float32": 1e-9}  # as a share of the variance
 _NO_NOISE = 1e-6
+_CANCELLED = 1000 * float(np.finfo(np.float32).eps)  # of the variance that a line explains
 _SHIFTS = np.geomspace(1e-3, 3, 8)  # of a logarithm, as shares of the range
 _OUTLIER = 2  # bounds past the bound, from which a row is reported
 
@@ -76,6 +77,11 @@ def _standard(y: Floats, log_jacobian: float, flags: Any, dtype: str) -> Reading
     if noise < _LEAST_NOISE["float64"]:
         noise = _NO_NOISE
     noise = max(noise, _LEAST_NOISE[dtype])
+    if dtype == "float32" and len(y) > 4:
+        # The residuals around a steep line are a small difference between large sums of squares.
+        drift = np.median(np.diff(values)) ** 2
+        if drift > noise:
+            noise = max(noise, _CANCELLED * min(drift * len(y) ** 2 / 12, 1))
     return Reading(values, noise, log_jacobian - len(y) * math.log(unit), *flags)
 
 

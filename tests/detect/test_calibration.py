@@ -83,8 +83,8 @@ def test_probabilities_and_intervals(random, name):
             low, high = change["interval"]
             inside = np.any((low <= true) & (true <= high))
             events["interval"].append((post.probability_between(low, high + 1), inside))
-            _, (start, *_), (stop, *_) = estimate.reaches(post.change_probs, post.changes)
-            near = np.any((start <= true) & (true < stop))
+            reaches = estimate.reaches(post.change_probs, post.changes)
+            near = np.any((reaches.starts[0] <= true) & (true < reaches.stops[0]))
             events["reported"].append((change["probability"], near))
     for pairs in events.values():
         assert len(pairs) >= 10
