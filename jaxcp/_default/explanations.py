@@ -215,10 +215,11 @@ class Contest:
             values = self._read("values", slice(None)) if sampled else self._readings["values"]
             if found := self._overview(best._replace(scale="values", reading=values)):  # type: ignore[arg-type]
                 return found
-        if not sampled:
-            return best
-        whole = self._read(best.scale, slice(None))
-        return best._replace(reading=self._moves(whole, best.explanation))  # type: ignore[arg-type]
+        whole = self._read(best.scale, slice(None)) if sampled else self._readings[best.scale]
+        assert whole is not None
+        if best.explanation.drift and (theta := best.explanation.theta) >= 0.5:
+            return best._replace(reading=readings.without_drift(whole, self._dtype, theta))
+        return best._replace(reading=self._moves(whole, best.explanation)) if sampled else best
 
     def _overview(self, best: Choice) -> Choice | None:
         """Lines through a series that wanders, if they beat a walk when it is seen from afar.

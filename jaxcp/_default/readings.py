@@ -142,6 +142,22 @@ def as_moves(of: Reading, dtype: str, gain: float, theta: float, heavy: bool) ->
     return _standard(np.append(0, np.cumsum(moves)), log_jacobian, of[3:], dtype)
 
 
+def without_drift(of: Reading, dtype: str, theta: float) -> Reading:
+    """The values less a drift that looks both ways: a running median of the slopes between blocks.
+
+    Holt's drift takes a jump for a slope, and then undoes it slowly, which looks like a new change.
+    This one passes a jump whole, but is no change of variables, so it serves only once chosen.
+    """
+    size, rows = len(of.values), round(1 / (1 - theta))
+    starts = np.arange(0, size, rows)
+    sizes = np.diff(starts, append=size)
+    middles = starts + (sizes - 1) / 2
+    slopes = np.diff(np.add.reduceat(of.values, starts) / sizes) / np.diff(middles)
+    near = np.lib.stride_tricks.sliding_window_view(np.pad(slopes, 2, "reflect"), 5)
+    drift = np.interp(np.arange(size), (middles[1:] + middles[:-1]) / 2, np.median(near, 1))
+    return _standard(of.values - np.cumsum(drift), of.log_jacobian, of[3:], dtype)
+
+
 @functools.cache
 def _holt(gain: float, theta: float) -> Floats:
     """The weights that Holt's drift gives to earlier moves, the last one first."""

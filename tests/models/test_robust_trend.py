@@ -140,7 +140,9 @@ def arma_log_marginal(family, y, start):
 
 def _marginals(family, y):
     time = jax.numpy.arange(len(y), dtype=y.dtype)
-    problem = pose(family, Series(Row(y, time=time), jax.numpy.int32(8)), jaxcp.Rate(0.2), time * 0 + 1, None)
+    problem = pose(
+        family, Series(Row(y, time=time), jax.numpy.int32(8)), jaxcp.Rate(0.2), time * 0 + 1, None
+    )
     return mixture.marginals(problem)
 
 
