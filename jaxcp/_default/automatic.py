@@ -21,7 +21,8 @@ from jaxcp._seasons.clock import Clock, clock_of, is_automatic, stated_periods
 
 _UNREAD_START = 1e-9  # a segment starts with a reading; a finite weight keeps any request valid
 _SEASON_MARGIN = 2.0  # nats: most series have no season
-_STEP_CREDIT = 4.0, 20  # nats for each step, and the most steps, that a season must outweigh
+_STEP_CREDIT = 4.0  # nats for each step that a season would explain, and must outweigh
+_LONG_STEP, _MOST_STEPS = 30, 20  # of steps that are fewer rows apart, only so many count
 _MOST_DESCRIBED_RHO = 0.95
 
 
@@ -56,10 +57,29 @@ def explain(data: Data, season: Any, dtype: str, may_be_counts: bool) -> Data:
     plain = may_be_counts and read.all() and not any(fits) and data.rows.weights is None
     if plain and (counted := counts.as_counts(data, held[0], dtype)):
         return counted
+    if y.ndim == 1 and data.rows.weights is None and (rho := held[0].changing_correlation()):
+        return _changing_correlation(data, held[0], rho, read, closed & ~read)
     choices = [contest.winner(len(held) == 1) for contest in held]
     explained = _explained(data, choices, varies, read, closed & ~read)
     jacobian = explained.log_jacobian + sum(one.log_jacobian for one in fits if one)
     return Data(*_scored(choices, read), data.timeline, explained._replace(log_jacobian=jacobian))
+
+
+def _changing_correlation(
+    data: Data, contest: Contest, rho: float, read: NDArray[np.bool_], closed: NDArray[np.bool_]
+) -> Data:
+    """The data under the family that describes them, with a choice of noise in each segment."""
+    explained = _explained(data, contest.tried[:1], [0], read, closed)
+    family: Any
+    family, rows = explained.described  # type: ignore[misc]
+    family = family._replace(
+        correlations=np.array([0, rho]), scales=np.repeat(family.scales, 2), weights=np.full(2, 0.5)
+    )
+    said = {"explanations": ["levels or lines in noise whose correlation may change"]}
+    explained = Explained(
+        Automatic(), None, 1 / len(read), explained.starts, 0.0, explained.notes | said
+    )
+    return Data(family, rows, data.timeline, explained)
 
 
 def _season(
@@ -84,7 +104,8 @@ def _season(
         clock.calendar.values()
     ):
         # A few steps that happen to be evenly spaced are still steps.
-        gain -= _STEP_CREDIT[0] * min(plain.rate * len(without.rows), _STEP_CREDIT[1])
+        steps = plain.rate * len(without.rows)
+        gain -= _STEP_CREDIT * (steps if plain.rate < 1 / _LONG_STEP else min(steps, _MOST_STEPS))
     return (
         (found, within)
         if gain + found.log_occam > _SEASON_MARGIN + math.log(columns)
@@ -101,7 +122,7 @@ def _moving(choices: list[Choice]) -> Floats:
 
 def _scored(choices: list[Choice], read: NDArray[np.bool_]) -> tuple[ArmaLines, Row]:
     """The family and the rows from which the changes are inferred."""
-    families = [choice.explanation.family(choice.reading.noise) for choice in choices]
+    families = [choice.explanation.family(choice.reading) for choice in choices]
     values = np.stack([choice.reading.values for choice in choices], 1)
     time = np.maximum(np.cumsum(read) - 1, 0)
     family = jax.tree.map(lambda *leaves: np.array(leaves), *families)

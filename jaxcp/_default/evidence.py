@@ -145,6 +145,7 @@ def _evidence(
     log_odds: Array, model: Model, series: Series, edges: Array, log_weights: Array
 ) -> Array:
     """For each rate: the weight of all segmentations, their mean count, and the weight of none."""
+    series = model._annotated(series)
     family = model._bind(series)
     rows, empty = row_statistics(family, series), empty_statistics(family, series)
     starts, merge = edges[:-1], jax.vmap(family.merge)

@@ -1,6 +1,7 @@
 """The explanations that compete for one column, and the choice among them by evidence."""
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jaxcp._default import evidence, readings
 from jaxcp._default.readings import Reading
 from jaxcp._models.contract import Row
 from jaxcp._models.robust_trend.arma import ArmaLines
+from jaxcp._models.robust_trend.family import RobustTrendFamily
 from jaxcp._numerics.host import Floats
 
 # The log of each scale's prior odds.
@@ -19,8 +21,10 @@ _NEAR = 0.04  # nats for each row, within which one kind of wander speaks for th
 _ORDERED = 0.05  # below this share of noise, ranks say more about the time than about the noise
 _USUAL_STEP = 3.0  # of stairs, in standard deviations of the noise
 _LEAST_BONUS, _MOST_BONUS = 0.3, 3.0
+_CHANGING_RHO = -5.0  # the log prior of noise that is white in some segments only
 _CLEAR = 3.0  # the log Bayes factor from which a series has changes from row to row
 _FEW_TURNS = 3.5  # a smooth series with more is said to wander
+_EVIDENCE = operator.attrgetter("log_evidence")
 _OVERVIEW = 40  # points
 _VISIBLE = 0.1  # standard deviations of the series
 
@@ -41,11 +45,12 @@ class Explanation(NamedTuple):
     floor: float = 0.0
     temper: float = 1.0
 
-    def family(self, noise: float) -> ArmaLines:
-        """For a `Reading` with this noise."""
-        memory = self.rho - self.theta
+    def family(self, reading: Reading) -> ArmaLines:
+        """Scaled to a reading. The prior of a level covers its extremes, however brief they are."""
+        memory, noise = self.rho - self.theta, reading.noise
+        spread = max(noise, 1, np.max(np.abs(reading.values)) ** 2 / 10)
         variance = (self.quieter * noise + self.floor) / (1 - memory + memory**2 / (1 + self.rho))
-        precision = variance / (self.reach * max(noise, 1))
+        precision = variance / (self.reach * spread)
         noisy = self.rho, self.theta, self.shape, variance
         return ArmaLines(*noisy, precision, self.sloped, self.floor, self.temper)
 
@@ -159,7 +164,7 @@ class Contest:
         time = np.arange(len(self.rows), dtype=np.float64)
         read = [self._moves(self._readings[scale], e) for scale, e in entries]
         trials = [
-            evidence.Trial(e.family(r.noise), Row(r.values, time=time), e.bonus(r.noise))
+            evidence.Trial(e.family(r), Row(r.values, time=time), e.bonus(r.noise))
             for r, (_, e) in zip(read, entries, strict=True)
         ]
         found = evidence.weigh(trials, self.stretches, self._dtype)
@@ -203,9 +208,29 @@ class Contest:
             self._readings["counts"] = reading
             self._try([("counts", STEPS._replace(name="lines", sloped=0.3))])
 
+    def changing_correlation(self) -> float | None:
+        """A rho, if segments whose noise is either white or AR(1) with it beat the leader.
+
+        That takes another family, so it is tried only where parts of the column look unlike.
+        """
+        best, (values, noise, log_jacobian, *_) = self.leader(), self._readings["values"]
+        if not best.explanation.rho or not 80 <= len(self.rows) == len(self._whole):
+            return None
+        ratios = [  # of the variogram at lags 1 and 8, which is 1 for white noise
+            readings.noise_of(part) / max(np.var(part[8:] - part[:-8]) / 2, 1e-300)
+            for part in np.array_split(values, 4)
+        ]
+        if max(ratios) < 0.7 or min(ratios) > 0.45:
+            return None
+        rho = float(np.round(np.clip(1 - 0.7 * min(ratios), 0.6, 0.9), 1))
+        fields: Any = 0.0, 1.0, noise / 3, np.array([0, rho]), np.full(2, noise), np.full(2, 0.5)
+        trial = evidence.Trial(RobustTrendFamily(*fields), Row(values))
+        (total,), *_ = evidence.weigh([trial], self.stretches, self._dtype)
+        return rho if total + log_jacobian + _CHANGING_RHO > best.log_evidence else None
+
     def leader(self) -> Choice:
         """The best so far, with the reading of the rows that were sampled."""
-        return max(self.tried, key=lambda choice: choice.log_evidence)
+        return max(self.tried, key=_EVIDENCE)
 
     def winner(self, alone: bool) -> Choice:
         """The best, with the reading of the whole column. It may be the series' only column."""
@@ -214,7 +239,10 @@ class Contest:
         if alone and best.explanation.rho >= 0.8 and best.log_change_factor < _CLEAR:
             values = self._read("values", slice(None)) if sampled else self._readings["values"]
             if found := self._overview(best._replace(scale="values", reading=values)):  # type: ignore[arg-type]
-                return found
+                # Lines that nearly won from row to row place their changes more finely.
+                white = max((c for c in self.tried if not c.explanation.rho), key=_EVIDENCE)
+                near = white.log_evidence > best.log_evidence - _FAR_BEHIND and not sampled
+                return white if near and white.rate < 1.5 * found.rate else found
         whole = self._read(best.scale, slice(None)) if sampled else self._readings[best.scale]
         assert whole is not None
         if best.explanation.drift and (theta := best.explanation.theta) >= 0.5:
@@ -234,7 +262,7 @@ class Contest:
         walks = [] if best.explanation.drift else [walk._replace(theta=t) for t in (0.0, 0.3)]
         rivals = [r._replace(floor=_VISIBLE**2) for r in (STEPS, LINES._replace(shape=3.0), *walks)]
         seen = Row(means.values, time=np.arange(size) * 1.0)
-        trials = [evidence.Trial(rival.family(means.noise), seen) for rival in rivals]
+        trials = [evidence.Trial(rival.family(means), seen) for rival in rivals]
         stretches = [evidence.stretch(slice(0, size), means.values, means.noise)]
         totals, _, changes = evidence.weigh(trials, stretches, self._dtype)
         first = int(np.argmax(totals + [rival.log_prior for rival in rivals]))

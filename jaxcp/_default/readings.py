@@ -16,6 +16,7 @@ from jaxcp._numerics.host import Floats
 _ATOM = 6  # a value that is this many times commoner than most is no effect of rounding
 _HEAVY = 0.1  # the share of the tail beyond an outlier's bound that is heavy
 _MEMORY = 30  # rows, over which a walk's recent volatility is taken
+_FAR_MOVE = 8.0  # in its scale, past which the score goes on in a line, so that a crash shows
 _FREEDOM = 4  # of Student's t, for a walk's moves
 _LEAST_NOISE = {"float64": 1e-20, "float32": 1e-9}  # as a share of the variance
 _NO_NOISE = 1e-6
@@ -135,9 +136,11 @@ def as_moves(of: Reading, dtype: str, gain: float, theta: float, heavy: bool) ->
         scale = sizes.mean() + 0.7 * recent  # for t with 4 degrees of freedom, E |t| = 1
         # Wallace's (1959) approximation to the normal score, and its derivative.
         t, factor = moves / scale + 1e-9, (8 * _FREEDOM + 1) / (8 * _FREEDOM + 3)
-        root = np.sqrt(_FREEDOM * np.log1p(t**2 / _FREEDOM))
-        moves = np.sign(t) * factor * root
-        log_jacobian += np.log(factor * np.abs(t) / (root * (1 + t**2 / _FREEDOM) * scale)).sum()
+        inner = np.minimum(np.abs(t), _FAR_MOVE)
+        root = np.sqrt(_FREEDOM * np.log1p(inner**2 / _FREEDOM))
+        slope = factor * inner / (root * (1 + inner**2 / _FREEDOM))
+        moves = np.sign(t) * (factor * root + slope * (np.abs(t) - inner))
+        log_jacobian += np.log(slope / scale).sum()
         log_jacobian -= math.log(sizes.mean())  # of the first row
     return _standard(np.append(0, np.cumsum(moves)), log_jacobian, of[3:], dtype)
 

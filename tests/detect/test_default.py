@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import jaxcp
 from bench import scores, simulated, untidy
@@ -267,3 +268,16 @@ def test_a_batch_is_each_series_alone(random, step):
         np.testing.assert_allclose(batch.change_probs[i], post.change_probs, atol=1e-9)
         assert batch.log_evidence[i] == pytest.approx(post.log_evidence)
         assert batch.changes[i].tolist() == post.changes.tolist() == [pytest.approx(60, abs=2)]
+
+
+def test_a_change_in_correlation_alone(random):
+    y = random.normal(size=256)
+    y[128:] = lfilter([1], [1, -0.9], y[128:])
+    [change] = jaxcp.detect(y).to_dict()["changes"]
+    assert abs(change["index"] - 128) < 15 and "correlation" in change["kinds"]
+
+
+@pytest.mark.parametrize("size", [6, 20, 1000])
+def test_a_shift_in_the_last_two_rows(size):
+    noises = (np.random.default_rng(seed).normal(size=500) for seed in range(5))
+    assert all(498 in changes(noise + size * (np.arange(500) >= 498)) for noise in noises)
