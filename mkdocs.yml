@@ -39,5 +39,5 @@ nav:
       - hazard.md
       - priors.md
       - own-family.md
-  - Scale: [batches.md, long-series.md, streams.md, gradients.md, samplers.md, compiling.md]
+  - Scale: [batches.md, long-series.md, streams.md, gradients.md, samplers.md, accelerators.md, compiling.md]
   - Look up: [reference.md, api.md, benchmarks.md, papers.md, architecture.md]

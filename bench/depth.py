@@ -32,7 +32,9 @@ def dependent_steps(function: Callable[..., Any], *arguments: Any) -> int:
         ),
         "while_loop": lambda going, body, state: until(going, counted(body), state),
     }
+    jax.clear_caches()  # an inner function that was traced before would not be counted
     with mock.patch.multiple(lax, **loops):
         jax.block_until_ready(jax.jit(function)(*arguments))
     jax.effects_barrier()
+    jax.clear_caches()
     return turns

@@ -1,13 +1,12 @@
 """A batch across machines: start this once on each, with its own --process.
 
-    python examples/many_machines.py --coordinator HOST:PORT --processes 2 --process 0 --folder out
+    python examples/many_machines.py ys.npy out --coordinator HOST:PORT --processes 2 --process 0
 
-Each process solves its own share of the series and writes its own file, so no data pass between
-them. If one is lost, JAX's coordination service stops the others.
+Every machine must see the series and the folder. If one is lost, JAX ends the others: start them
+again, and they skip what is done. `jaxcp.read_batch("out")` reads the results.
 """
 
 import argparse
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,19 +14,14 @@ import numpy as np
 import jaxcp
 
 
-def share(first: int, stop: int) -> np.ndarray:
-    """Series `first` to `stop` - 1. In a real run, a slice of a memory map."""
-    noise = [np.random.default_rng(i).normal(size=100) for i in range(first, stop)]
-    return np.array(noise) + (np.arange(100) >= 40)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("series", help="a .npy file with a row for each series")
+    parser.add_argument("folder")
     parser.add_argument("--coordinator", required=True, help="the address of process 0")
     parser.add_argument("--processes", type=int, required=True)
     parser.add_argument("--process", type=int, required=True)
-    parser.add_argument("--folder", type=Path, required=True)
-    parser.add_argument("--series", type=int, default=64)
+    parser.add_argument("--chunk-size", type=int)
     parser.add_argument("--heartbeat", type=int, default=30, help="seconds until a process is lost")
     arguments = parser.parse_args()
 
@@ -42,12 +36,15 @@ def main() -> None:
         cluster_detection_method="deactivate",
         heartbeat_timeout_seconds=arguments.heartbeat,
     )
-    edges = np.linspace(0, arguments.series, jax.process_count() + 1).astype(int)
-    first, stop = edges[jax.process_index()], edges[jax.process_index() + 1]
-    print(f"Solving series {first} to {stop - 1}", flush=True)
-    batch = jaxcp.detect_batch(share(first, stop), jaxcp.Normal(vary="mean"), changes=range(2))
-    np.save(arguments.folder / f"change_probs_{arguments.process}.npy", batch.change_probs)
-    jax.distributed.shutdown()  # waits for the others, and fails if one was lost
+    solved = jaxcp.run_batch(
+        np.load(arguments.series, mmap_mode="r"),
+        jaxcp.Normal(vary="mean"),
+        changes=range(2),
+        folder=arguments.folder,
+        chunk_size=arguments.chunk_size,
+    )
+    print(f"Solved {solved} series", flush=True)
+    jax.distributed.shutdown()
 
 
 if __name__ == "__main__":

@@ -4,7 +4,9 @@ import importlib as _importlib
 
 from jaxcp import datasets
 from jaxcp._batch.api import detect_batch
+from jaxcp._batch.folder import read_batch
 from jaxcp._batch.result import Batch
+from jaxcp._batch.run import run_batch
 from jaxcp._compare.compare import compare
 from jaxcp._compare.result import Comparison, Sensitivity
 from jaxcp._compare.sensitivity import sensitivity
@@ -105,6 +107,8 @@ __all__ = [
     "load",
     "log_evidence",
     "mean_signal",
+    "read_batch",
+    "run_batch",
     "sensitivity",
     "switchpoint",
     "switchpoint_log_evidence",

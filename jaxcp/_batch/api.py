@@ -66,7 +66,35 @@ def detect_batch(
     (3, 'ok', 'All 3 rows of y are missing')
     """
     columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
-    columns["weights"] = weights
+    columns |= {"weights": weights, "index": index}
+    job = job_of(
+        ys, model, by, changes, candidates, min_size, season, bayes_factor, method, dtype, seed,
+        **columns,
+    )  # fmt: skip
+    if isinstance(ys, np.ndarray) and isinstance(out, np.ndarray) and np.may_share_memory(out, ys):
+        raise InputError("out shares memory with ys, which would be lost. Give another array.")
+    worker = solved(job, out, progress)
+    if refusal := common_refusal(worker):
+        raise refusal
+    return worker.batch
+
+
+def job_of(
+    ys: Any,
+    model: Model | None,
+    by: Any,
+    changes: Any,
+    candidates: Any,
+    min_size: int | None,
+    season: Any,
+    bayes_factor: Any,
+    method: Any,
+    dtype: Any,
+    seed: int,
+    index: Any,
+    **columns: Any,
+) -> BatchJob:
+    """The arguments of `detect_batch`, checked."""
     if model is not None:
         series.require_columns(series.require_model(model), columns)
     require_season(season)
@@ -77,22 +105,31 @@ def detect_batch(
     require_rate_for_each_row(prior, source.longest)
     least = None if min_size is None else whole_number("min_size", min_size, 1)
     seed = whole_number("seed", seed)
-    job = BatchJob(
+    return BatchJob(
         source, model, prior, candidates, least, bayes_factor, method, dtype, seed, season
     )
-    worker = Worker(job, _output(source, dtype, out, ys))
+
+
+def solved(job: BatchJob, out: Any, progress: bool | None) -> Worker:
+    """A worker that has solved every series of the job."""
+    source = job.source
+    worker = Worker(job, _output(source, job.dtype, out))
     # Two for each, so that one prepares the next chunk while the other waits for its kernel.
     threads = 2 * max(cores(), jax.local_device_count())
     with progress_bar(len(source.rows), "series", progress) as advance:
         for done in in_threads(worker.solve, source.chunks(worker.chunk_size), threads):
             advance(done)
-    # The same refusal of every series is a fault of the settings, not of the data.
-    if len(worker.refusals) == len(source.rows) and len(set(map(str, worker.refusals))) == 1:
-        raise worker.refusals[0]
-    return worker.batch
+    return worker
 
 
-def _output(source: BatchSource, dtype: str, out: Any, ys: Any) -> Any:
+def common_refusal(worker: Worker) -> InputError | None:
+    """The same refusal of every series, which is a fault of the settings and not of the data."""
+    refusals = worker.refusals
+    alike = len(refusals) == len(worker.batch) and len(set(map(str, refusals))) == 1
+    return refusals[0] if alike else None
+
+
+def _output(source: BatchSource, dtype: str, out: Any) -> Any:
     shape = (len(source.rows), source.longest)
     if out is None:
         return (
@@ -106,6 +143,4 @@ def _output(source: BatchSource, dtype: str, out: Any, ys: Any) -> Any:
             f"out must be a writable array of floats with shape {shape}, and the series must be "
             "of one length. Pad them with NaN, or leave out=."
         )
-    if isinstance(ys, np.ndarray) and np.may_share_memory(out, ys):
-        raise InputError("out shares memory with ys, which would be lost. Give another array.")
     return out

@@ -1,6 +1,7 @@
 """The series of a batch, read a few at a time from wherever they are held."""
 
 import bisect
+import copy
 import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from jaxcp._errors import InputError
 from jaxcp._inputs import arrays
 from jaxcp._inputs.named import Named, named
 from jaxcp._inputs.timeline import Timeline
+from jaxcp._numerics.backend import device, outside_mesh, setting
 from jaxcp._numerics.host import Indices
 
 
@@ -43,6 +45,25 @@ def _parts(ys: Any) -> list[_Part]:
     unique = {shard.index[0].start or 0: shard for shard in shards}
     pinned = len(unique) > 1
     return [_Part(i, s.data, s.device if pinned else None) for i, s in sorted(unique.items())]
+
+
+def _on_host(series: Any, which: int | slice) -> Any:
+    if not isinstance(series, jax.Array):
+        return series[which]
+    if len(series.devices()) > 1:  # split along time, so that no device holds a whole series
+        return np.asarray(series)[which]
+    with outside_mesh(), jax.transfer_guard("allow"):
+        return np.asarray(series[which])
+
+
+def _entry(name: str, column: Any, row: int) -> Any:
+    """What a column holds for one series. Of a JAX array, only that series' shard is read."""
+    if not isinstance(column, list) or not isinstance(column[0], _Part):
+        return column[row]
+    for part in column:
+        if 0 <= row - part.first < len(part.series):
+            return _on_host(part.series, row - part.first)
+    raise InputError(f"Another process holds {name} for series {row}. Shard it as ys is sharded.")
 
 
 def _length(series: Any) -> int:
@@ -77,7 +98,14 @@ class BatchSource:
         self.longest = max(self.lengths)
         self.ragged = min(self.lengths) < self.longest
         self._total = len(ys)
-        self._columns = {name: (c, self._is_per_series(c)) for name, c in columns.items()}
+        self._columns = {name: self._held(column) for name, column in columns.items()}
+
+    def _held(self, column: Any) -> tuple[Any, bool]:
+        """A column as `columns` reads it, and whether it has an entry for each series."""
+        if not isinstance(column, jax.Array):
+            return column, self._is_per_series(column)
+        each = column.shape[:2] == (self._total, self.lengths[0])
+        return _parts(column) if each else column, each
 
     def _is_per_series(self, column: Any) -> bool:
         """Whether a column has an entry for each series, or else is the same for all."""
@@ -88,18 +116,47 @@ class BatchSource:
 
     def chunks(self, size: int) -> Iterator[BatchChunk]:
         """Chunks of up to `size` series, taking the shards and the local devices by turns."""
-        devices = itertools.cycle(jax.local_devices())
+        chosen = setting("jax_default_device")
+        devices = itertools.cycle(jax.local_devices() if chosen is None else [device()])
         for offset in range(0, max(len(part.series) for part in self._parts), size):
             for part, start, stop in zip(self._parts, self._starts, self._starts[1:], strict=False):
                 if start + offset < stop:
-                    device = part.device or next(devices)
-                    yield BatchChunk(start + offset, min(start + offset + size, stop), device)
+                    place = part.device or next(devices)
+                    yield BatchChunk(start + offset, min(start + offset + size, stop), place)
 
     def fetch(self, start: int, stop: int) -> Any:
         """Series `start` to `stop` - 1, which lie in one part, on the host."""
         j = bisect.bisect_right(self._starts, start) - 1
-        block = self._parts[j].series[start - self._starts[j] : stop - self._starts[j]]
-        return np.asarray(block) if isinstance(block, jax.Array) else block
+        first = self._starts[j]
+        return _on_host(self._parts[j].series, slice(start - first, stop - first))
+
+    def between(self, start: int, stop: int) -> "BatchSource":
+        """Series `start` to `stop` - 1 on the host, as a batch that keeps its place in this one."""
+        edges = [start, *(edge for edge in self._starts if start < edge < stop), stop]
+        blocks = [self.fetch(*span) for span in itertools.pairwise(edges)]
+        part, which = copy.copy(self), slice(start, stop)
+        series: Any = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+        part._parts, part._starts = [_Part(start, series, None)], [0, stop - start]
+        part.rows = self.rows[which]
+        part.lengths = self.lengths[which] if self._listed else self.lengths
+        if self.named:
+            names, _, headings, kept = self.named
+            part.named = Named(names[which], series, headings and headings[which], kept)
+        return part
+
+    def shared_columns(self) -> dict[str, Any]:
+        """The columns that are the same for all series."""
+        return {name: c for name, (c, each) in self._columns.items() if not each}
+
+    def contents(self) -> list[Any]:
+        """All else that was given: the series, their names and their own columns."""
+        own = {
+            name: [_entry(name, column, row) for row in self.rows.tolist()]
+            for name, (column, each) in self._columns.items()
+            if each
+        }
+        names = self.named and list(map(str, self.named.names))
+        return [[part.series for part in self._parts], names, own]
 
     def headed(self, timeline: Timeline, i: int) -> Timeline:
         """The timeline of series i, with the names that its columns had in a frame."""
@@ -116,4 +173,6 @@ class BatchSource:
     def columns(self, i: int) -> dict[str, Any]:
         """The columns of series i."""
         row = int(self.rows[i])
-        return {name: c[row] if each else c for name, (c, each) in self._columns.items()}
+        return {
+            name: _entry(name, c, row) if each else c for name, (c, each) in self._columns.items()
+        }

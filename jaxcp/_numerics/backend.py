@@ -1,5 +1,6 @@
 """Every choice that depends on the back end: tile sizes, CPU tricks and compiler options."""
 
+import contextlib
 import contextvars
 import functools
 import os
@@ -87,6 +88,13 @@ def device() -> Any:
         jax.local_devices(backend=chosen)[0]
         if chosen is None or isinstance(chosen, str)
         else chosen
+    )
+
+
+def outside_mesh() -> contextlib.AbstractContextManager[Any]:
+    """A scope without the caller's `jax.set_mesh`: a kernel runs on one device."""
+    return (
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
     )
 
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxcp._numerics import programs
-from jaxcp._numerics.backend import default_tuning, for_quick_compile, setting, tuning
+from jaxcp._numerics.backend import default_tuning, for_quick_compile, outside_mesh, setting, tuning
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -51,7 +51,7 @@ def run(
             max(a.shape, default=0) <= short and a.size <= 16 * short for a in arrays
         )
     chosen = for_quick_compile(chosen) if quick_compile else chosen
-    with jax.enable_x64(wide), jax.transfer_guard("allow"), jax.disable_jit(False):
+    with jax.enable_x64(wide), jax.transfer_guard("allow"), jax.disable_jit(False), outside_mesh():
         return jax.tree.map(np.asarray, programs.call(kernel, chosen, arguments, static))
 
 
@@ -60,7 +60,7 @@ def repeated(kernel: Callable[..., Any], **static: Any) -> Callable[..., Any]:
     held: dict[Any, Any] = {}
 
     def call(*arrays: Any) -> Any:
-        if any(_UNUSUAL(jax.config)):
+        if any(_UNUSUAL(jax.config)) or not jax.sharding.get_abstract_mesh().empty:
             return run(kernel, *arrays, quick_compile=False, **static)
         with jax.enable_x64(True):
             if not held:
