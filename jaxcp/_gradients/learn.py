@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcp._checks import whole_number
+from jaxcp._detect import float32
+from jaxcp._detect.request import precision
 from jaxcp._errors import InputError, warn
 from jaxcp._gradients import api, unconstrained
 from jaxcp._gradients.evidence import Plan
@@ -17,13 +19,14 @@ from jaxcp._gradients.starting_prior import with_numbers
 from jaxcp._inputs import series
 from jaxcp._inputs.batches import BatchSource
 from jaxcp._models.contract import Model, Row, SegmentModel
-from jaxcp._numerics.launch import run
+from jaxcp._numerics.launch import run, run_on_cpu
 from jaxcp._numerics.trees import take
 from jaxcp._priors.changes import Rate, change_prior
 from jaxcp._progress import progress_bar
 from jaxcp._tracing import on_host
 
 _DEFAULT_RATE = Rate(0.01)
+_LARGE_ROUNDING = 0.01  # in a derivative of a series' mean log evidence
 
 
 class _Task(NamedTuple):
@@ -53,6 +56,10 @@ def _loss(position: Any, task: _Task, rows: Row, plan: Plan) -> Array:
         return api.evidence_of(api.Call(model, rows, changes, jnp.ones(plan.rows), min_size), plan)
 
     return -jnp.mean(lax.map(one, rows))
+
+
+def _slope(position: Any, task: _Task, rows: Row, *, plan: Plan) -> Any:
+    return jax.grad(_loss)(position, task, rows, plan)
 
 
 def _is_key(leaf: Any) -> bool:
@@ -123,6 +130,25 @@ def _stacked(found: list[series.Data]) -> Row:
     return jax.tree.map(stack, *(one.rows for one in found))
 
 
+def _centred(model: Model, joined: Row, rows: Row, like: series.Data) -> tuple[Model, Row, Any]:
+    """The model and the rows without the offset that float32 cannot hold, and that offset."""
+    moved = float32.centred(like._replace(model=model, rows=joined)).model
+    if model._moved(offset := joined.y.mean(0)) is None:
+        return model, rows, None
+    return moved, rows._replace(y=rows.y - offset), offset
+
+
+def _check_rounding(gradient: Any, position: Any, task: _Task, rows: Row, plan: Plan) -> None:
+    """Warn if the last gradient in float32 is not that of float64."""
+    wide = run_on_cpu(_slope, position, task, rows, plan=plan, quick_compile=False)
+    gaps = jax.tree.map(lambda a, b: np.max(np.abs(a - b)), gradient, wide)
+    if not (error := np.max(jax.tree.leaves(gaps))) <= _LARGE_ROUNDING:
+        warn(
+            f"In float32 the gradient is off by {error:.2g}, so this prior may not be the best. "
+            'Use dtype="float64".'
+        )
+
+
 def _stationary(gradients: list[Any], tolerance: float) -> bool:
     """Whether the mean of some gradients is zero, to within `tolerance` or their own noise."""
     table = np.array([np.concatenate([np.ravel(g) for g in jax.tree.leaves(t)]) for t in gradients])
@@ -142,11 +168,12 @@ def learn(
     min_size: int | None = None,
     index: Any = None,
     method: Any = "exact",
+    dtype: Any = "float64",
     seed: int = 0,
     progress: bool | None = None,
     **columns: Any,
 ) -> Learned:
-    """Fit `model`'s prior and the rate of `changes` to the batch `ys`, in float64.
+    """Fit `model`'s prior and the rate of `changes` to the batch `ys`.
 
     Args:
         ys: One or more series, as in `detect_batch`; likewise `index` and the `columns`.
@@ -157,12 +184,14 @@ def learn(
         batch_size: How many series each step draws; by default all.
         tolerance: It has converged when no derivative of a series' mean log evidence exceeds this.
         method: "exact", "pruned" or a `Pruned`.
+        dtype: In "float32" the last gradient is checked in float64, on the host's CPU.
     """
     model, found = _read(ys, model, columns | {"index": index})
-    model = with_numbers(
-        model, jax.tree.map(lambda *c: np.concatenate(c), *(f.rows for f in found))
-    )
-    rows, prior = _stacked(found), change_prior(changes)
+    joined = jax.tree.map(lambda *c: np.concatenate(c), *(f.rows for f in found))
+    model, dtype = with_numbers(model, joined), precision(dtype)
+    rows, prior, offset = _stacked(found), change_prior(changes), None
+    if dtype == "float32":
+        model, rows, offset = _centred(model, joined, rows, found[0])
     if prior is None or (isinstance(prior, Rate) and prior.probability is None):
         prior = _DEFAULT_RATE
     plan, steps = api.plan_of(rows.y.shape[1], prior, method), whole_number("steps", steps, 1)
@@ -176,14 +205,15 @@ def learn(
     task = _Task(wide[0], wide[1], least)
     sampled = size < len(found)
     optimizer = optimizer or _default_optimizer(sampled, steps if sampled else 0)
-    position = jax.tree.map(np.zeros_like, _learnable(task))
-    state = run(_begin, position, optimizer=optimizer)
+    position = jax.tree.map(lambda leaf: np.zeros_like(leaf, dtype), _learnable(task))
+    state = run(_begin, position, optimizer=optimizer, dtype=dtype)
     random = np.random.default_rng(whole_number("seed", seed))
     losses: list[float] = []
     gradients = []
     with progress_bar(steps, "steps", progress) as advance:
         for _ in range(steps):
             chosen = take(rows, random.choice(len(found), size, replace=False)) if sampled else rows
+            last = position
             following, state, loss, gradient = run(
                 _step,
                 position,
@@ -192,6 +222,7 @@ def learn(
                 chosen,
                 plan=plan,
                 optimizer=optimizer,
+                dtype=dtype,
                 quick_compile=False,
             )
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((loss, following))):
@@ -205,10 +236,15 @@ def learn(
             if not sampled and _stationary(gradients[-1:], tolerance):
                 break
             position = following
+    if dtype == "float32":
+        _check_rounding(gradient, last, task, chosen, plan)
     converged = _stationary(gradients[-max(steps // 4, 1) if sampled else -1 :], tolerance)
     if not converged:
         warn(f"learn has not converged in {steps} steps. Give more steps, or another optimizer.")
-    fitted = jax.tree.map(lambda a: a if a.ndim else a.item(), run(_moved, task, position))
+    fitted = run_on_cpu(_moved, task, position)
+    if offset is not None:
+        fitted = fitted._replace(model=fitted.model._moved(-offset))
+    fitted = jax.tree.map(lambda a: a if np.ndim(a) else np.asarray(a).item(), fitted)
     return Learned(
         fitted.model,
         fitted.changes if isinstance(prior, Rate) else changes,

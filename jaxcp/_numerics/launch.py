@@ -1,6 +1,7 @@
 """Calling a pure function from the host: compiled, in a local precision, with NumPy back."""
 
 import collections
+import contextlib
 import operator
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -11,7 +12,14 @@ import jax
 import numpy as np
 
 from jaxcp._numerics import programs
-from jaxcp._numerics.backend import default_tuning, for_quick_compile, outside_mesh, setting, tuning
+from jaxcp._numerics.backend import (
+    default_tuning,
+    device,
+    for_quick_compile,
+    outside_mesh,
+    setting,
+    tuning,
+)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -55,6 +63,16 @@ def run(
         return jax.tree.map(np.asarray, programs.call(kernel, chosen, arguments, static))
 
 
+def run_on_cpu(kernel: Callable[..., Any], *arguments: Any, **settings: Any) -> Any:
+    """`run` on the host's CPU, for small work in float64, which an accelerator may lack."""
+    chosen = device()
+    if chosen.platform != "cpu":
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
+            chosen = jax.local_devices(backend="cpu")[0]
+    with jax.default_device(chosen):
+        return run(kernel, *arguments, **settings)
+
+
 def repeated(kernel: Callable[..., Any], **static: Any) -> Callable[..., Any]:
     """`run` in float64 at a tenth of its cost, for NumPy arrays of fixed shapes and one result."""
     held: dict[Any, Any] = {}
@@ -86,10 +104,10 @@ def in_threads(
 ) -> Iterator[Result]:
     """`map` on all cores, reading few items ahead. An error or an interrupt drops the rest."""
     threads = threads or cores()
-    device = setting("jax_default_device")  # which belongs to the calling thread
+    chosen = setting("jax_default_device")  # which belongs to the calling thread
 
     def placed(item: Item) -> Result:
-        with jax.default_device(device):
+        with jax.default_device(chosen):
             return work(item)
 
     pool = ThreadPoolExecutor(threads)

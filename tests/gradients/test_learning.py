@@ -52,6 +52,28 @@ def test_an_optimiser_may_hold_a_random_key_and_float32(random):
     assert copy.to_dict() == learned.to_dict()
 
 
+def test_float32_takes_out_the_offset(random):
+    ys = (
+        1e9
+        + random.normal(0, 3, (40, 1))
+        + random.normal(size=(40, 20)) * random.gamma(4, size=(40, 1))
+    )
+    wide, narrow = (
+        jaxcp.learn(ys, jaxcp.Normal(), 0, optax.adam(0.1), dtype=dtype, tolerance=0.01)
+        for dtype in ("float64", "float32")
+    )
+    assert narrow.losses[-1] == pytest.approx(wide.losses[-1], abs=1e-3)
+    found, expected = (np.array(jax.tree.leaves(one.model._moved(1e9))) for one in (narrow, wide))
+    np.testing.assert_allclose(found, expected, rtol=0.02, atol=0.02)
+
+
+def test_float32_warns_of_a_wrong_gradient(random):
+    ys, model = random.poisson(3e8, (2, 10)), jaxcp.Poisson(dist.Gamma(3e6, 1e-2))
+    with pytest.warns(jaxcp.ReliabilityWarning) as caught:
+        jaxcp.learn(ys, model, 0, optax.sgd(0.0), steps=1, dtype="float32")
+    assert "In float32 the gradient is off" in str(caught[0].message)
+
+
 def test_a_network_learns_features():
     before, after = train_features.main()
     assert before < 0.05 and after > 0.25

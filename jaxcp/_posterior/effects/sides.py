@@ -5,7 +5,6 @@ In each draw, every change takes a position from its own range of rows, in propo
 grows with the changes that are asked about, and only the rows of their segments are read.
 """
 
-import contextlib
 import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -15,9 +14,8 @@ import numpy as np
 
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Row, SegmentModel, Statistics
-from jaxcp._numerics.backend import device
 from jaxcp._numerics.host import Floats, Indices, pad
-from jaxcp._numerics.launch import run
+from jaxcp._numerics.launch import run_on_cpu
 from jaxcp._numerics.trees import take
 from jaxcp._posterior.effects import kernels
 from jaxcp._posterior.effects.plain import PlainMoments
@@ -111,7 +109,7 @@ class SegmentDraws:
         for first in range(0, len(rows), tile - 1):
             at = np.clip(np.arange(first - 1, first + tile - 1), 0, len(rows) - 1)
             arguments = problem.model, rows_of(problem, rows[at]), opens[at], backward[at], carried
-            merged = _on_cpu(kernels.merge_runs, *arguments, quick_compile=quick)
+            merged = run_on_cpu(kernels.merge_runs, *arguments, quick_compile=quick)
             carried = jax.tree.map(lambda leaf: leaf[-1, ...], merged)
             yield take(merged, 1 + np.flatnonzero(needed[first : first + tile - 1]))
 
@@ -129,7 +127,7 @@ class SegmentDraws:
                 pad(a[first : first + piece], piece) for a in (heads, tails, parts, seeds)
             )
             arguments = self._problem.model, take(table, head), take(table, tail), part, seed
-            drawn = _on_cpu(kernels.draw_segments, *arguments, quick_compile=width <= 100)
+            drawn = run_on_cpu(kernels.draw_segments, *arguments, quick_compile=width <= 100)
             yield take(drawn, slice(len(heads) - first))
 
     def parameters(self, segments: Indices) -> dict[str, Floats]:
@@ -189,19 +187,9 @@ class SegmentDraws:
             drawn, at = jax.tree.map(lambda a: pad(a[first : first + piece], piece), flat)  # noqa: B023
             rows = _per_unit(rows_of(self._problem, at))
             parts.append(
-                _on_cpu(kernels.signals_at, self._problem.model, drawn, rows, quick_compile=True)
+                run_on_cpu(kernels.signals_at, self._problem.model, drawn, rows, quick_compile=True)
             )
         return np.concatenate(parts)[: len(flat[1])].reshape(*shape[:2], 2, shape[2], -1)
-
-
-def _on_cpu(kernel: Any, *arguments: Any, quick_compile: bool) -> Any:
-    """`run` on the host's CPU: the work is small, and in float64, which an accelerator may lack."""
-    chosen = device()
-    if chosen.platform != "cpu":
-        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
-            chosen = jax.local_devices(backend="cpu")[0]
-    with jax.default_device(chosen):
-        return run(kernel, *arguments, quick_compile=quick_compile)
 
 
 def _alike(trace: Trace, ranges: Indices) -> Trace:
