@@ -93,7 +93,8 @@ def _make(key: Any, leaves: list[Any]) -> Program:
     pointer = _pointer_name(key, target) if folder else None
     with _healing(folder, pointer):
         found = disk_cache.load(folder, pointer) if folder and pointer else None
-        if folder and found and (loaded := _loaded(folder, found[0])):
+        same = found and found[2] == _field_orders(found[1])
+        if folder and found and same and (loaded := _loaded(folder, found[0])):
             return loaded, found[1]
     results = []
 
@@ -109,9 +110,10 @@ def _make(key: Any, leaves: list[Any]) -> Program:
     options = accepted(chosen.compiler_options)
     lowered = jax.jit(flat, compiler_options=dict(options)).lower(*leaves)
     text = lowered.as_text()
-    if folder is None:
+    used = _used_arguments(lowered)
+    if folder is None or used is None:
         return _by_turns(lowered.compile(), text), results[0]
-    name = disk_cache.name_of(text, options, target, [str(_kind(leaf)) for leaf in leaves])
+    name = disk_cache.name_of(text, used, options, target, [str(_kind(leaf)) for leaf in leaves])
     compiled = _loaded(folder, name)
     if compiled is None:
         compiled = lowered.compile()
@@ -122,8 +124,25 @@ def _make(key: Any, leaves: list[Any]) -> Program:
     # A library that the program calls, such as LAPACK, is set up when the call is traced.
     if pointer and "custom_call" not in text:
         with _healing(folder, pointer):
-            disk_cache.save(folder, pointer, (name, results[0]))
+            disk_cache.save(folder, pointer, (name, results[0], _field_orders(results[0])))
     return _by_turns(compiled, text), results[0]
+
+
+def _used_arguments(lowered: Any) -> list[int] | None:
+    """Which leaves a program takes, if JAX tells: the text omits the others and renumbers these."""
+    try:
+        return sorted(lowered._lowering.compile_args["kept_var_idx"])
+    except (AttributeError, KeyError):
+        return None
+
+
+def _field_orders(structure: Any) -> list[tuple[str, ...]]:
+    """How the distributions in a tree are flattened. NumPyro's order differs between processes."""
+    kind: Any = (structure.node_data() or [None])[0]
+    orders = [order for child in structure.children() for order in _field_orders(child)]
+    if hasattr(kind, "gather_pytree_data_fields"):
+        orders += [kind.gather_pytree_data_fields(), kind.gather_pytree_aux_fields()]
+    return orders
 
 
 def _by_turns(compiled: Any, text: str) -> Any:
@@ -159,7 +178,7 @@ def _loaded(folder: Path, name: str) -> Any:
 def _pointer_name(key: Any, target: Any) -> str | None:
     """A name for a call, if no code of the user's can bear on its program."""
     try:
-        described = _described(key[:5]), key[5][0]
+        described = _described(key[:5]), _field_orders(key[3]), key[5][0]
     except LookupError:
         return None
     config = {

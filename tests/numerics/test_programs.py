@@ -2,13 +2,14 @@
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxcp
 from jaxcp._engine import statistics
 from jaxcp._models.contract import Row, Series
-from jaxcp._numerics import disk_cache, launch, programs, special
+from jaxcp._numerics import disk_cache, launch, programs, special, trees
 
 X = np.linspace(1.0, 2.0, 5)
 
@@ -46,6 +47,26 @@ def test_a_later_process_neither_traces_nor_compiles(folder, monkeypatch):
 def test_a_users_code_is_traced_again(folder):
     for factor in (2.0, 3.0):
         np.testing.assert_allclose(anew(lambda x, factor=factor: factor * x), factor * X)
+
+
+def test_programs_that_differ_only_in_the_arguments_they_use_are_kept_apart(folder):
+    assert launch.run(lambda a, b: 2 * a, 1.0, 5.0) == 2
+    assert launch.run(lambda a, b: 2 * b, 1.0, 5.0) == 10
+
+
+@pytest.mark.parametrize("fields", ["data", "aux"])
+def test_another_process_may_order_a_distributions_fields_otherwise(folder, fields, monkeypatch):
+    def answers():
+        programs._held.clear()
+        prior = dist.Gamma(1.5, 0.5)
+        post = jaxcp.detect([0, 3, 1, 7, 5, 9], jaxcp.Poisson(prior), changes=1)
+        repeated = launch.run(trees.repeat, prior, count=1)
+        return post.log_evidence, *repeated.concentration, *repeated.rate
+
+    expected, name = answers(), f"gather_pytree_{fields}_fields"
+    order = getattr(dist.Gamma, name)()
+    monkeypatch.setattr(dist.Gamma, name, classmethod(lambda _: order[::-1]))
+    assert answers() == pytest.approx(expected, abs=1e-12)
 
 
 @pytest.mark.parametrize(
