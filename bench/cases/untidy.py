@@ -78,8 +78,11 @@ def _rbeast(y: Any, period: float) -> list[int]:
     import Rbeast
 
     quiet = {"quiet": True, "print_param": False, "print_progress": False, "print_warning": False}
-    trend = Rbeast.beast(y, start=0, period=period, mcmc_seed=1, **quiet).trend
-    count = int(np.ravel(trend.ncp_median)[0])
+    for seed in range(1, 6):  # now and then a chain gives NaN
+        trend = Rbeast.beast(y, start=0, period=period, mcmc_seed=seed, **quiet).trend
+        if np.isfinite(median := np.ravel(trend.ncp_median)[0]):
+            break
+    count = int(np.nan_to_num(median))
     return [int(change) for change in np.ravel(trend.cp)[:count] if np.isfinite(change)]
 
 

@@ -17,11 +17,13 @@ from jaxcp._numerics.host import Floats
 # The log of each scale's prior odds.
 _SCALES = {"values": 0.0, "counts": 2.0, "ranks": -4.0, "logarithms": -5.0}
 _FAR_BEHIND = 15.0  # nats, past which no other strength of its noise will save an explanation
+_FEW_RANKS = 10  # over the rows: that share for a short series, whose ranks straighten any trend
 _NEAR = 0.04  # nats for each row, within which one kind of wander speaks for the others
 _ORDERED = 0.05  # below this share of noise, ranks say more about the time than about the noise
 _USUAL_STEP = 3.0  # of stairs, in standard deviations of the noise
 _LEAST_BONUS, _MOST_BONUS = 0.3, 3.0
 _CHANGING_RHO = -5.0  # the log prior of noise that is white in some segments only
+_MANY = 12  # jumps of a walk
 _CLEAR = 3.0  # the log Bayes factor from which a series has changes from row to row
 _FEW_TURNS = 3.5  # a smooth series with more is said to wander
 _EVIDENCE = operator.attrgetter("log_evidence")
@@ -127,7 +129,7 @@ class Contest:
             s: self._read(s, self.rows, -_SCALES[s]) for s in ("values", "ranks", "logarithms")
         }
         self._readings = {scale: reading for scale, reading in found.items() if reading}
-        if self._readings["ranks"].noise < _ORDERED:
+        if self._readings["ranks"].noise < max(_ORDERED, min(_FEW_RANKS / len(y), 0.4)):
             del self._readings["ranks"]
         values, noise, *_ = self._readings["values"]
         self.stretches = [evidence.stretch(s, values, noise) for s in evidence.sampled(len(values))]
@@ -236,9 +238,12 @@ class Contest:
         """The best, with the reading of the whole column. It may be the series' only column."""
         best = self.leader()
         sampled = len(self.rows) < len(self._whole)
-        if alone and best.explanation.rho >= 0.8 and best.log_change_factor < _CLEAR:
+        clear, many = best.log_change_factor > _CLEAR, best.rate * len(self.rows) > _MANY
+        if alone and best.explanation.rho >= 0.8 and (many or not clear):
             values = self._read("values", slice(None)) if sampled else self._readings["values"]
-            if found := self._overview(best._replace(scale="values", reading=values)):  # type: ignore[arg-type]
+            found = self._overview(best._replace(scale="values", reading=values))  # type: ignore[arg-type]
+            # Jumps that recur and leave no trace from afar, as paydays do, are the series' noise.
+            if found and (not clear or found.rate * len(self._whole) < 0.5):
                 # Lines that nearly won from row to row place their changes more finely.
                 white = max((c for c in self.tried if not c.explanation.rho), key=_EVIDENCE)
                 near = white.log_evidence > best.log_evidence - _FAR_BEHIND and not sampled
