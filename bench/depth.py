@@ -7,6 +7,8 @@ from unittest import mock
 import jax
 from jax import lax
 
+from jaxcp._numerics.programs import accepted
+
 
 def dependent_steps(function: Callable[..., Any], *arguments: Any) -> int:
     """Every turn of every loop in one call. Work that is mapped over an axis counts once."""
@@ -32,9 +34,12 @@ def dependent_steps(function: Callable[..., Any], *arguments: Any) -> int:
         ),
         "while_loop": lambda going, body, state: until(going, counted(body), state),
     }
+    # Optimising an accelerator's layout for the CPU can take many minutes, and changes no count.
+    quick = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0)
+    options = dict(accepted(quick))
     jax.clear_caches()  # an inner function that was traced before would not be counted
     with mock.patch.multiple(lax, **loops):
-        jax.block_until_ready(jax.jit(function)(*arguments))
+        jax.block_until_ready(jax.jit(function, compiler_options=options)(*arguments))
     jax.effects_barrier()
     jax.clear_caches()
     return turns
