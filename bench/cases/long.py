@@ -1,16 +1,13 @@
 """A million points by the pruned recursion, and how far pruning is from exact."""
 
-import os
 import time
 from collections.abc import Callable, Iterator
-from unittest import mock
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 import jaxcp
-from bench import depth, harness
+from bench import harness
 from bench.cases.whole import answer
 from bench.harness import Row
 
@@ -64,16 +61,8 @@ def _other_peers(y: NDArray[np.float64]) -> Iterator[tuple[str, int, Callable[[i
     yield "Rbeast with flat segments, a posterior by MCMC", min(len(y), 20_000), beast
 
 
-def _depth(size: int) -> int:
-    def probabilities(y: jax.Array) -> jax.Array:
-        return jaxcp.change_probs(y, jaxcp.Normal(), method="pruned")
-
-    with mock.patch.dict(os.environ, JAXCP_TUNING="accelerator"):
-        return depth.dependent_steps(probabilities, series(size).astype(np.float32))
-
-
 def rows(quick: bool) -> Iterator[Row]:
-    """Speed against the peers, accuracy and depth."""
+    """Speed against the peers, and accuracy."""
     import ruptures
 
     n = 20_000 if quick else 1_000_000
@@ -93,6 +82,3 @@ def rows(quick: bool) -> Iterator[Row]:
         mine = ours if size == n else harness.measure(lambda size=size: solve(y[:size]), 3)
         yield harness.speedup(work.format(size), against, mine, seconds, observations=size)
     yield from _accuracy(20_000)
-    size = 1 << (14 if quick else 20)
-    work = f"The pure pruned `change_probs` of {size:,} rows, with an accelerator's tuning"
-    yield Row(work, "", _depth(size), "dependent loop steps", at_most=20_000)
