@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench lock
+.PHONY: demo test lint docs bench accelerators lock
 
 demo: .venv/run
 	$(BIN)/jaxcp detect jaxcp/datasets/coal_counts.csv --model poisson
@@ -24,6 +24,12 @@ docs: .venv/docs
 bench: .venv-bench/peers
 	.venv-bench/bin/python -m bench $(ONLY)
 
+# Compiles for a TPU that is not there, on Linux. The compiler gets no network, because it would
+# otherwise ask a cloud metadata service which machine this is. ONLY names some of the kernels.
+accelerators: .venv-tpu/compiler
+	JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-4 TPU_WORKER_HOSTNAMES=localhost \
+		unshare -n $(if $(filter 0,$(shell id -u)),,-r) .venv-tpu/bin/python -m bench.accelerators $(ONLY)
+
 lock:
 	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
 		pyproject.toml -o requirements/run.txt
@@ -43,4 +49,9 @@ lock:
 .venv-bench/peers: requirements/peers.txt pyproject.toml
 	test -x .venv-bench/bin/pip || $(PYTHON) -m venv .venv-bench
 	.venv-bench/bin/pip install -q -r $< -e ".[$(or $(EXTRA),parquet)]"
+	touch $@
+
+.venv-tpu/compiler: requirements/run.txt pyproject.toml
+	test -x .venv-tpu/bin/pip || $(PYTHON) -m venv .venv-tpu
+	.venv-tpu/bin/pip install -q --no-compile -r $< "jax[tpu]"
 	touch $@

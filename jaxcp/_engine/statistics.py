@@ -23,9 +23,10 @@ def width(statistics: Statistics) -> int:
 def prefixes(merge: Merge, empty: Statistics, items: Statistics) -> tuple[Statistics, Statistics]:
     """The merge of all the items, and for each item the merge of those before it."""
     if not tuning().sequential_scan:
-        padded = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), empty, items)
-        merged = lax.associative_scan(jax.vmap(merge), padded)
-        return take(merged, -1), take(merged, slice(-1))
+        # Shifted and not lengthened: a scan of 2^k + 1 items takes longer to compile for a TPU.
+        shifted = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), empty, items)
+        before = lax.associative_scan(jax.vmap(merge), shifted)
+        return merge(take(before, -1), take(items, -1)), before
     return fused(lambda: lax.scan(lambda total, item: (merge(total, item), total), empty, items))
 
 

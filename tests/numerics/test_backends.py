@@ -7,6 +7,7 @@ import pytest
 import jaxcp
 from jaxcp._numerics import programs
 from tests.numerics import lowering
+from tests.reference.integrated import CASES
 
 
 def workload(y, dtype):
@@ -74,3 +75,14 @@ def test_float32_on_a_long_series_is_accurate_or_warns(random):
             changes=1,
             dtype="float32",
         )
+
+
+@pytest.mark.parametrize("name", ["normal_both", "markov"])
+def test_one_change_is_the_same_under_the_accelerators_tuning(name, monkeypatch):
+    case = CASES[name]()
+    plain = jaxcp.detect(model=case.model, changes=range(2), **case.data)
+    expected = plain.change_probs, plain.log_evidence
+    lowering.tune_as_accelerator(monkeypatch)
+    post = jaxcp.detect(model=case.model, changes=range(2), **case.data)
+    np.testing.assert_allclose(post.change_probs, expected[0], atol=1e-12)
+    assert post.log_evidence == pytest.approx(expected[1], abs=1e-10)
