@@ -194,6 +194,7 @@ def test_the_reverse_pass_holds_no_table():
     assert memory(65_536) < 4000 * 65_536  # a table would take 524,288 bytes a row
 
 
+@pytest.mark.filterwarnings("ignore:Under this improper prior 2 of 13:jaxcp.ReliabilityWarning")
 @pytest.mark.parametrize(("vary", "changes"), [("both", jaxcp.Rate(0.1)), ("mean", range(2))])
 def test_a_fractional_bayes_factor(vary, changes, random):
     y, model = random.normal(size=16) + np.repeat([0, 3], 8), jaxcp.Normal(vary, prior="reference")

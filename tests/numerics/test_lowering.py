@@ -55,9 +55,10 @@ CALLS = {name: family(name) for name in CASES} | {
 
 @contextlib.contextmanager
 def rough_answers_allowed():
-    """The samplers run for a few draws only, and their answers are not read."""
+    """The samplers run for a few draws only, a small b loses positions, and no answer is read."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The chains have not converged", jaxcp.ReliabilityWarning)
+        for expected in ("The chains .*have not converged", "Under this improper prior"):
+            warnings.filterwarnings("ignore", expected, jaxcp.ReliabilityWarning)
         yield
 
 
