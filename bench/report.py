@@ -88,6 +88,8 @@ def write() -> None:
         machines = sorted({f"{record['device']}, jax {record['jax']}" for record in records})
         lines += ["", f"## {folder.name.upper()}: {'; '.join(machines)}"]
         lines += ["", f"![Throughput](../bench/results/{folder.name}/throughput.png)"]
+        if (folder / "scaling.png").exists():
+            lines += ["", f"![Throughput by size](../bench/results/{folder.name}/scaling.png)"]
         for record in records:
             lines += ["", f"### {record['title']}", ""]
             lines += [

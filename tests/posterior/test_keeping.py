@@ -84,6 +84,20 @@ def test_format_1_still_opens():
     assert loaded.parameter("rate", 1).mean == pytest.approx(post.parameter("rate", 1).mean)
 
 
+def seasonal():
+    """What `data/default-format-1.jaxcp` holds."""
+    row = np.arange(84)
+    noise = np.random.default_rng(1).normal(size=84)
+    return jaxcp.detect(50 + 8 * (row % 7 < 5) + 6 * (row >= 45) + noise)
+
+
+def test_format_1_of_the_default_still_opens():
+    loaded = jaxcp.load(FIXTURE.with_name("default-format-1.jaxcp"))
+    assert loaded.changes.tolist() == [45] and loaded.seasons == (7,)
+    assert "steps in independent noise" in loaded.summary()
+    np.testing.assert_allclose(loaded.predict(steps=[1, 6]).mean, [64, 56], atol=1)
+
+
 def rewritten(path, change):
     with zipfile.ZipFile(FIXTURE) as old, zipfile.ZipFile(path, "w") as new:
         for name in old.namelist():
