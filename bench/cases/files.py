@@ -16,7 +16,7 @@ import pandas
 from jaxcp._files import bulk, hints, roles, table
 """
 _OURS = """
-found = table.Table(path, hints.Hints(lambda _: None))
+found = table.FileTable(path, hints.Hints(lambda _: None))
 found.numbers(roles.choose(found).values[0])
 """
 _THEIRS = """
