@@ -16,6 +16,12 @@ import jax
 
 from bench import cases, report
 
+MODULES = {
+    module.name.rpartition(".")[2]: module.name
+    for module in pkgutil.walk_packages(cases.__path__, "bench.cases.")
+    if not module.ispkg
+}
+
 
 def _device() -> str:
     device = jax.devices()[0]
@@ -27,7 +33,7 @@ def _device() -> str:
 
 
 def _record(name: str, quick: bool) -> None:
-    case = importlib.import_module(f"bench.cases.{name}")
+    case = importlib.import_module(MODULES[name])
     rows = []
     for row in case.rows(quick):
         print(f"{name}: {report.describe(row)}", flush=True)
@@ -51,12 +57,14 @@ def _record(name: str, quick: bool) -> None:
 
 def main() -> int:
     """Run the benchmarks named, or all, and rewrite the manual's tables."""
-    known = [m.name for m in pkgutil.iter_modules(cases.__path__) if not m.name.startswith("_")]
+    known = sorted(MODULES)
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"some of: {', '.join(known)}")
     parser.add_argument("--quick", action="store_true", help="small sizes; nothing is recorded")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
+    if unknown := [name for name in arguments.names if name not in MODULES]:
+        parser.error(f"there is no benchmark {unknown[0]}. Name some of: {', '.join(known)}")
     if arguments.here:
         _record(arguments.names[0], arguments.quick)
         return 0

@@ -1,6 +1,6 @@
 """Timing, memory, and the rows that a benchmark reports.
 
-A benchmark is a module in `bench/cases/` with a `TITLE` and `rows(quick)`, which yields `Row`s.
+A benchmark is a module under `bench/cases/` with a `TITLE` and `rows(quick)`, which yields `Row`s.
 `quick` shrinks the work to check that the code runs; its figures are never recorded.
 """
 

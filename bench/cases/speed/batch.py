@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxcp
 from bench import numpy_peers
-from bench.cases.exact import MODEL, PRIOR, RATE
+from bench.cases.speed.exact import MODEL, PRIOR, RATE
 from bench.harness import Row, measure, once, peak_megabytes, race, speedup
 from bench.series import steps
 

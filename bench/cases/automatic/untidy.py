@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxcp
 from bench import scores, untidy
-from bench.cases.accuracy import load
+from bench.cases.automatic.accuracy import load
 from bench.harness import Row
 
 TITLE = "The default on untidy series"

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from bench.cases.hazard import STEP, TUB, lifetimes
+from bench.cases.lifetimes.hazard import STEP, TUB, lifetimes
 from bench.harness import Row, cost, measure, speedup
 from jaxcp import hazard
 
@@ -61,7 +61,7 @@ def _shape(folder: str, truth: Any, target: float, sets: int, looped: int) -> It
 def rows(quick: bool) -> Iterator[Row]:
     """The rows of the report. There are none outside a clone that has the release's commit."""
     command = ["git", "archive", RELEASE, "jaxcp"]
-    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, check=False)
+    done = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, check=False)
     if done.returncode:
         print(f"Skipped: git cannot find the release, commit {RELEASE}.", file=sys.stderr)
         return

@@ -137,7 +137,7 @@ def rows(quick: bool) -> Iterator[Row]:
         )
         yield cost(f"{name} on {size:,} lifetimes", "a tenth as many", large, small.warm, 12)
     code = (
-        "from bench.cases.hazard import *\n"
+        "from bench.cases.lifetimes.hazard import *\n"
         f"times, observed = lifetimes({size}, TUB)\n"
         "for shape in SHAPES.values(): posterior(times, shape, observed)"
     )

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 import jaxcp
 from bench.harness import Row, race, speedup
@@ -31,21 +31,34 @@ def _peer(y: Floats, x: Floats) -> Floats:
     return pwlf.PiecewiseLinFit(x, y, seed=0).fit(4)[1:-1]
 
 
-def rows(quick: bool) -> Iterator[Row]:
-    random, size, runs = np.random.default_rng(0), 200 if quick else 1000, 2 if quick else 60
-    work = f"Three knots in {size:,} rows"
+def _error(found: ArrayLike, knots: Floats) -> float:
+    """The mean distance from a true knot to the nearest one found, or to the farther end."""
+    if not np.size(found):
+        return float(np.maximum(knots, 1 - knots).mean())
+    return float(np.abs(np.subtract.outer(knots, found)).min(1).mean())
+
+
+def accuracy(random: np.random.Generator, size: int, runs: int) -> Iterator[Row]:
+    """jaxcp has to find the count, so that a knot which it misses adds to its error."""
     for noise in (0.1, 0.2, 0.4):
-        errors = []
+        errors, right = [], []
         for _ in range(runs):
             y, x, knots = _series(random, size, noise)
-            errors.append([np.abs(found - knots).mean() for found in (_ours(y, x, 3), _peer(y, x))])
+            found = _ours(y, x, range(5))
+            errors.append([_error(found, knots), _error(_peer(y, x), knots)])
+            right.append(len(found) == len(knots))
         mine, theirs = np.mean(errors, 0)
         doubt = np.std(np.diff(errors)) / np.sqrt(runs)
-        against = f"{PEER} too; the difference has a standard error of {doubt:.1g}"
-        said = f"{work}, noise {noise}"
+        against = f"{PEER}; the difference has a standard error of {doubt:.1g}"
+        said = f"Three knots in {size:,} rows, of 0 to 4, noise {noise}"
         yield Row(f"{said}: mean error in a knot", against, mine, "of the range", at_most=theirs)
-    right = [len(_ours(*_series(random, size, 0.2)[:2], range(5))) == 3 for _ in range(runs // 2)]
-    yield Row(f"{work}: the count is right, of 0 to 4", "", np.mean(right), "of the series")
+        yield Row(f"{said}: the count is right", "", np.mean(right), "of the series")
+
+
+def rows(quick: bool) -> Iterator[Row]:
+    random, size = np.random.default_rng(0), 200 if quick else 1000
+    work = f"Three knots in {size:,} rows"
+    yield from accuracy(random, size, 2 if quick else 60)
     y, x, _ = _series(random, size, 0.2)
     asked = (3, "told the count", 10), (range(4), "of 0 to 3", 10), (range(5), "of 0 to 4", None)
     for changes, said, target in asked:

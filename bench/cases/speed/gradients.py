@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator
 import jax
 
 import jaxcp
-from bench.cases.exact import MODEL
+from bench.cases.speed.exact import MODEL
 from bench.harness import Row, cost, peak_megabytes, race
 from bench.series import steps
 
 TITLE = "Gradients"
-MEMORY = "from bench.cases.gradients import calls; calls({}, {!r})[0]()"
+MEMORY = "from bench.cases.speed.gradients import calls; calls({}, {!r})[0]()"
 
 
 def calls(n: int, method: str) -> list[Callable[[], object]]:

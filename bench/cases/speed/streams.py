@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 import jaxcp
 from bench import harness
-from bench.cases.long import series
+from bench.cases.speed.long import series
 from bench.harness import Row
 
 TITLE = "Streams"
@@ -80,7 +80,7 @@ def rows(quick: bool) -> Iterator[Row]:
     yield harness.cost(work, "fast-bocpd's update", one, other.warm, at_most=4)
     yield from alarms(1 if quick else 20)
     if not quick:
-        code = "from bench.cases.streams import endless; endless({})"
+        code = "from bench.cases.speed.streams import endless; endless({})"
         few, many = (harness.peak_megabytes(code.format(count)) for count in (10**5, 10**7))
         yield Row(
             "Monitor, 10,000,000 values",

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 import jaxcp
 from bench import harness
-from bench.cases.whole import answer
+from bench.cases.speed.whole import answer
 from bench.harness import Row
 
 TITLE = "Long series"

@@ -35,7 +35,7 @@ def _against_fastcpd(name: str, y: Values, target: float | None, *settings: Any)
 
 
 def _megabytes(n: int) -> float:
-    code = f"from bench.cases.whole import *; answer(steps({n}, 1000), jaxcp.Normal())"
+    code = f"from bench.cases.speed.whole import *; answer(steps({n}, 1000), jaxcp.Normal())"
     return harness.peak_megabytes(code)
 
 

@@ -35,9 +35,13 @@ def rows(quick: bool) -> Iterator[Row]:
         model, series = jaxcp.Normal(errors=errors), 1 if quick else series
         asked = "any number of changes" if changes is None else "no change or one"
         method: Any = "auto"
+        expected = ".*has an autocorrelation of" if errors == "independent" else None
         if errors == "ar1" and changes is None:
+            expected = "The chains have not converged"  # they are short, to save time
             method, asked = jaxcp.ReversibleJump(draws=300, warmup=100), f"{asked}, 4 x 300 draws"
-        with warnings.catch_warnings(action="ignore", category=jaxcp.ReliabilityWarning):
+        with warnings.catch_warnings():
+            if expected:
+                warnings.filterwarnings("ignore", expected, jaxcp.ReliabilityWarning)
             found = [jaxcp.detect(y, model, changes=changes, method=method) for y in noise(series)]
         alarms = [len(post.changes) > 0 for post in found]
         yield Row(

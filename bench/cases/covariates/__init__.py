@@ -1,0 +1,1 @@
+"""Changes along a covariate."""

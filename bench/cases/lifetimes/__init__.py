@@ -1,0 +1,1 @@
+"""Changes in a hazard rate."""

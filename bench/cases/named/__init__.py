@@ -1,0 +1,1 @@
+"""The models that `detect` is given by name."""

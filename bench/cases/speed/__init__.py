@@ -1,0 +1,1 @@
+"""The speed of the core calls, and of starting and reading."""
