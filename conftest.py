@@ -6,8 +6,6 @@ from pathlib import Path
 
 import jax
 
-from jaxcp._numerics import backend
-
 # The workers share compiled code in a folder of this checkout, and never in the user's own.
 os.environ["JAXCP_CACHE"] = str(Path(__file__).with_name(".jax_cache"))
 
@@ -21,11 +19,6 @@ os.environ["XLA_FLAGS"] = " ".join(
         os.environ.get("XLA_FLAGS", ""),
     ]
 )
-
-# Tuned kernels keep all their tricks and LLVM's optimisation, but go through XLA's older emitters,
-# which compile in half the time. The fixture `as_shipped`, and any new process, has the usual ones.
-_OLDER = dict(backend.CPU.compiler_options) | {"xla_cpu_use_fusion_emitters": False}
-backend.BY_BACKEND["cpu"] = backend.CPU._replace(compiler_options=tuple(_OLDER.items()))
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -1,14 +1,6 @@
 import numpy as np
 import pytest
 
-from jaxcp._numerics import backend
-
-
-@pytest.fixture
-def as_shipped(monkeypatch):
-    """Compile with exactly the options that users get. See the conftest.py above this one."""
-    monkeypatch.setitem(backend.BY_BACKEND, "cpu", backend.CPU)
-
 
 @pytest.fixture
 def random():

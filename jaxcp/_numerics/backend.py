@@ -49,8 +49,9 @@ CPU = Tuning(
         ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
         ("xla_cpu_experimental_ynn_fusion_type", ""),
         ("xla_cpu_parallel_codegen_split_count", 1),
-        # XLA's defaults, which a caller may have turned down for code of their own.
-        ("xla_cpu_use_fusion_emitters", True),
+        # The older emitters compile in 60% of the time, and their code is as fast.
+        ("xla_cpu_use_fusion_emitters", False),
+        # XLA's default, which a caller may have turned down for code of their own.
         ("xla_backend_optimization_level", 3),
     ),
     short=SHORT,
@@ -123,8 +124,7 @@ def for_quick_compile(chosen: Tuning) -> Tuning:
     """
     if not chosen.short:
         return chosen
-    plain = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
-    options = tuple((dict(chosen.compiler_options) | plain).items())
+    options = tuple((dict(chosen.compiler_options) | {"xla_backend_optimization_level": 0}).items())
     return chosen._replace(
         exact_tile=16, polynomials=False, folds=False, fused_loops=False, compiler_options=options
     )

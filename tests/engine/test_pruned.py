@@ -45,7 +45,6 @@ def test_with_room_for_every_start_it_equals_enumeration(changes):
 @pytest.mark.parametrize(
     ("every", "size", "rate"), [(50, 1.0, 0.02), (4000, 0.2, 1e-4), (np.inf, 0.0, 1e-3)]
 )
-@pytest.mark.usefixtures("as_shipped")
 def test_it_is_close_to_exact_on_a_long_series(every, size, rate):
     exact, pruned = both(staircase(20_000, every, size), changes=jaxcp.Rate(rate))
     assert np.abs(pruned.change_probs - exact.change_probs).max() < 0.01

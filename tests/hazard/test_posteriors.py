@@ -297,7 +297,6 @@ def simulate(random, size, rate, tau1, beta1, tau2, beta2):
     return np.minimum(ends, limits), ends <= limits
 
 
-@pytest.mark.usefixtures("as_shipped")
 def test_a_narrow_posterior_is_found(random):
     times, observed = simulate(random, 30_000, **TUB)
     found = hazard.fit(times, hazard.Bathtub(), observed)

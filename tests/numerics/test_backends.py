@@ -51,7 +51,6 @@ def test_the_gradient_lowers():
     assert "f64" not in lowering.for_accelerators(jax.grad(loss), *call)
 
 
-@pytest.mark.usefixtures("as_shipped")
 def test_float32_on_a_long_series_is_accurate_or_warns(random):
     after = np.arange(100_000) > 40_000
     cases = [

@@ -161,7 +161,6 @@ def test_refusals(call, message):
         call()
 
 
-@pytest.mark.usefixtures("as_shipped")
 def test_colorado():
     post = published.colorado()
     assert post.method == "rjmcmc"

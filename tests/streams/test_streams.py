@@ -207,7 +207,6 @@ def test_a_small_capacity_stays_close_to_exact():
     assert report.log_predictive.sum() == pytest.approx(offline, abs=0.2)
 
 
-@pytest.mark.usefixtures("as_shipped")
 def test_a_long_stream_keeps_its_size_and_does_not_drift(random):
     monitor, y = jaxcp.Monitor(MODEL, changes=jaxcp.Rate(0), capacity=4), random.normal(size=10**6)
     sizes = set()
