@@ -71,7 +71,9 @@ def _plot(records: list[dict[str, Any]], path: Path) -> None:
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=(2, 1))
     places = range(len(rows))
     left.barh(places, [(row.observations or 0) / (row.seconds or 1) for row in rows], log=True)
-    left.set_yticks(places, [textwrap.shorten(row.work, 80) for row in rows], fontsize=7)
+    left.set_yticks(
+        places, [textwrap.shorten(row.work.replace("`", ""), 80) for row in rows], fontsize=7
+    )
     left.set(xlabel="observations a second, warm", ylim=(len(rows) - 0.5, -0.5))
     right.barh(places, [row.compile_seconds or 0 for row in rows], color="grey")
     right.set(xlabel="seconds to compile")

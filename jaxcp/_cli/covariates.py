@@ -4,12 +4,11 @@ import argparse
 from collections.abc import Mapping
 from typing import Any
 
+import jaxcp
 from jaxcp._cli import models, tables
 from jaxcp._display.result import Result
 from jaxcp._errors import InputError
 from jaxcp._posterior.posterior import Posterior
-from jaxcp._switchpoint.api import switchpoint
-from jaxcp._threshold.api import threshold
 
 # The settings that each takes. Neither reads the order of the rows.
 MODELS = {"switchpoint": ("prior", "seed", "changes"), "threshold": ("prior", "vary", "min_size")}
@@ -62,8 +61,8 @@ def solve(arguments: argparse.Namespace, y: Any, columns: Mapping[str, Any]) -> 
     settings = models.given(arguments, MODELS[arguments.model])
     if arguments.model == "switchpoint":
         settings["changes"] = models.changes_of(arguments.changes)
-        return switchpoint(y, columns["x"], **settings)
-    return threshold(y, columns.get("x"), columns["z"], **settings)
+        return jaxcp.switchpoint(y, columns["x"], **settings)
+    return jaxcp.threshold(y, columns.get("x"), columns["z"], **settings)
 
 
 class Crossed(Result):

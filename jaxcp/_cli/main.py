@@ -10,14 +10,10 @@ import textwrap
 import warnings
 from collections.abc import Sequence
 
-import jax
-
 import jaxcp
-from jaxcp._cli.common import tell
-from jaxcp._cli.wording import in_flags
 from jaxcp._errors import InputError
-from jaxcp._numerics import backend
 
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 COMMANDS = {
     "detect": "find the changes in a series or a regression",
     "hazard": "find where the hazard rate of a set of lifetimes changes",
@@ -52,7 +48,13 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
 
 def execute(argv: Sequence[str]) -> int:
     """Run one command, and return its exit status."""
-    arguments = _parser(argv).parse_args(argv)
+    return _run(_parser(argv).parse_args(argv))
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from jaxcp._cli.common import tell  # these import JAX, for which --help should not wait
+    from jaxcp._cli.wording import in_flags
+
     with warnings.catch_warnings(action="default", category=jaxcp.ReliabilityWarning):
         warnings.showwarning = lambda message, *_, **__: tell(
             f"warning: {in_flags(str(message), arguments)}"
@@ -62,7 +64,7 @@ def execute(argv: Sequence[str]) -> int:
         except InputError as error:
             tell(f"jaxcp: error: {in_flags(str(error), arguments)}")
             return 2
-        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        except (MemoryError, RuntimeError) as error:  # JAX reports a lack of memory as the second
             if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
                 raise
             tell("jaxcp: error: There is not enough memory for this input. Give fewer rows.")
@@ -70,20 +72,32 @@ def execute(argv: Sequence[str]) -> int:
     return 0
 
 
+def _prepared(argv: Sequence[str]) -> argparse.Namespace:
+    """Import what the command needs, and set this process up to solve one problem."""
+    # Importing makes many objects and no garbage, so collecting then is a sixth of its time lost.
+    gc.disable()
+    arguments = _parser(argv).parse_args(argv)
+    from jaxcp._numerics import backend
+
+    # Optimised code repays its compilation later than in a program that solves many problems.
+    backend.BY_BACKEND["cpu"] = backend.CPU._replace(short=2048)
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    gc.enable()
+    return arguments
+
+
 def main() -> int:
-    """The process: only here does jaxcp change a setting of JAX."""
+    """The process: only here does jaxcp change a setting of JAX or of Python."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    # A process solves one problem, so optimised code repays its compilation later than it would
-    # in a program that solves many.
-    backend.BY_BACKEND["cpu"] = backend.CPU._replace(short=2048)
-    gc.freeze()  # each full collection would walk all that importing JAX made
     try:
-        status = execute(sys.argv[1:])
+        status = _run(_prepared(sys.argv[1:]))
         sys.stdout.flush()
     except KeyboardInterrupt:
-        tell("Interrupted.")
+        print("Interrupted.", file=sys.stderr)
         os._exit(130)  # a normal exit would wait for the kernels that are still running
     except BrokenPipeError:
         os._exit(141)
+    gc.freeze()  # or the exit would walk all that tracing has made
     return status

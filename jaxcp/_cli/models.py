@@ -3,7 +3,7 @@
 import argparse
 import dataclasses
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jaxcp
@@ -11,25 +11,26 @@ from jaxcp._errors import InputError
 from jaxcp._models.contract import Model
 from jaxcp._seasons.clock import DAYS
 
-MODELS: dict[str, tuple[Callable[..., Model], dict[str, Any]]] = {
-    "normal": (jaxcp.Normal, {}),
-    "mean": (jaxcp.Normal, {"vary": "mean"}),
-    "variance": (jaxcp.Normal, {"vary": "variance"}),
-    "sparse": (jaxcp.Normal, {"sparse": True}),
-    "trend": (jaxcp.Trend, {}),
-    "regression": (jaxcp.Regression, {}),
-    "autoregression": (jaxcp.Autoregression, {}),
-    "ranks": (jaxcp.Ranks, {}),
-    "poisson": (jaxcp.Poisson, {}),
-    "poisson-trend": (jaxcp.Poisson, {"trend": True}),
-    "binomial": (jaxcp.Binomial, {}),
-    "negative-binomial": (jaxcp.NegativeBinomial, {}),
-    "negative-binomial-trend": (jaxcp.NegativeBinomial, {"trend": True}),
-    "multinomial": (jaxcp.Multinomial, {}),
-    "markov": (jaxcp.Markov, {}),
-    "exponential": (jaxcp.Exponential, {}),
-    "shifted-exponential": (jaxcp.ShiftedExponential, {}),
-    "gamma": (jaxcp.Gamma, {"shape": "estimate"}),
+# Classes by name, so that only the one that is used is imported.
+MODELS: dict[str, tuple[str, dict[str, Any]]] = {
+    "normal": ("Normal", {}),
+    "mean": ("Normal", {"vary": "mean"}),
+    "variance": ("Normal", {"vary": "variance"}),
+    "sparse": ("Normal", {"sparse": True}),
+    "trend": ("Trend", {}),
+    "regression": ("Regression", {}),
+    "autoregression": ("Autoregression", {}),
+    "ranks": ("Ranks", {}),
+    "poisson": ("Poisson", {}),
+    "poisson-trend": ("Poisson", {"trend": True}),
+    "binomial": ("Binomial", {}),
+    "negative-binomial": ("NegativeBinomial", {}),
+    "negative-binomial-trend": ("NegativeBinomial", {"trend": True}),
+    "multinomial": ("Multinomial", {}),
+    "markov": ("Markov", {}),
+    "exponential": ("Exponential", {}),
+    "shifted-exponential": ("ShiftedExponential", {}),
+    "gamma": ("Gamma", {"shape": "estimate"}),
 }
 OPTIONS = ("vary", "prior", "errors", "degree", "order", "successes")
 
@@ -51,8 +52,9 @@ def refuse(arguments: argparse.Namespace, names: Iterable[str]) -> None:
 def model_of(arguments: argparse.Namespace) -> Model | None:
     """The model that the flags name, or None for the default."""
     options = given(arguments, OPTIONS)
-    kind, preset = MODELS.get(arguments.model, (None, {}))
-    fields = [field.name for field in dataclasses.fields(kind)] if kind else []  # type: ignore[arg-type]
+    named, preset = MODELS.get(arguments.model, ("", {}))
+    kind = getattr(jaxcp, named) if named else None
+    fields = [field.name for field in dataclasses.fields(kind)] if kind else []
     refuse(arguments, (name for name in options if name not in fields))
     return kind(**preset | options) if kind else None
 

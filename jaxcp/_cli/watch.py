@@ -92,7 +92,7 @@ def _noise(text: str) -> tuple[float, str]:
 
 def _model(name: str | None, categories: str | None, noise: str | None) -> Any:
     """The model that the flags name, or None for the monitor's own default."""
-    kind: Any = MODELS[name][0] if name else None
+    kind: Any = getattr(jaxcp, MODELS[name][0]) if name else None
     if bool(kind and kind._labelled) != (categories is not None):
         raise InputError(
             "--categories goes with --model multinomial or markov, and they need it. Give both, "
@@ -148,7 +148,9 @@ def _report(monitor: Monitor, values: Any, entries: list[Entry]) -> None:
         print(json.dumps({"format": FORMAT, **dataclasses.asdict(alarm)}), flush=True)
 
 
-def _watch(monitor: Monitor, arguments: argparse.Namespace) -> None:
+def _watch(monitor: Monitor, arguments: argparse.Namespace) -> str | None:
+    """Watch until the input ends. Returns why nothing was watched, if that is so."""
+    rows, idle = 0, True
     hints, model, saved = common.hints_of(arguments), monitor.model, time.monotonic()
     categories = list(map(str, model.categories)) if model._labelled else None  # type: ignore[attr-defined]
     if categories and len(arguments.column or ()) > 1:
@@ -171,9 +173,14 @@ def _watch(monitor: Monitor, arguments: argparse.Namespace) -> None:
                 raise InputError(f"{message} To take such lines as missing, add --skip-bad.")
             tell(f"warning: {message} It is taken as missing.")
         _report(monitor, values, entries)
+        rows += len(entries)
+        idle = idle and all(None in e.values or i in bad for i, e in enumerate(entries))
         if arguments.state is not None and time.monotonic() - saved > _SAVE_EVERY:
             monitor.save(arguments.state)
             saved = time.monotonic()
+    if not rows:
+        return "Standard input has no rows of data, so nothing was watched."
+    return f"All {rows:,} rows lack their value, so nothing was watched." if idle else None
 
 
 @contextlib.contextmanager
@@ -196,6 +203,8 @@ def run(arguments: argparse.Namespace) -> None:
     if sys.stdin.isatty():
         tell("Type one value a line, and Ctrl-D to end.")
     with contextlib.nullcontext() if arguments.state is None else _saving(monitor, arguments.state):
-        _watch(monitor, arguments)
-    if monitor._past.state is None:
+        idle = _watch(monitor, arguments)
+    if idle:
+        tell(f"warning: {idle}")
+    elif monitor._past.state is None:
         tell(f"warning: The input ended within the warm-up of {monitor.warmup} values.")

@@ -5,7 +5,7 @@ import re
 
 from jaxcp._cli.models import MODELS
 
-_CLASSES = {kind.__name__: name for name, (kind, _) in reversed(MODELS.items())}
+_CLASSES = {kind: name for name, (kind, _) in reversed(MODELS.items())}
 _SHAPES = ("Constant", "Weibull", "Step", "BurnIn", "WearOut", "Bathtub")
 _VALUE = (
     r"""range\((?:(\d+), )?(\d+)\)|"([^"]*)"|'([^']*)'|(-?\d+(?:\.\d+)?(?:e-?\d+)?)(?:\.\.\.)?"""

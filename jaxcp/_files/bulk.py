@@ -94,26 +94,28 @@ class TextColumn:
         return self._cast(convert, np.float64)
 
     def dates(self) -> tuple[NDArray[Any], NDArray[Any] | None] | None:
-        """The dates in UTC and their zones' offsets, if all are in one form of ISO 8601."""
-
-        def stamps(zone: str | None, cut: int = 0) -> NDArray[Any] | None:
-            def convert(chunk: Any) -> Any:
-                chunk = (
-                    compute.binary_slice(chunk.view(pa.binary()), 0, -cut).view(pa.string())
-                    if cut
-                    else chunk
-                )
-                return compute.cast(chunk, pa.timestamp("us", zone), memory_pool=_POOL)
-
-            return self._cast(convert, "datetime64[us]")
-
+        """The dates in UTC and their minutes east of it, if all are in one form of ISO 8601."""
         suffix = re.search(r"(?<=:\d\d)(?:\.\d+)?(Z|[-+]\d\d:?\d\d)$", self[0])
-        if suffix is None:
-            return None if (naive := stamps(None)) is None else (naive, None)
-        utc, wall = stamps("UTC"), stamps(None, len(suffix[1]))
-        if utc is None or wall is None or np.any((wall - utc).astype(np.int64) % 60_000_000):
-            return None
-        return utc, wall - utc
+        kind = pa.timestamp("us", "UTC" if suffix else None)
+        utc = self._cast(lambda chunk: compute.cast(chunk, kind, memory_pool=_POOL), "M8[us]")
+        if utc is None or suffix is None:
+            return None if utc is None else (utc, None)
+        parts = [_minutes_east(chunk, len(suffix[1])) for chunk in filter(len, self._chunks.chunks)]
+        known = [part for part in parts if part is not None]
+        return (utc, np.concatenate(known)) if len(known) == len(parts) else None
+
+
+def _minutes_east(stamps: Any, length: int) -> NDArray[np.int16] | None:
+    """The offsets that end valid ISO times, or None unless each has this many characters."""
+    ends, data = _view(stamps, np.int32)[1:], np.frombuffer(stamps.buffers()[2], np.uint8)
+    signs = data[ends - length]
+    if length == 1:
+        return np.zeros(len(ends), np.int16) if np.all(signs == ord("Z")) else None
+    if not np.all((signs == ord("+")) | (signs == ord("-"))):
+        return None
+    places = {length - 1: 600, length - 2: 60, 2: 10, 1: 1}
+    minutes = sum(size * (data[ends - at].astype(np.int16) - 48) for at, size in places.items())
+    return np.where(signs == ord("-"), -minutes, minutes)
 
 
 def _blocks(text: source.TextFile) -> Iterator[bytes]:

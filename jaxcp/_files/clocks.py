@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from jaxcp._errors import InputError
 from jaxcp._files import cells, dates
 from jaxcp._files.cells import as_text
+from jaxcp._inputs.zoned import ZonedTimes
 from jaxcp._numerics.host import Floats
 
 if TYPE_CHECKING:
@@ -263,24 +264,15 @@ def _from_dates(table: FileTable, j: int, column: Any) -> RowTimes:
     if None in east:
         row = np.argmax((starts == east.index(None)) | (ends == east.index(None)))
         table.refuse(j, int(row), "whose time zone is not known. Write an offset such as +02:00.")
-    offsets = np.array(east, "m8[m]")
-    return _zoned(wall - offsets[starts] - offsets[ends], offsets[starts] + offsets[ends])
+    offsets = np.array(east, np.int16)[starts] + np.array(east, np.int16)[ends]
+    return _zoned(wall - offsets.astype("m8[m]"), offsets)
 
 
-def _zoned(utc: NDArray[Any], offsets: NDArray[Any] | None) -> RowTimes:
+def _zoned(utc: NDArray[Any], minutes_east: NDArray[Any] | None) -> RowTimes:
     """Dates keep their time zone, unless all are in UTC."""
-    if offsets is None or not offsets.any():
+    if minutes_east is None or not minutes_east.any():
         return RowTimes(utc, utc)
-    labels, start = np.empty(len(utc), object), datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
-    inside = np.clip(utc, np.datetime64("0001-01-03"), np.datetime64("9999-12-29"))
-    for offset in np.unique(offsets):
-        zero, rows = (
-            start.astimezone(datetime.timezone(offset.item())),
-            np.flatnonzero(offsets == offset),
-        )
-        for some in np.array_split(rows, len(rows) // 10_000 + 1):
-            labels[some] = (inside[some] - np.datetime64(0, "us")).astype(object) + zero
-    return RowTimes(labels, utc)
+    return RowTimes(ZonedTimes(utc, minutes_east)[:], utc)
 
 
 def _joined(table: FileTable, columns: Sequence[int]) -> RowTimes:

@@ -356,4 +356,4 @@ def arrange(clock: RowTimes | None, rows: Indices) -> tuple[Indices, NDArray[Any
             # As text, since a model would take the numbers for a time that runs backwards.
             return rows, clock.labels[rows].astype(str).astype(object)
     rows = in_order(clock.keys, rows)
-    return rows, clock.labels[rows]
+    return rows, clock.labels.take(rows)

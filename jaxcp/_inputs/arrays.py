@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from jaxcp._errors import InputError
 from jaxcp._inputs import columns
+from jaxcp._inputs.zoned import ZonedTimes
 from jaxcp._numerics.host import Floats
 
 LARGEST = 1e100
@@ -132,7 +133,9 @@ def as_index(index: Any, y: Any) -> NDArray[Any] | None:
         index = y.index
     elif index is None and getattr(y, "dims", None) and y.dims[0] in y.coords:
         index = y.coords[y.dims[0]]
-    return None if index is None else np.array(as_array("index", index))
+    if index is None or isinstance(index, ZonedTimes):
+        return index  # type: ignore[return-value]
+    return np.array(as_array("index", index))
 
 
 def is_time(label: Any) -> bool:
@@ -143,6 +146,7 @@ def is_time(label: Any) -> bool:
 
 def days(index: NDArray[Any]) -> Floats | None:
     """Dates or durations as days since the first, with NaN for a missing one; else None."""
+    index = index.utc if isinstance(index, ZonedTimes) else index
     if index.dtype.kind in "Mm":
         stamps = index.astype("M8[D]") if index.dtype.name in _CALENDAR else index
         known = stamps[~np.isnat(stamps)]

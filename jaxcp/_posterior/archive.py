@@ -210,6 +210,8 @@ def _object(place: str, fields: dict[str, Any]) -> Any:
     module, _, name = place.partition(":")
     own = module == "jaxcp" or (module.startswith("jaxcp._") and "__" not in module)
     kind: Any = importlib.import_module(module) if own else sys.modules.get(module)
+    if module == "jaxcp" and name in kind.__all__:
+        getattr(kind, name)  # public names are imported on first use
     for part in name.split("."):
         kind = getattr(kind, "__dict__", {}).get(part)
     if kind is None and not own:

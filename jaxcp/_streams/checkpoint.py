@@ -60,7 +60,7 @@ def unpack_leaves(packed: list[dict[str, Any]], like: Any) -> Any:
 
 
 def _exported(module: str, name: str, base: type) -> Any:
-    found = None if name.startswith("_") else vars(importlib.import_module(module)).get(name)
+    found = None if name.startswith("_") else getattr(importlib.import_module(module), name, None)
     return found if isinstance(found, type) and issubclass(found, base) else None
 
 

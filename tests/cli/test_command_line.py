@@ -15,6 +15,7 @@ import jaxcp
 from jaxcp._cli import main
 from jaxcp._cli.main import execute
 from jaxcp._cli.wording import in_flags
+from jaxcp._inputs import zoned
 
 DATA = resources.files("jaxcp.datasets")
 COAL = str(DATA / "coal_counts.csv")
@@ -239,3 +240,34 @@ def test_help_describes_every_flag_and_its_examples_parse(command):
 )
 def test_errors_name_flags(message, reworded):
     assert in_flags(message, main._parser(["detect"]).parse_args(["detect", "-"])) == reworded
+
+
+def test_help_and_loading_need_no_name_to_have_been_used():
+    script = """
+import contextlib, sys, jaxcp
+from jaxcp._cli.main import execute
+with contextlib.suppress(SystemExit):
+    execute(["--help"])
+assert "jax" not in sys.modules and "detect" in dir(jaxcp)
+from jaxcp._posterior import archive
+assert archive._object("jaxcp:Rate", {"probability": 0.1}).probability == 0.1
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+
+
+def test_a_long_column_of_zoned_times_gives_the_same_output(detect, tmp_path, monkeypatch, random):
+    times = pd.date_range("2021-10-30", periods=60, freq="h", tz="Europe/Paris", name="time")
+    frame = pd.DataFrame(random.normal(size=(60, 2)) + 9 * (np.arange(60) >= 40)[:, None], times)
+    frame.set_axis(["a", "b"], axis=1).to_csv(path := tmp_path / "zoned.csv")
+    tables = {f"--{name}": tmp_path / f"{name}.csv" for name in ("output", "fitted", "segments")}
+    files = [part for pair in tables.items() for part in pair]
+
+    def outputs():
+        for flags in (["--column", "a"], ["--each"]):
+            status, out, _ = detect(path, *flags, *files, "--plot", tmp_path / "zoned.png")
+            assert status == 0 and "2021-10-31T15:00:00+01:00" in out
+            yield out, [table.read_text() for table in tables.values()]
+
+    short = list(outputs())
+    monkeypatch.setattr(zoned, "MOST_OBJECTS", 5)
+    assert list(outputs()) == short

@@ -106,3 +106,17 @@ def test_the_alarms_are_the_monitors(form, flags, model, watch):
 def test_what_cannot_be_watched_says_why(text, flags, message, watch):
     status, alarms, err = watch(text, *flags)
     assert (status, alarms) == (2, []) and message in err
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "message"),
+    [
+        ("", [], "no rows of data"),
+        ("\n\n", [], "no rows of data"),
+        (lines("date,load,y\n", "{day},{v},"), ["--column", "y"], "All 120 rows lack their value"),
+    ],
+    ids=range(3),
+)
+def test_an_input_without_values_is_told(text, flags, message, watch):
+    _, alarms, err = watch(text, *flags)
+    assert not alarms and message in err

@@ -156,3 +156,11 @@ def test_whatever_comes_in_gives_a_table_or_an_input_error(tmp_path):
             hints = Hints(lambda _: None)
             list(stream.Reader(hints).entries(stream.arrivals(io.BytesIO(content), hints), 5))
     assert 30 < tables < 270
+
+
+@pytest.mark.parametrize("zones", [("-03:30", "+05:45"), ("-0330", "+0545"), ("Z", "+01:00")])
+def test_a_large_file_keeps_each_rows_offset(zones, tmp_path, monkeypatch):
+    rows = (f"2024-03-{day:02}T10:00:00{zones[day % 2]},{day**2 % 7}" for day in range(1, 29))
+    small = read(tmp_path, content := "\n".join(["time,y", *rows]))
+    monkeypatch.setattr(formats, "LARGE", 0)
+    assert read(tmp_path, content).labels == small.labels

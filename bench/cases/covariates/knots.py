@@ -13,6 +13,7 @@ TITLE = "Several lines that meet"
 
 Floats = NDArray[np.float64]
 PEER = "pwlf, which is told the count"
+MOST_KNOTS = (3, 4)
 
 
 def _series(random: np.random.Generator, size: int, noise: float) -> tuple[Floats, Floats, Floats]:
@@ -41,18 +42,23 @@ def _error(found: ArrayLike, knots: Floats) -> float:
 def accuracy(random: np.random.Generator, size: int, runs: int) -> Iterator[Row]:
     """jaxcp has to find the count, so that a knot which it misses adds to its error."""
     for noise in (0.1, 0.2, 0.4):
-        errors, right = [], []
+        errors, counts = [], []
         for _ in range(runs):
             y, x, knots = _series(random, size, noise)
-            found = _ours(y, x, range(5))
-            errors.append([_error(found, knots), _error(_peer(y, x), knots)])
-            right.append(len(found) == len(knots))
-        mine, theirs = np.mean(errors, 0)
-        doubt = np.std(np.diff(errors)) / np.sqrt(runs)
-        against = f"{PEER}; the difference has a standard error of {doubt:.1g}"
-        said = f"Three knots in {size:,} rows, of 0 to 4, noise {noise}"
-        yield Row(f"{said}: mean error in a knot", against, mine, "of the range", at_most=theirs)
-        yield Row(f"{said}: the count is right", "", np.mean(right), "of the series")
+            found = [*(_ours(y, x, range(most + 1)) for most in MOST_KNOTS), _peer(y, x)]
+            errors.append([_error(one, knots) for one in found])
+            counts.append(list(map(len, found)))
+        *ours, theirs = np.transpose(errors)
+        for most, mine, count in zip(MOST_KNOTS, ours, np.transpose(counts), strict=False):
+            doubt = np.std(mine - theirs) / np.sqrt(runs)
+            yield Row(
+                f"Three knots in {size:,} rows, of 0 to {most}, noise {noise}: mean error in a "
+                f"knot. The count is right in {np.mean(count == 3):.0%} of the series",
+                f"{PEER}; the difference has a standard error of {doubt:.1g}",
+                mine.mean(),
+                "of the range",
+                at_most=theirs.mean(),
+            )
 
 
 def rows(quick: bool) -> Iterator[Row]:
