@@ -93,7 +93,7 @@ KERNELS: dict[str, tuple[str, Callable[[], Kernel]]] = {
     ),
     "rate": (
         "64 series of 500, any number of changes",
-        lambda: _of_batch(kernels.solve_rate_tile, (64, 500), jaxcp.Normal(), jaxcp.Rate(0.01)),
+        lambda: _of_batch(kernels.solve_tile, (64, 500), jaxcp.Normal(), jaxcp.Rate(0.01)),
     ),
     "exact": ("8,192 rows, exact", lambda: _probabilities(8192, "exact")),
     "pruned": ("65,536 rows, pruned", lambda: _probabilities(65_536, "pruned")),

@@ -1,14 +1,14 @@
 """Many series in one call of a kernel."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._detect.float32 import steadied_in_kernel
-from jaxcp._engine import direct, exact, mixture
-from jaxcp._engine.problem import ChangeProbs, pose
+from jaxcp._engine import direct, mixture, short
+from jaxcp._engine.problem import ChangeProbs, Problem, pose
 from jaxcp._models.contract import Model, Row, Series
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.fusing import mapped
@@ -17,31 +17,46 @@ from jaxcp._numerics.trees import take
 from jaxcp._priors.changes import SegmentationPrior
 
 
+class Solved(NamedTuple):
+    """The exact posterior of each series, and what its point estimate needs besides."""
+
+    marginals: ChangeProbs
+    segment_probs: Any = None  # under a rate: as in `short.SegmentProbs`
+    prior: SegmentationPrior | None = None  # under a rate
+    best: Any = None  # under counts: as from `short.under_counts`
+
+
+def serves(problem: Problem) -> bool:
+    """Whether `solve_tile` can solve this kind of problem."""
+    brief = problem.has_chains and problem.series.length <= short.LONGEST
+    return problem.model._proper and (problem.at_most_one_change or brief)
+
+
 def solve_tile(
     model: Model, series: Series, changes: Any, candidates: Array, min_size: Any
-) -> ChangeProbs:
-    """The exact posterior of each series. All but `min_size` have a leading axis."""
+) -> Solved:
+    """Solve each series. All the arguments but `min_size` have a leading axis."""
 
-    def one(item: tuple[Model, Series, Any, Array]) -> ChangeProbs:
+    def one(item: tuple[Model, Series, Any, Array]) -> Solved:
         problem, gain = steadied_in_kernel(pose(*item, min_size))
-        found = (direct.one_change if problem.at_most_one_change else mixture.marginals)(problem)
-        return found._replace(log_total=found.log_total - gain)
+        solved = _solved(problem)
+        found = solved.marginals
+        return solved._replace(marginals=found._replace(log_total=found.log_total - gain))
 
     return mapped(one, (model, series, changes, candidates))
 
 
-def solve_rate_tile(
-    model: Model, series: Series, changes: Any, candidates: Array, min_size: Any
-) -> tuple[ChangeProbs, Array, SegmentationPrior]:
-    """`exact.in_one_pass` for each series, and its prior. The arguments are `solve_tile`'s."""
-
-    def one(item: tuple[Model, Series, Any, Array]) -> tuple[ChangeProbs, Array, SegmentationPrior]:
-        problem, gain = steadied_in_kernel(pose(*item, min_size))
-        chain = mixture.chain_of(problem, take(mixture.components(problem), 0))
-        found, chances = exact.in_one_pass(chain)
-        return found._replace(log_total=found.log_total - gain), chances, problem.prior
-
-    return mapped(one, (model, series, changes, candidates))
+def _solved(problem: Problem) -> Solved:
+    if problem.at_most_one_change:
+        return Solved(direct.one_change(problem))
+    if not problem.prior.layered:
+        found = mixture.marginals(problem, solve=short.under_a_rate)
+        return Solved(ChangeProbs(*found[:3]), found.segment_probs, problem.prior)
+    if not problem.model._independent:  # the best segmentation of a mixture takes a search
+        return Solved(mixture.marginals(problem))
+    chain = mixture.chain_of(problem, take(mixture.components(problem), 0))
+    marginals, best = short.under_counts(chain)
+    return Solved(marginals, best=best)
 
 
 def solve_level_tile(

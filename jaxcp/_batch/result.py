@@ -48,7 +48,7 @@ class Batch(Result):
         self.method: NDArray[Any] = np.full(size, "exact", object)
         self.diagnostics: dict[int, dict[str, Any]] = {}
         self._counts = np.full((size, counts), np.nan) if counts else None
-        self._solved: dict[int, tuple[Indices, Floats]] = {}  # under a rate: changes and counts
+        self._solved: dict[int, tuple[Indices, Floats]] = {}  # the changes, and the counts
         self._kept: dict[int, Posterior] = {}
 
     @functools.cached_property

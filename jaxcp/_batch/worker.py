@@ -3,7 +3,7 @@
 import collections
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jaxcp._batch.result import Batch
 from jaxcp._detect import float32
 from jaxcp._detect.detect import checked, infer
 from jaxcp._detect.request import Request, candidate_weights, posing, problem_of
+from jaxcp._engine import short
 from jaxcp._engine.problem import Problem
 from jaxcp._errors import InputError
 from jaxcp._inputs import arrays
@@ -27,8 +28,6 @@ from jaxcp._posterior.estimate import likely_changes
 from jaxcp._posterior.posterior import Posterior
 from jaxcp._priors.changes import Counts, Rate
 
-_LONGEST_TILED = 4096  # rows; past it, a call for each series costs nothing beside the recursion
-_LONGEST_HELD = 1024  # rows, up to which the scores of all of a series' segments are held
 _TILE = 16  # series
 
 
@@ -102,10 +101,7 @@ class Worker:
             problem, _ = problem_of(request)
         except InputError:
             return None
-        model = problem.model
-        short = problem.series.length <= _LONGEST_TILED
-        served = problem.at_most_one_change or (problem.has_chains and short)
-        return problem if model._proper and served else None
+        return problem if kernels.serves(problem) else None
 
     def _is_level_shift(self) -> bool:
         job = self.job
@@ -197,32 +193,33 @@ class Worker:
                 self._solve_alone(i, request)
             return
         width = min(self.chunk_size, _TILE) if tuning().threads else self.chunk_size
-        prior, length = problem.prior, problem.series.length
-        one_chain = problem.model._independent and not prior.layered and len(prior.shifts) == 1
-        whole = one_chain and length <= _LONGEST_HELD
-        if whole:
+        length = problem.series.length
+        if not problem.at_most_one_change:
             length = _in_tiles(len(group[0][1].data.rows.y))
-            width = max(min(width, 12 * tuning().working_set // length**2), 1)
-        kernel = kernels.solve_rate_tile if whole else kernels.solve_tile
+            width = max(min(width, 20 * tuning().working_set // length**2), 1)
+            width = 1 << width.bit_length() - 1  # so that a chunk is whole tiles
         for start in range(0, len(group), width):
             part = group[start : start + width]
-            found = _run_tile(kernel, [request for _, request in part], width, length)
+            solved = _run_tile([request for _, request in part], width, length)
             for slot, (i, request) in enumerate(part):
-                own = take(found, slot)
-                evidence, probs, counts = own[0] if whole else own
-                if not np.isfinite(evidence):
-                    self._solve_alone(i, request)
-                    continue
-                timeline = request.data.timeline
-                probs = probs[: len(timeline.present)]
-                self.batch.change_probs[i][:] = timeline.spread(probs)
-                explained = request.data.explained
-                self._store(i, evidence + (explained.log_jacobian if explained else 0), counts)
-                if whole:
-                    changes = likely_changes(
-                        probs, own[2], functools.partial(_windows, probs, own[1])
-                    )
-                    self.batch._solved[i] = timeline.present[changes], _trimmed(counts)
+                self._take(i, request, take(solved, slot))
+
+    def _take(self, i: int, request: Request, solved: kernels.Solved) -> None:
+        """Store what the kernel found for series i."""
+        evidence, probs, counts = cast(tuple[Any, Any, Any], solved.marginals)
+        if not np.isfinite(evidence):
+            self._solve_alone(i, request)
+            return
+        timeline, explained = request.data.timeline, request.data.explained
+        probs = probs[: len(timeline.present)]
+        self.batch.change_probs[i][:] = timeline.spread(probs)
+        self._store(i, evidence + (explained.log_jacobian if explained else 0), counts)
+        if solved.prior is not None:
+            windows = functools.partial(_windows, solved.segment_probs)
+            changes = likely_changes(probs, solved.prior, windows)
+            self.batch._solved[i] = timeline.present[changes], _trimmed(counts)
+        elif solved.best is not None:
+            self.batch._solved[i] = timeline.present[solved.best[solved.best > 0][::-1]], counts
 
     def _solve_alone(self, i: int, request: Request) -> None:
         try:
@@ -238,8 +235,7 @@ class Worker:
         if post.method != "exact" or post.diagnostics.get("lost_positions"):
             self.batch.diagnostics[i] = post.diagnostics
         evidence = np.nan if post.log_evidence is None else post.log_evidence
-        if self.batch._counts is None:
-            self.batch._solved[i] = post.changes, post.count_probs
+        self.batch._solved[i] = post.changes, post.count_probs
         self._store(i, evidence, None if self.batch._counts is None else post.count_probs)
 
     def _store(self, rows: Any, log_evidence: Any, count_probs: Any) -> None:
@@ -253,11 +249,14 @@ class Worker:
         self._store(i, np.nan, np.nan)
 
 
-def _windows(probs: Floats, chances: Floats, starts: Indices, stops: Indices) -> Floats:
-    """`Solution.windows`, from the results of `exact.in_one_pass`."""
-    return np.array(
-        [probs[a:b] @ chances[a - 1 : b - 1, :a].sum(1) for a, b in zip(starts, stops, strict=True)]
-    )
+def _windows(segment_probs: Floats, starts: Indices, stops: Indices) -> Floats:
+    """`Solution.windows`: a window's first change ends a segment that began before it."""
+    tile, found = segment_probs.shape[1], np.zeros(len(starts))
+    for j, (start, stop) in enumerate(zip(starts.tolist(), stops.tolist(), strict=True)):
+        for first in range((start - 1) // tile * tile, stop - 1, tile):
+            ends = slice(max(start - 1 - first, 0), stop - 1 - first)
+            found[j] += short.strip(segment_probs, first // tile)[ends, :start].sum()
+    return found
 
 
 def _trimmed(count_probs: Floats) -> Floats:
@@ -267,7 +266,7 @@ def _trimmed(count_probs: Floats) -> Floats:
 
 def _in_tiles(size: int) -> int:
     """A length that wastes less than `padded_length`, where the cost is its square."""
-    return -(-size // 128) * 128 if size <= _LONGEST_HELD else padded_length(size)
+    return -(-size // 128) * 128 if size <= 1024 else padded_length(size)
 
 
 def _kind(request: Request) -> Any:
@@ -285,7 +284,7 @@ def _aligned(shape: tuple[int, int], dtype: str) -> Any:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def _run_tile(kernel: Any, requests: list[Request], width: int, length: int) -> Any:
+def _run_tile(requests: list[Request], width: int, length: int) -> kernels.Solved:
     """Solve up to `width` series of one kind. The spare slots hold one row, which costs nothing."""
     items = []
     for request in requests:
@@ -300,7 +299,7 @@ def _run_tile(kernel: Any, requests: list[Request], width: int, length: int) -> 
     stacked = jax.tree.map(
         lambda *leaves: _stack(leaves, requests[0].dtype), *items, *[spare] * (width - len(items))
     )
-    return run(kernel, *stacked, requests[0].min_size)
+    return run(kernels.solve_tile, *stacked, requests[0].min_size)
 
 
 def _stack(leaves: tuple[Any, ...], dtype: str) -> Any:

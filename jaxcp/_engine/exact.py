@@ -74,11 +74,21 @@ def sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike) -> Float[Array, 
     `backward` runs over the reversed series, and `hard` takes maxima in place of sums. The loops
     stop at the end of the data, so padding costs nothing.
     """
-    return _sweep(chain, backward, hard, False)[0]
+    return scored_sweep(chain, backward, hard, keep=False)[0]
 
 
-def _sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike, keep: bool) -> tuple[Array, Any]:
-    """`sweep`, and if asked to `keep` them the scores of all segments, as [end, start]."""
+def tiles_before(block: Any) -> Any:
+    """How many tiles hold the segments that end before a block."""
+    return block * (block + 1) // 2
+
+
+def scored_sweep(
+    chain: Problem, backward: ArrayLike, hard: ArrayLike, keep: bool = True
+) -> tuple[Array, Any]:
+    """`sweep`, and the scores of all segments as [tile, start, end].
+
+    The tiles are in the order of their block of ends, and then of their block of starts.
+    """
     model, series, prior = chain.model, chain.series, chain.prior
     tile, length, layers = tuning().exact_tile, series.length, len(prior.counts)
     dtype = prior.log_odds.dtype
@@ -96,8 +106,8 @@ def _sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike, keep: bool) -> 
 
     State = tuple[Statistics, Array, Array, Array, Any]
 
-    def kept(every: Any, scores: Array, end: Array, start: Array) -> Any:
-        return lax.dynamic_update_slice(every, scores, (end, start)) if keep else None
+    def kept(every: Any, scores: Array, ends: Array, starts: Array) -> Any:
+        return overwrite(every, scores[None], tiles_before(ends) + starts) if keep else None
 
     def advance(block: Array, state: State) -> State:
         # `tails[i]` covers row i up to this block; a segment is a tail and a head of the block.
@@ -115,17 +125,13 @@ def _sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike, keep: bool) -> 
             joined = pairs(window(tails, start, tile), heads)
             scores = score(terms[block - other], joined)
             opened = lax.dynamic_slice_in_dim(entering, start, tile, 1)
-            return *_absorb(sums[0], sums[1], opened[:, :, None] + scores[None]), kept(
-                sums[2], scores.T, jnp.int32(0), start
-            )
+            absorbed = _absorb(sums[0], sums[1], opened[:, :, None] + scores[None])
+            return *absorbed, kept(sums[2], scores, block, other)
 
         lowest = jnp.full((layers, tile), jnp.finfo(dtype).min, dtype)
-        sums = (
-            lowest,
-            jnp.zeros_like(lowest),
-            jnp.full((tile, length), -jnp.inf, dtype) if keep else None,
-        )
-        peak, total, strip = fused(lambda: lax.fori_loop(jnp.int32(0), block, earlier, sums))
+        scores = score(terms[0].T, runs)
+        sums = lowest, jnp.zeros_like(lowest), kept(every, scores.T, block, block)
+        peak, total, every = fused(lambda: lax.fori_loop(jnp.int32(0), block, earlier, sums))
         odds = window(odds_after, first, tile)
 
         def close(opened: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -136,7 +142,6 @@ def _sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike, keep: bool) -> 
             return jnp.where(within[None, :] == t + 1, following[:, None], opened), value
 
         opened = lax.dynamic_slice_in_dim(entering, first, tile, 1)
-        scores = score(terms[0].T, runs)
         steps = within, scores, peak.T, total.T, odds
         closed = fused(lambda: lax.scan(close, opened, steps)[1]).T
         opened = next_layer(closed, prior.layered) + odds[None, :]
@@ -146,12 +151,12 @@ def _sweep(chain: Problem, backward: ArrayLike, hard: ArrayLike, keep: bool) -> 
             terms,
             lax.dynamic_update_slice_in_dim(entering, opened, first + 1, 1),
             lax.dynamic_update_slice_in_dim(closing, closed, first, 1),
-            kept(every, kept(strip, scores, jnp.int32(0), first), first, jnp.int32(0)),
+            every,
         )
 
     nothing = jnp.full((layers, length + 1), -jnp.inf, dtype)
     terms = jnp.zeros((length // tile, tile, tile), dtype)
-    every = jnp.full((length, length), -jnp.inf, dtype) if keep else None
+    every = jnp.full((tiles_before(length // tile), tile, tile), -jnp.inf, dtype) if keep else None
     state = repeat(empty, length), terms, nothing.at[0, 0].set(0), nothing[:, 1:], every
     blocks = ((series.size + tile - 1) // tile).astype(jnp.int32)
     return lax.fori_loop(jnp.int32(0), blocks, advance, state)[3:]
@@ -196,37 +201,6 @@ def marginals(chain: Problem) -> ChangeProbs:
     """The posterior of a chain."""
     sweeps = lax.map(lambda backward: sweep(chain, backward, False), jnp.array([False, True]))
     return combine(chain, sweeps[0], sweeps[1]).marginals
-
-
-def in_one_pass(chain: Problem) -> tuple[ChangeProbs, Float[Array, "n n"]]:
-    """The posterior of a short chain under a rate, with every count, from one scoring.
-
-    Also, as [t, i], the probability that a segment that ends at row t began at row i.
-    """
-    size, length = chain.series.size, chain.series.length
-    (closing,), scores = _sweep(chain, False, False, True)
-    position, dtype = jnp.arange(length, dtype=jnp.int32), scores.dtype
-    entering = jnp.where(position == 0, 0, jnp.roll(closing, 1) + chain.prior.log_odds)
-    chances = decay(jnp.minimum(entering[None] + scores - finite_or(closing, 0)[:, None], 0))
-    State = tuple[Array, Array, Array, Array]
-
-    def step(state: State) -> State:
-        # `begun[i]` is the probability that the segment `count` from the end began at row i.
-        count, ended, probs, counts = state
-        begun = ended @ chances
-        ended = jnp.where(position < length - 1, jnp.roll(begun, -1), 0)
-        return (
-            count + 1,
-            jnp.where(ended > 1e-30, ended, 0),
-            probs + begun,
-            counts.at[count].set(begun[0]),
-        )
-
-    zeros = jnp.zeros(length, dtype)
-    state = jnp.int32(0), (position == size - 1).astype(dtype), zeros, zeros
-    _, _, probs, counts = lax.while_loop(lambda state: jnp.sum(state[1]) > 1e-13, step, state)
-    total = closing[size - 1] + chain.prior.counts[0]
-    return ChangeProbs(total, jnp.where(position > 0, jnp.minimum(probs, 1), 0), counts), chances
 
 
 def block_scores(chain: Problem, first: Array) -> Float[Array, "tile n"]:

@@ -1,7 +1,7 @@
 """A problem as a mixture of chains: one for each rate, each b and each node of a quadrature."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcp._engine import exact, statistics
 from jaxcp._engine.normaliser import prior_totals
-from jaxcp._engine.problem import ChangeProbs, Problem
+from jaxcp._engine.problem import Problem
 from jaxcp._models.adapters.base import Fraction, Indicator
 from jaxcp._models.contract import SegmentModel, Statistics
 from jaxcp._numerics.quadrature.branch_and_bound import CAPACITY, find_nodes
@@ -164,25 +164,28 @@ def marginals(
     problem: Problem,
     *,
     log_totals: LogTotals = exact.log_totals,
-) -> ChangeProbs:
-    """The posterior of a problem, averaged over its chains. NaN if a quadrature failed."""
+    solve: Callable[[Problem], Any] = exact.marginals,
+) -> Any:
+    """The posterior of a problem, averaged over its chains. NaN if a quadrature failed.
+
+    `solve` gives a chain's `log_total`, and after it any probabilities.
+    """
     found = components(problem, log_totals=log_totals)
     if len(found.shift) == 1:
-        return exact.marginals(chain_of(problem, take(found, 0)))
-    prior = problem.prior
-    nothing = jnp.full((), -jnp.inf, prior.counts.dtype)
+        return solve(chain_of(problem, take(found, 0)))
+    solved = jax.jit(lambda component: solve(chain_of(problem, component)))  # to be traced once
 
-    def absorb(mixed: ChangeProbs, component: ChainMixture) -> ChangeProbs:
-        new = exact.marginals(chain_of(problem, component))
+    def absorb(mixed: Any, component: ChainMixture) -> Any:
+        new = solved(component)
         total = logaddexp(mixed.log_total, new.log_total)
         share = jnp.exp(new.log_total - total)
-        blended = (old + share * (part - old) for old, part in zip(mixed[1:], new[1:], strict=True))
-        return ChangeProbs(total, *blended)
+        blended = jax.tree.map(lambda a, b: a + share.astype(a.dtype) * (b - a), mixed, new)
+        return blended._replace(log_total=total)
 
-    def step(mixed: ChangeProbs, component: ChainMixture) -> tuple[ChangeProbs, None]:
+    def step(mixed: Any, component: ChainMixture) -> tuple[Any, None]:
         used = jnp.any(component.counts > -jnp.inf)
         return lax.cond(used, absorb, lambda mixed, _: mixed, mixed, component), None
 
-    start = ChangeProbs(nothing, jnp.zeros_like(prior.log_odds), jnp.zeros_like(prior.counts))
-    mixed, _ = lax.scan(step, start, found)
+    start = jax.tree.map(jnp.zeros_like, solved.eval_shape(take(found, 0)))
+    mixed, _ = lax.scan(step, start._replace(log_total=start.log_total - jnp.inf), found)
     return mixed._replace(log_total=jnp.where(jnp.all(found.converged), mixed.log_total, jnp.nan))

@@ -15,6 +15,8 @@ from jaxcp._errors import InputError
 
 def _is(values: Any, library: str, *classes: str) -> bool:
     module = sys.modules.get(library)
+    if module is None or type(values) is np.ndarray:
+        return False
     return any(isinstance(values, getattr(module, name, ())) for name in classes)
 
 

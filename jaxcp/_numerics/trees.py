@@ -13,6 +13,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 Tree = TypeVar("Tree")
 
+_FLAGS = str | bool
+
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
     """Declare a field that is part of a `Frozen`'s structure, and so is never traced."""
@@ -35,7 +37,8 @@ class Frozen(_Record):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_rebuild, cls))
+        rebuild = functools.partial(_rebuild, cls)
+        jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, rebuild, _flatten)
 
     def _replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, unchecked."""
@@ -74,16 +77,22 @@ def _fields(cls: type) -> tuple[tuple[str, bool], ...]:
     return tuple((field.name, "static" in field.metadata) for field in dataclasses.fields(cls))
 
 
-def _flatten(tree: Any) -> tuple[list[tuple[Any, Any]], Hashable]:
+def _flatten(tree: Any) -> tuple[list[Any], Any]:
     children, names, structure = [], [], []
     for name, fixed in _fields(tree.__class__):
         value = getattr(tree, name)
-        if fixed or isinstance(value, str | bool):
+        if fixed or isinstance(value, _FLAGS):
             structure.append((name, value))
         else:
-            children.append((jax.tree_util.GetAttrKey(name), value))
+            children.append(value)
             names.append(name)
     return children, (tuple(names), tuple(structure))
+
+
+def _flatten_with_keys(tree: Any) -> tuple[list[tuple[Any, Any]], Hashable]:
+    children, auxiliary = _flatten(tree)
+    keys = map(jax.tree_util.GetAttrKey, auxiliary[0])
+    return list(zip(keys, children, strict=True)), auxiliary
 
 
 def _rebuild(cls: Any, auxiliary: Any, children: Iterable[Any]) -> Any:

@@ -43,6 +43,8 @@ def likely_changes(
     Reporting those minimises the expected number of misses and false alarms. The joint mode would
     drop a sure change whose position is spread over many rows.
     """
+    if change_probs.sum() < 0.5:
+        return np.zeros(0, np.intp)
     peaks = np.array(sorted(_peaks(change_probs, prior)), np.float64).reshape(
         -1, len(_Peak._fields)
     )

@@ -14,13 +14,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcp._engine import exact
+from jaxcp._engine import exact, short
 from jaxcp._engine.problem import Problem
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.host import Floats, Indices, choose, log_sum
 from jaxcp._numerics.launch import in_threads, run
 from jaxcp._solvers.solution import padded
 
+_LONGEST_KEPT = 1024  # rows, up to which a sweep also gives the scores: one kernel less to compile
 _THREADED_FROM = 700  # rows; below this, starting a thread costs more than a sweep saves
 
 
@@ -176,13 +177,23 @@ class TiledGraph(Graph):
                 yield -cost, np.array(later, dtype=np.intp)
 
 
+def _swept(chain: Problem, backward: bool, hard: bool) -> tuple[Floats, Any]:
+    keep = chain.series.length <= _LONGEST_KEPT
+    return run(exact.scored_sweep, chain, backward, hard, keep=keep)
+
+
+@functools.lru_cache(maxsize=4)  # and not in each graph, since a batch may keep thousands
+def _all_scores(graph: Graph) -> Floats:
+    return _swept(graph.chain, False, False)[1]
+
+
 class CompleteGraph(TiledGraph):
     """All segments of a chain."""
 
     def __init__(self, chain: Problem) -> None:
         size = int(chain.series.size)
         each = in_threads if size >= _THREADED_FROM else map
-        sweeps = list(each(lambda back: run(exact.sweep, chain, back, False), (False, True)))
+        sweeps = list(each(lambda back: _swept(chain, back, False)[0], (False, True)))
         self.closing, self._combined = sweeps[0], run(exact.combine, chain, *sweeps)
         super().__init__(chain, self.closing[:, size - 1].astype(np.float64) + chain.prior.counts)
         self.log_ordinals = self._combined.log_ordinals[:, :size]
@@ -195,15 +206,22 @@ class CompleteGraph(TiledGraph):
 
     @functools.cached_property
     def best_closing(self) -> Floats:
-        return run(exact.sweep, self.chain, False, True)
+        return _swept(self.chain, False, True)[0]
 
     def block(self, end: int) -> tuple[int, Indices, Floats]:
         first, held = end - end % self.stretch, self._held
         if held is None or held[0] != first:
             stop = min(first + self.stretch, self.size)
-            scores = run(exact.block_scores, self.chain, np.int32(first))
-            held = self._held = first, np.arange(stop), scores[: stop - first, :stop]
+            held = self._held = first, np.arange(stop), self._scores(first, stop)
         return held
+
+    def _scores(self, first: int, stop: int) -> Floats:
+        if self.chain.series.length > _LONGEST_KEPT:
+            return run(exact.block_scores, self.chain, np.int32(first))[: stop - first, :stop]
+        tiles, scores = _all_scores(self), np.full((self.stretch, first + self.stretch), -np.inf)
+        for end in range(first, stop, tile := tiles.shape[1]):
+            scores[end - first :][:tile, : end + tile] = short.strip(tiles, end // tile)
+        return scores[: stop - first, :stop]
 
     def windows(self, starts: Indices, stops: Indices) -> Floats:
         return np.array(list(map(self._between, starts.tolist(), stops.tolist())))

@@ -113,14 +113,13 @@ def test_faults_of_the_settings_are_raised(ys):
             jaxcp.detect_batch(bad, MEAN)
 
 
-@pytest.mark.parametrize("changes", [None, range(2), range(4)])
+@pytest.mark.parametrize("changes", [None, jaxcp.Rate(), range(2), range(4)])
 def test_the_changes_and_counts_are_those_of_each_series_alone(changes, random, monkeypatch):
     ys = random.normal(size=(16, 100)) + np.repeat(random.normal(size=(16, 4)), 25, 1)
     ys[2, 30:40], ys[5] = np.nan, np.nan
     batch = jaxcp.detect_batch(ys, jaxcp.Normal(), changes=changes)
     alone = {i: batch[i] for i in range(16) if i != 5}
-    if changes != range(4):
-        monkeypatch.setattr(batch, "_posterior", None)
+    monkeypatch.setattr(batch, "_posterior", None)
     assert len(batch.changes[5]) == 0 and sum(map(len, batch.changes)) > 8
     for i, post in alone.items():
         np.testing.assert_array_equal(batch.changes[i], post.changes)

@@ -38,9 +38,12 @@ def weights_of(log_weights: Array, allowed: Array) -> Array:
     return jnp.where(allowed, decay(jnp.minimum(jnp.fmax(log_weights, _LEAST), 0)), 0)
 
 
-def fineness(capacity: int) -> float:
-    """How many times finer than usual the cells are. Coarser ones would hide their own errors."""
-    return max(capacity / CAPACITY, 1) ** 0.5
+def fineness(capacity: int, length: int) -> float:
+    """How many times finer than usual the cells are. Coarser ones would hide their own errors.
+
+    The worst of many changes sets the error, so a long series would otherwise need another round.
+    """
+    return max(capacity / CAPACITY, 1) ** 0.5 * min(max(length / 65_536, 1) ** 0.25, 2)
 
 
 def load_by_mass(weights: Array, log_odds: Array | None) -> Array:

@@ -190,7 +190,8 @@ def refine(
     chain: Problem, survey: Survey, cells: Cells, forward: Swept, backward: Swept, capacity: int
 ) -> tuple[Float[Array, " n"], Errors, Cells]:
     """The `change_probs` that two sweeps over `cells` give, their errors, and better cells."""
-    prior, size, fine = chain.prior, chain.series.size, cutting.fineness(capacity)
+    prior, size = chain.prior, chain.series.size
+    fine = cutting.fineness(capacity, chain.series.length)
 
     def in_chunk(first: Array, number: int) -> tuple[Array, Cells, Array]:
         old, odds = window(cells, first, number), _odds_at(chain, first, number)
