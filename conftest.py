@@ -13,7 +13,8 @@ os.environ["JAXCP_CACHE"] = str(Path(__file__).with_name(".jax_cache"))
 # optimisation. jaxcp's kernels state their own options.
 os.environ["XLA_FLAGS"] = " ".join(
     [
-        "--xla_cpu_use_fusion_emitters=false",
+        # Later releases of XLA have dropped this flag, and abort on a flag that they do not know.
+        "--xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else "",
         "--xla_backend_optimization_level=0",
         "--xla_cpu_parallel_codegen_split_count=1",
         os.environ.get("XLA_FLAGS", ""),

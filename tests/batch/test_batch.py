@@ -126,3 +126,13 @@ def test_the_changes_and_counts_are_those_of_each_series_alone(changes, random, 
         np.testing.assert_allclose(batch.change_probs[i], post.change_probs, atol=1e-11)
         counts = batch.count_probs[i, : len(post.count_probs)]
         np.testing.assert_allclose(counts, post.count_probs, atol=1e-11)
+
+
+def test_a_vague_change_across_tiles_is_found_under_a_shared_variance(random):
+    ys = random.normal(size=(8, 100)) + 0.9 * (np.arange(100) >= 64)
+    batch = jaxcp.detect_batch(ys, MEAN)
+    alone = [batch[i] for i in range(8)]
+    batch._posterior = None
+    assert any(len(post.changes) and post.change_probs.max() < 0.5 for post in alone)
+    for changes, post in zip(batch.changes, alone, strict=True):
+        np.testing.assert_array_equal(changes, post.changes)

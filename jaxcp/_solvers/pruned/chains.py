@@ -9,7 +9,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -35,10 +34,7 @@ def shared_scalars(problem: Problem) -> int:
     """How many scalars are integrated around the recursion."""
     if problem.model._independent:
         return 0
-    with jax.enable_x64(problem.prior.counts.dtype == np.float64):
-        u = problem.prior.counts[0]
-        given = jax.eval_shape(lambda model, u: model._given(u)[1], problem.model, u)
-    return 1 if given._independent else 2
+    return 1 if _family(problem, 0.0)[1]._independent else 2
 
 
 def _lattice(problem: Problem) -> Lattice:
@@ -47,6 +43,12 @@ def _lattice(problem: Problem) -> Lattice:
 
 def _given(model: SegmentModel, u: Array) -> tuple[Array, SegmentModel]:
     return model._given(u)
+
+
+def _family(problem: Problem, u: float) -> tuple[Any, SegmentModel]:
+    """The log density of a node of the lattice, and the family there."""
+    dtype = problem.series.float_type
+    return run(_given, problem.model, dtype.type(u), dtype=dtype)
 
 
 class ChainSearch:
@@ -84,16 +86,12 @@ class ChainSearch:
         costly.explore(self._for_rate, self._rates, seeds)
         return self.graphs
 
-    def _family(self, u: float) -> tuple[Any, SegmentModel]:
-        dtype = self.problem.series.float_type
-        return run(_given, self.problem.model, dtype.type(u), dtype=dtype)
-
     def _mixture(self, rate: int) -> mixture.ChainMixture:
         """The chains at one rate. On a lattice there is one, which stands for every node."""
         if rate not in self._components:
             prior, one = self.problem.prior, slice(rate, rate + 1)
             prior = prior._replace(shifts=prior.shifts[one], shift_weights=prior.shift_weights[one])
-            model = self._family(0.0)[1] if self._on_lattice else self.problem.model
+            model = _family(self.problem, 0.0)[1] if self._on_lattice else self.problem.model
             problem = self.problem._replace(model=model, prior=prior)
             found = run(mixture.components, problem, log_totals=Searching(self._capacity))
             self._components[rate] = converged(found)
@@ -102,7 +100,7 @@ class ChainSearch:
     def _chain(self, rate: int, u: float | None, log_weight: float = 0.0) -> Problem:
         found = take(self._mixture(rate), 0)
         if u is not None:
-            density, model = self._family(u)
+            density, model = _family(self.problem, u)
             found = found._replace(model=model, counts=found.counts + density + log_weight)
         return mixture.chain_of(self.problem, found)
 
