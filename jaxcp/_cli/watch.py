@@ -19,8 +19,9 @@ from jaxcp._cli.common import tell
 from jaxcp._cli.models import MODELS
 from jaxcp._display.result import FORMAT
 from jaxcp._errors import InputError
-from jaxcp._files import stream, units
+from jaxcp._files import pipe, stream
 from jaxcp._files.stream import Entry
+from jaxcp._files.values import units
 from jaxcp._inputs.arrays import LARGEST
 from jaxcp._models.contract import Row
 from jaxcp._streams import setup
@@ -158,7 +159,7 @@ def _watch(monitor: Monitor, arguments: argparse.Namespace) -> str | None:
     reader = stream.Reader(hints, arguments.column or (), arguments.time, categories)
     # No alarm can come within the warm-up, so the reader may take that long to see the layout.
     patience = min(max(monitor.warmup - monitor.seen - 1, 4), 30)
-    for entries in filter(None, reader.entries(stream.arrivals(sys.stdin.buffer, hints), patience)):
+    for entries in filter(None, reader.entries(pipe.arrivals(sys.stdin.buffer, hints), patience)):
         if arguments.noise is not None and reader.unit not in ("", _noise(arguments.noise)[1]):
             raise InputError(
                 f"The values have a unit, and are read in {reader.unit}. Give --noise with its "

@@ -18,7 +18,7 @@ from jaxcp._files import cells, delimited, source
 from jaxcp._files.cells import Columnar, Grid
 from jaxcp._files.hints import Hints
 from jaxcp._files.layout import Layout
-from jaxcp._files.numbers import MISSING
+from jaxcp._files.values.numbers import MISSING
 from jaxcp._numerics.host import Floats
 
 _TOP = 1 << 15  # characters, at the least, from which the layout is found

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcp._files import dates, units
 from jaxcp._files.hints import Hints
-from jaxcp._files.numbers import MISSING, is_number
+from jaxcp._files.times import dates
+from jaxcp._files.values import units
+from jaxcp._files.values.numbers import MISSING, is_number
 
 Cells = Any  # a column: a tuple of cells, a NumPy array or a `bulk.TextColumn`
 Row = tuple[Any, ...]

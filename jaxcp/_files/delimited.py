@@ -7,11 +7,12 @@ import itertools
 import re
 
 from jaxcp._errors import InputError
-from jaxcp._files import dates, source
+from jaxcp._files import source
 from jaxcp._files.cells import Grid, Row
 from jaxcp._files.hints import Hints
-from jaxcp._files.numbers import MISSING, is_number, parse_number
-from jaxcp._files.units import is_quantity
+from jaxcp._files.times import dates
+from jaxcp._files.values.numbers import MISSING, is_number, parse_number
+from jaxcp._files.values.units import is_quantity
 
 NONE = "\x1f"  # the delimiter of a file with one column
 COMMENT = re.compile(r"```|#(?!\s?\d+($|[,;\t|])|\s*[,;\t|]| of )(\W|$)")  # unlike #general or #101

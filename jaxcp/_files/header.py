@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxcp._errors import InputError
-from jaxcp._files import cells, units
+from jaxcp._files import cells
 from jaxcp._files.cells import TYPED, Grid, Row, as_text, filled, kind_of
 from jaxcp._files.delimited import COMMENT
 from jaxcp._files.hints import Hints
+from jaxcp._files.values import units
 
 _TOP = 100  # rows within which the body must begin, not counting comments
 _YEAR = re.compile(r"[XY]?((?:1[6-9]|2[01])\d\d)(?:\.0| \[YR\d{4}\])?")

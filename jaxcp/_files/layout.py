@@ -8,9 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcp._errors import InputError
-from jaxcp._files import cells, header, source, units
+from jaxcp._files import cells, header, source
 from jaxcp._files.cells import TYPED, Cells, Columnar, Grid, Row, filled, kind_of
 from jaxcp._files.hints import Hints, listed
+from jaxcp._files.values import units
 from jaxcp._numerics.host import Floats
 
 _SUMS = (

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxcp._errors import InputError
-from jaxcp._files import dates, layout, source
+from jaxcp._files import layout, source
 from jaxcp._files.cells import Columnar, Grid, as_cell, as_text
 from jaxcp._files.hints import Hints, listed
+from jaxcp._files.times import dates
 
 COMMENT = re.compile(r"(?m)^[ \t]*(```|#|//).*")  # JSON has none, but people add them
 _START = re.compile(r'\s*(\{|\[\s*([\[\]{"]|null|true|false|NaN|[-+.\deE]+\s*[,\]]))')

@@ -10,15 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcp._errors import InputError
-from jaxcp._files import cells, clocks, delimited, header, nested, roles, source, turning, units
+from jaxcp._files import cells, delimited, header, nested, roles, turning
 from jaxcp._files.cells import Columnar, Row, as_text
 from jaxcp._files.hints import Hints, listed
 from jaxcp._files.layout import Layout
-from jaxcp._files.numbers import is_number
 from jaxcp._files.table import FileTable
+from jaxcp._files.times import clocks
+from jaxcp._files.values import units
+from jaxcp._files.values.numbers import is_number
+from jaxcp._files.values.streamed import StreamedNumbers
 from jaxcp._inputs.timeline import plain
 
-LONGEST_LINE = 1 << 16  # bytes
 _MOST_ABOVE = 10  # lines of titles and names before the first value of a lone column
 _TOP = 400  # lines, at the most, that are held back to find the layout
 
@@ -33,84 +35,9 @@ class Entry(NamedTuple):
     flaw: str | None = None
 
 
-def arrivals(file: Any, hints: Hints) -> Iterator[list[str]]:
-    """The lines of a pipe, as many at a time as have arrived. It never waits for more."""
-    rest, decoder = "", None
-    while block := file.read1(LONGEST_LINE):
-        if decoder is None:
-            if block.startswith((b"\x1f\x8b", b"PK\x03\x04", b"PAR1", b"\x93NUMPY")):
-                raise InputError(
-                    "Standard input is not text. Pipe lines of text, or use jaxcp detect."
-                )
-            encoding = hints.encoding or source.evident_encoding(block) or "utf-8"
-            decoder = source.decoder(encoding, "replace")
-        try:
-            *lines, rest = (rest + source.visible(decoder.decode(block))).split("\n")
-        except UnicodeError as error:
-            raise InputError(
-                f"Standard input cannot be decoded ({error}). Give --encoding."
-            ) from None
-        yield lines
-        if len(rest) > LONGEST_LINE:
-            raise InputError(
-                f"Standard input has a line of over {LONGEST_LINE:,} bytes. Give one row a line."
-            )
-    if rest:
-        yield [rest]
-
-
 def _lone(line: str) -> str:
     """A line without what a spreadsheet puts around its one cell."""
     return line.strip().rstrip(",;").strip('"').strip()
-
-
-class _Numbers:
-    """The decimal mark and the unit of one column, as its cells settle them."""
-
-    def __init__(self, hints: Hints, delimiter: str | None) -> None:
-        self.hints, self.delimiter, self.mark = hints, delimiter, hints.decimal
-        self.base: str | None = None
-        self._told: set[str] = set()
-
-    def settle(self, column: Sequence[Any]) -> None:
-        """Look ahead in the cells that have arrived."""
-        self.mark = self.mark or units.decimal_mark(column)
-        if self.base is None:
-            texts = (cell for cell in column if isinstance(cell, str))
-            found = (units.parse_quantity(text, self.mark or ".") for text in texts)
-            written = dict.fromkeys(q.unit for q in found if q and q.value)
-            self.base = units.common_base(written) if written else None
-
-    def _tell(self, kind: str, message: str) -> None:
-        if kind not in self._told:
-            self._told.add(kind)
-            self.hints.tell(message)
-
-    def read(self, cell: Any) -> float:
-        """A cell's value, in the base unit: a stream that is resumed then has the same one."""
-        if not isinstance(cell, str):
-            return float(cell)
-        mark = self.mark or units.assumed_mark(cell, self.delimiter)
-        found = units.parse_quantity(cell, mark or ".")
-        if found is None:
-            raise ValueError("that is not a number. Correct it, or give --missing with that text.")
-        if mark is None:
-            raise ValueError(
-                "its mark may be decimal or separate thousands. Give --decimal . or --decimal ,."
-            )
-        if self.base is None and found.value:
-            self.base = units.common_base([found.unit])
-        size = units.size_in(found.unit, self.base or "") if found.value else 1
-        if size is None:
-            raise ValueError(
-                f"the values before it are {f'in {self.base}' if self.base else 'plain numbers'}."
-            )
-        value = found.value * size
-        if found.value and (found.unit or found.bound or "%" in cell):
-            self._tell(f"{found.bound}", f"Read {cell!r} as {f'{value:g} {self.base}'.strip()}.")
-        elif self.mark is None and "," in cell:
-            self._tell("comma", f"Read {cell!r} as {value:g}. If that is wrong, give --decimal.")
-        return value
 
 
 class Reader:
@@ -130,7 +57,7 @@ class Reader:
         self._epoch: str | None = None
         self._alone = False  # whether there is one value a line, and nothing else
         self._has_totals = False  # whether rows that look like totals are rare enough to be so
-        self._numbers: list[_Numbers] = []
+        self._numbers: list[StreamedNumbers] = []
 
     @property
     def unit(self) -> str:
@@ -221,7 +148,7 @@ class Reader:
         self._layout = Layout(
             cells.Grid([(first,)], [1], delimited.NONE), self.hints._replace(header="no")
         )
-        self._numbers = [_Numbers(self.hints, delimited.NONE)]
+        self._numbers = [StreamedNumbers(self.hints, delimited.NONE)]
         return start + 1
 
     def _settle(self, lines: list[str]) -> int:
@@ -261,7 +188,7 @@ class Reader:
             frame._replace(columns=list(columns), lines=range(first, first + len(rows))), hints
         )
         self._choose(table)
-        self._numbers = [_Numbers(hints, frame.delimiter) for _ in self._values]
+        self._numbers = [StreamedNumbers(hints, frame.delimiter) for _ in self._values]
         return first
 
     def _choose(self, table: FileTable) -> None:
@@ -347,7 +274,7 @@ class Reader:
             return gap._replace(label=label, flaw=str(error))
         return Entry(line, text, values, label)
 
-    def _value(self, cell: Any, numbers: _Numbers) -> Any:
+    def _value(self, cell: Any, numbers: StreamedNumbers) -> Any:
         if self._categories is not None and as_text(cell) in self._categories:
             return as_text(cell)
         if cells.is_missing(cell, self.hints) or as_text(cell) in self.hints.missing:

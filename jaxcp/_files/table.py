@@ -2,31 +2,26 @@
 
 import collections
 import contextlib
-import datetime
 import difflib
 import itertools
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcp._errors import InputError
-from jaxcp._files import cells, clocks, formats, layout, numbers, turning, units
+from jaxcp._files import cells, formats, layout, turning
 from jaxcp._files.cells import Columnar, as_text, folded
 from jaxcp._files.hints import Hints, listed
+from jaxcp._files.times import clocks
+from jaxcp._files.values import numbers, units
+from jaxcp._files.values.column import NumberColumn, parse
 from jaxcp._numerics.host import Floats, Indices
 
 _MOST_NOTES = 3  # of one kind: a wide table would have one for each column
-
-
-class _Parsed(NamedTuple):
-    values: Floats
-    notes: dict[str, str]  # by kind
-    unit: str = ""
-    above: Sequence[int] = ()  # the rows that hold a lower bound
 
 
 class FileTable:
@@ -55,10 +50,10 @@ class FileTable:
         self.kinds = [kinds[j] for j in self.places]
         self.cells = [frame.columns[j] for j in self.places]
         self.lines, self.epoch, self.turned = frame.lines, frame.epoch, frame.turned
-        self.hints, self._delimiter = hints, frame.delimiter
+        self.hints, self.delimiter = hints, frame.delimiter
         self.series = None if frame.series is None else self.places.index(frame.series)
         self._aliases = [frame.aliases.get(j, ()) for j in self.places]
-        self._parsed: dict[int, _Parsed] = {}
+        self._parsed: dict[int, NumberColumn] = {}
         self._told: collections.Counter[str] = collections.Counter()
         self._marks: list[str | None] = []
 
@@ -99,11 +94,15 @@ class FileTable:
                 raise
         return [self.find(name.strip()) for name in re.split(r"[+,]", names)]
 
+    def joined(self, columns: Sequence[int]) -> str:
+        """The names of some columns, as a flag takes them."""
+        return "+".join(self.names[j] for j in columns)
+
     def place(self, j: int, row: int) -> str:
         """A cell, as a message names it."""
         if self.turned:
             return f"Row {self.names[j]!r}, column {self.lines[row]},"
-        unit = "row" if self._delimiter is None else "line"
+        unit = "row" if self.delimiter is None else "line"
         return f"Column {self.names[j]!r}, {unit} {self.lines[row]},"
 
     def refuse(self, j: int, row: int, problem: str) -> NoReturn:
@@ -148,7 +147,7 @@ class FileTable:
     def peek(self, j: int) -> Floats:
         """The same, without a word, for a column that may yet be left out."""
         if j not in self._parsed:
-            self._parsed[j] = self._parse(j)
+            self._parsed[j] = parse(self, j)
         return self._parsed[j].values
 
     def holds_numbers(self, j: int, plain: bool = False) -> bool:
@@ -161,7 +160,7 @@ class FileTable:
         self.peek(j)
         return self._parsed[j].above
 
-    def _mark_elsewhere(self) -> str | None:
+    def usual_mark(self) -> str | None:
         """The decimal mark that a spread of all the columns of numbers shows."""
         if not self._marks:
             columns = (
@@ -170,122 +169,6 @@ class FileTable:
             spreads = (cells.sample(column, self.hints) for column in columns)
             self._marks.append(units.decimal_mark(itertools.chain.from_iterable(spreads)))
         return self._marks[0]
-
-    def _decimal_mark(self, j: int, notes: dict[str, str]) -> str:
-        """By the flag, the column, the other columns of numbers, and last the delimiter."""
-        column = self.cells[j]
-        if mark := self.hints.decimal or units.decimal_mark(column) or self._mark_elsewhere():
-            return mark
-
-        for sign in ".,":
-            for row, cell in enumerate(column):
-                if isinstance(cell, str) and sign in cell and units.is_quantity(cell):
-                    if (mark := units.assumed_mark(cell, self._delimiter)) is None:
-                        problem = "whose mark may be decimal or separate thousands."
-                        self.refuse(j, row, f"{problem} Give --decimal . or --decimal ,")
-                    if sign == "," and (found := units.parse_quantity(cell, mark)):
-                        notes["commas"] = (
-                            f"Read {cell!r} in column {self.names[j]!r} as {found.value:g}. If "
-                            "that is wrong, give --decimal."
-                        )
-                    break
-        return mark or "."
-
-    def _parse(self, j: int) -> _Parsed:
-        column, hints = self.cells[j], self.hints
-        if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
-            parsed = _Parsed(column.astype(np.float64), {})
-        elif (plain := self._plain(j)) is not None:
-            parsed = _Parsed(plain, {})
-        else:
-            parsed = self._cell_by_cell(j)
-        for text in hints.missing:  # so that --missing -999 also finds -999.0, and typed cells
-            if (value := numbers.parse_number(text, hints.decimal or ".")) is not None:
-                parsed.values[parsed.values == value] = np.nan
-        return parsed
-
-    def _plain(self, j: int) -> Floats | None:
-        """A column of plain numbers in one pass, if the decimal mark is not in doubt."""
-        column = self.cells[j]
-        spread = cells.sample(column, self.hints)
-        mark = self.hints.decimal or units.decimal_mark(spread) or self._mark_elsewhere()
-        if mark is None and self._delimiter == ";":
-            return None
-        if hasattr(column, "floats"):
-            return column.floats(mark or ".")
-        if mark != "," and all(
-            type(c) is float or (type(c) is str and "_" not in c) for c in column
-        ):
-            with contextlib.suppress(ValueError):
-                return np.array([c if c != "" else np.nan for c in column], np.float64)
-        return None
-
-    def _cell_by_cell(self, j: int) -> _Parsed:
-        column, name = self.cells[j], self.names[j]
-        notes: dict[str, str] = {}
-        mark = self._decimal_mark(j, notes)
-        values, codes = np.full(len(column), np.nan), np.zeros(len(column), np.int32)
-        firsts: dict[str, tuple[int, int]] = {}  # each unit's code, and its first row
-        bounded: dict[int, list[int]] = {-1: [], 1: []}
-        signs: dict[str, int] = {}  # the first row with each currency, or with a percentage
-        for row, cell in enumerate(column):
-            if cells.is_missing(cell, self.hints):
-                continue
-            found = units.parse_quantity(cell, mark) if isinstance(cell, str) else _typed(cell)
-            if found is None:
-                remedy = "Correct it, or give --missing with that text, or --decimal."
-                self.refuse(j, row, f"which is not a number. {remedy}")
-            values[row] = found.value
-            if found.value and (found.unit or abs(found.value) < np.inf):  # 0 needs no unit
-                codes[row] = firsts.setdefault(found.unit, (len(firsts) + 1, row))[0]
-            if found.bound:
-                bounded[found.bound].append(row)
-            if isinstance(cell, str) and (sign := _SIGN.search(cell)):
-                signs.setdefault(sign[0], row)
-        if (row := signs.pop("%", -1)) >= 0:
-            notes["percentages"] = f"Read {column[row]!r} in column {name!r} as {values[row]:g}."
-        if len(signs) > 1:
-            self.refuse(j, max(signs.values()), "but others are in another currency. Convert them.")
-        unit = ""
-        if any(firsts):
-            unit, notes["units"] = self._to_one_unit(j, values, codes, firsts)
-        if rows := bounded[-1] + bounded[1]:
-            examples = [f"{column[r[0]]!r} as {values[r[0]]:g}" for r in bounded.values() if r]
-            notes["bounds"] = (
-                f"Column {name!r} has {len(rows):,} bound(s): read {' and '.join(examples)}. To "
-                "leave them out, give --missing with that text."
-            )
-        return _Parsed(values, notes, unit, bounded[1])
-
-    def _to_one_unit(
-        self, j: int, values: Floats, codes: NDArray[Any], firsts: dict[str, tuple[int, int]]
-    ) -> tuple[str, str]:
-        """Convert `values` to their commonest unit. Returns it, and what to tell the user."""
-        counts = np.bincount(codes)
-        ranked = sorted(firsts, key=lambda unit: -counts[firsts[unit][0]])
-        base = units.common_base(ranked)
-        if base is None:
-            odd = next(
-                u for i, u in enumerate(ranked) if units.common_base(ranked[: i + 1]) is None
-            )
-            usual = as_text(self.cells[j][firsts[ranked[0]][1]])
-            self.refuse(
-                j,
-                firsts[odd][1],
-                f"which is not in the unit of {usual!r}. Correct it, or give "
-                "--missing with that text.",
-            )
-        target = "" if base == "" and len(ranked) > 1 else ranked[0]
-        factors = [
-            (units.size_in(u, base) or 1) / (units.size_in(target, base) or 1) for u in firsts
-        ]
-        with np.errstate(over="ignore"):
-            values *= np.array([1.0, *factors])[codes]
-        row = firsts[next(unit for unit in reversed(ranked) if unit)][1]
-        return target, (
-            f"Read column {self.names[j]!r} as numbers{f' in {target}' if target else ''}: "
-            f"{as_text(self.cells[j][row])!r} is {values[row]:g}."
-        )
 
     def labels(self, j: int) -> NDArray[Any]:
         """A column as text, with None for an empty cell. "NA" may be a country, so it stays."""
@@ -335,20 +218,3 @@ class FileTable:
             yield
         except InputError as error:
             raise InputError(re.sub(r"\b(\w+)\[(\d+)(?:, (\d+))?\]", place, str(error))) from None
-
-
-_SIGN = re.compile(f"[%{numbers.CURRENCY}]")
-
-
-def _typed(cell: Any) -> units.WrittenNumber | None:
-    """The quantity in a cell that is not text."""
-    if isinstance(cell, datetime.time):
-        cell = datetime.datetime.combine(datetime.date.min, cell, None) - datetime.datetime.min
-    if isinstance(cell, datetime.timedelta):
-        return units.WrittenNumber(cell.total_seconds(), "s")
-    try:
-        if isinstance(cell, np.timedelta64):
-            return units.WrittenNumber(float(cell / np.timedelta64(1, "s")), "s")
-        return None if isinstance(cell, np.datetime64) else units.WrittenNumber(float(cell))
-    except (TypeError, OverflowError):
-        return None

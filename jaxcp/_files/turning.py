@@ -2,9 +2,10 @@
 
 import re
 
-from jaxcp._files import dates, header, source
+from jaxcp._files import header, source
 from jaxcp._files.cells import Columnar, as_text, folded
 from jaxcp._files.hints import Hints, listed
+from jaxcp._files.times import dates
 
 _FEWEST_PERIODS = 4
 _COUNT = re.compile(r"(?i)(t|time|day|month|period|hour|step)?[ _]?\d{1,3}")

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from jaxcp import InputError
-from jaxcp._files import bulk, formats, stream
+from jaxcp._files import bulk, formats, pipe, stream
 from jaxcp._files.hints import Hints
 from tests.files.reading import read, workbook, written
 
@@ -154,7 +154,7 @@ def test_whatever_comes_in_gives_a_table_or_an_input_error(tmp_path):
             tables += len(read(tmp_path, content).values) > 0
         with contextlib.suppress(InputError):
             hints = Hints(lambda _: None)
-            list(stream.Reader(hints).entries(stream.arrivals(io.BytesIO(content), hints), 5))
+            list(stream.Reader(hints).entries(pipe.arrivals(io.BytesIO(content), hints), 5))
     assert 30 < tables < 270
 
 

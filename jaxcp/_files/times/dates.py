@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcp._errors import InputError
-from jaxcp._files.numbers import LONGEST
+from jaxcp._files.values.numbers import LONGEST
 from jaxcp._numerics.host import Indices
 
 ORDERS = ("dmy", "mdy", "ymd")

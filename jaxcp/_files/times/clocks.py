@@ -12,33 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcp._errors import InputError
-from jaxcp._files import cells, dates
+from jaxcp._files import cells
 from jaxcp._files.cells import as_text
+from jaxcp._files.times import dates
+from jaxcp._files.times.parts import part_of, words
 from jaxcp._inputs.zoned import ZonedTimes
 from jaxcp._numerics.host import Floats
 
 if TYPE_CHECKING:
     from jaxcp._files.table import FileTable
 
-# Each part of a date: its names, the abbreviations that could also name a measurement, its range.
-_PARTS = {
-    "year": ("year|yr|yyyy|jahr|année|annee|año|ano|anno|jaar|fy", "yy|y", 1000, 2999),
-    "quarter": ("quarter|qtr|quartal|trimestre", "q", 1, 4),
-    "month": ("month|monat|mois|mes|mês|mese|maand", "mon|mo|mm|mth|mnth|m|period", 1, 12),
-    "week": ("week|woche|semaine|semana|weekno|weeknum", "wk|kw|cw", 0, 54),
-    "weekday": ("weekday|day of week|dayofweek|dow", "wday", 0, 7),
-    "day of year": ("day of year|dayofyear|doy|yday|julian day", "jday", 1, 366),
-    "day": ("day|day of month|dayofmonth|jour|día|dia|giorno", "dd|dy|da|tag|dag|d", 1, 31),
-    "hour": ("hour|stunde|heure|hora|hour of day", "hr|hh|h", 0, 24),
-    "minute": ("minute", "min|mi|mn|mm", 0, 59),
-    "second": ("second", "sec|ss", 0, 60),
-}
-_WRITTEN = {
-    "year": r"fy[- ]?(\d{4}|\d\d)",
-    "quarter": r"q0?([1-4])",
-    "month": r"m(0?[1-9]|1[0-2])",
-    "week": r"(?:w|wk|kw|week) ?(\d\d?)",
-}
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 _SERIAL = re.compile(r"\b(date|datum|datetime|week|month)\b")
 _EPOCH_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
@@ -50,61 +33,6 @@ class RowTimes(NamedTuple):
     labels: NDArray[Any]
     keys: NDArray[Any] | None  # what to sort by; None keeps the file's order
     cyclic: bool = False  # whether the keys may start again, as the weeks of a year do
-
-
-def words(name: str) -> str:
-    """A column's name as plain words, without its unit: `elapsedTime [s]` is "elapsed time"."""
-    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"(?<=.)[(\[].*[)\]]", "", name))
-    return cells.folded(re.sub(r"[-./@:]", " ", name))
-
-
-def part_of(table: FileTable, j: int) -> tuple[str, Floats] | None:
-    """Which part of a date a column holds, such as "month", and its values as numbers."""
-    if table.kinds[j] in ("text", "date"):
-        return _written_part(table, j)
-    name = re.sub(
-        r" (no|nr|num|number)$|(?<!day) of year$|^(calendar|fiscal|iso) ", "", words(table.names[j])
-    )
-    for part, (names, short, low, high) in _PARTS.items() if table.kinds[j] == "number" else ():
-        if re.fullmatch(rf"(\w+ )?({names})|{short}", name):
-            values = table.peek(j)
-            known = values[~np.isnan(values)]
-            if not len(known) or known.min() < low or known.max() > high or np.any(known % 1):
-                continue
-            steps = np.diff(known)
-            steps = steps[steps != 0]
-            usual = np.unique(steps, return_counts=True)[1].max(initial=0)
-            # A name that leaves a doubt needs values that run as a calendar's do.
-            runs = usual >= 0.7 * len(steps) if len(steps) > 2 else _has_year(table, j)
-            if re.fullmatch(names, name) or runs:
-                return part, values
-    return None
-
-
-def _has_year(table: FileTable, j: int) -> bool:
-    """Whether a year that spans several rows comes shortly before a column."""
-    for k in range(max(j - 3, 0), j):
-        if re.fullmatch(_PARTS["year"][0], words(table.names[k])):
-            years = list(table.cells[k][:12])
-            return 2 * len(set(years)) <= len(years)
-    return False
-
-
-def _written_part(table: FileTable, j: int) -> tuple[str, Floats] | None:
-    """Months by name, or `FY21`, `Q1`, `M01` and `W01`."""
-
-    def number(part: str, cell: Any) -> float:
-        text = as_text(cell).lower().rstrip(".")
-        if found := re.fullmatch(_WRITTEN[part], text):
-            return dates.full_year(found[1]) if part == "year" else int(found[1])
-        return dates.MONTHS.get(text, np.nan) if part == "month" else np.nan
-
-    spread = cells.sample(table.cells[j], table.hints)
-    for part in _WRITTEN:
-        if all(number(part, cell) > 0 for cell in spread):
-            known = {cell: number(part, cell) for cell in set(table.cells[j])}
-            return part, np.array([known[cell] for cell in table.cells[j]], np.float64)
-    return None
 
 
 def epoch_unit(values: Floats, earliest: float = 3e8, latest: float = 4.2e9) -> str | None:

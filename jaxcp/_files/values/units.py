@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxcp._files.numbers import CURRENCY, LONGEST, MISSING, SPACES, parse_number
+from jaxcp._files.values.numbers import CURRENCY, LONGEST, MISSING, SPACES, parse_number
 
 _SECONDS = {
     name: seconds

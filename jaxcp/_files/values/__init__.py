@@ -1,0 +1,1 @@
+"""Cells as numbers: their spellings and units, and a whole column of them."""
