@@ -48,7 +48,8 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
         help="the order of day, month and year: with dmy, 03/04/21 is 3 April 2021")  # fmt: skip
     add("--sheet", metavar="NAME", help="the sheet of a workbook, by name or by number from 1")
     add("--turn", choices=("yes", "no"),
-        help="whether the table lies on its side, with a series in each row")  # fmt: skip
+        help="whether the table lies on its side, with a series in each row; yes also reads "
+        "a table of years by months as one series")  # fmt: skip
 
 
 def hints_of(arguments: argparse.Namespace) -> Hints:
@@ -66,15 +67,19 @@ def read_table(arguments: argparse.Namespace) -> FileTable:
     return FileTable(arguments.file, hints_of(arguments))
 
 
+def _summary(result: Result) -> str:
+    return result.summary().replace("jaxcp.hazard.compare", "--compare")
+
+
 def emit(result: Result, arguments: argparse.Namespace) -> None:
     """Print the result, and write the files that were asked for."""
-    print(writing.as_json(result.to_dict()) if arguments.json else result.summary())
+    print(writing.as_json(result.to_dict()) if arguments.json else _summary(result))
     if arguments.output is not None:
         suffix = Path(arguments.output).suffix.lower()
         if suffix in writing.TABLES:
             writing.write_table(arguments.output, result._columns())
         else:
-            text = writing.as_json(result.to_dict()) if suffix == ".json" else result.summary()
+            text = writing.as_json(result.to_dict()) if suffix == ".json" else _summary(result)
             writing.write_text(arguments.output, text + "\n")
     if arguments.plot is not None:
         import matplotlib

@@ -16,6 +16,7 @@ from jaxcp._cli.wording import in_flags
 from jaxcp._errors import InputError
 from jaxcp._files import roles
 from jaxcp._files.table import FileTable
+from jaxcp._files.values import outcomes
 from jaxcp._inputs.named import Named
 from jaxcp._numerics.host import Indices
 
@@ -113,13 +114,15 @@ def _roles(table: FileTable, arguments: argparse.Namespace, taken: list[int]) ->
     if arguments.x and by is None:  # a regression may well pool several rows for each time
         by = []
     values = [table.find(name) for name in arguments.column or ()]
-    return roles.choose(table, values, time, by, taken)
+    return roles.choose(table, values, time, by, taken, apart=bool(arguments.each))
 
 
 def _values(table: FileTable, columns: list[int] | tuple[int, ...], model: Any = False) -> Any:
     """Columns as numbers, or one as labels if `model` reads those. None may read either."""
     j, labelled = columns[0], model is None or getattr(model, "_labelled", False)
     if labelled and len(columns) == 1 and not table.holds_numbers(j, plain=model is not None):
+        if model is None:
+            table.require_categories(j)
         return table.labels(j)
     return (
         table.numbers(j)
@@ -169,7 +172,11 @@ def run(arguments: argparse.Namespace) -> None:
     table = common.read_table(arguments)
     columns = {name: [table.find(c) for c in getattr(arguments, name) or ()] for name in _BESIDE}
     found = _roles(table, arguments, [j for js in columns.values() for j in js])
-    data = {name: _values(table, js) for name, js in columns.items() if js}
+    data = {
+        name: outcomes.observed(table, js[0]) if name == "observed" else _values(table, js)
+        for name, js in columns.items()
+        if js
+    }
     if along:
         with table.locating(columns | {"y": found.values}):
             result = covariates.solve(arguments, _values(table, found.values), data)

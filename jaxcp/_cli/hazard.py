@@ -10,6 +10,7 @@ from jaxcp import hazard
 from jaxcp._cli import common
 from jaxcp._cli.models import changes_of
 from jaxcp._errors import InputError
+from jaxcp._files.values import outcomes
 
 SHAPES: dict[str, Any] = {
     "step": hazard.Step,
@@ -40,7 +41,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of the command."""
     add = parser.add_argument_group("columns, by name or by number from 1").add_argument
     add("--time", required=True, metavar="T", help="each unit's age at its event or censoring")
-    add("--observed", metavar="D", help="1 for an event, 0 where censored; by default all events")
+    add(
+        "--observed",
+        metavar="D",
+        help="1 for an event and 0 where censored, or words such as yes and no, or failed and "
+        "censored; by default all are events",
+    )
     add("--entry", metavar="E", help="the age at which each unit came under observation")
     add = parser.add_argument_group("rounded times").add_argument
     add(
@@ -65,8 +71,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="how the hazard moves with age; by default step",
     )
     add("--changes", help="the number of steps (2), or a range (0..3); by default 1")
-    add("--direction", choices=("up", "down"), help="of a step or a Weibull hazard")
-    add("--compare", action="store_true", help="weigh the shapes against each other; fit none")
+    add(
+        "--direction",
+        choices=("up", "down"),
+        help="allow a step or a Weibull hazard only to rise, or only to fall",
+    )
+    add("--compare", action="store_true", help="say how probable each shape is, and fit none")
     add("--prior", choices=("auto", "reference"), default="auto",
         help="auto (the default) is scaled from the data; reference is improper")  # fmt: skip
     add("--method", choices=("auto", "grid", "gibbs"), default="auto",
@@ -98,7 +108,10 @@ def run(arguments: argparse.Namespace) -> None:
     table = common.read_table(arguments)
     named = {"times": arguments.time, "observed": arguments.observed, "entry": arguments.entry}
     columns = {key: [table.find(name)] for key, name in named.items() if name is not None}
-    values: dict[str, Any] = {key: table.numbers(column) for key, (column,) in columns.items()}
+    values: dict[str, Any] = {
+        key: outcomes.observed(table, j) if key == "observed" else table.numbers(j)
+        for key, (j,) in columns.items()
+    }
     if "entry" in columns:
         values["entry"] = table.numbers_like(columns["entry"][0], columns["times"][0])
     if censored := list(table.lower_bounds(columns["times"][0])):

@@ -17,12 +17,15 @@ from jaxcp._files.values.units import is_quantity
 NONE = "\x1f"  # the delimiter of a file with one column
 COMMENT = re.compile(r"```|#(?!\s?\d+($|[,;\t|])|\s*[,;\t|]| of )(\W|$)")  # unlike #general or #101
 MOST_LINES = 20  # of one row, whose quoted cells may hold line ends
+_LOGGED = re.compile(r"^[^,]*:\d\d,\d{3} [^,]*$")  # the comma is within the time, as Python logs it
 _SAMPLE = 400  # lines
 
 
 def _delimiter(lines: list[str], hints: Hints) -> str:
     """The first of the usual delimiters that cuts most lines into the same several cells."""
     for delimiter in "\t;|, ":
+        if delimiter == "," and all(_LOGGED.search(line) for line in lines[-3:]):
+            continue
         cut = [line.strip() if delimiter == " " else line for line in lines]
         rows = [_cut(line, delimiter) for line in cut]
         widths = collections.Counter(len(row) for row in rows)

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 import warnings
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxcp._files.cells import Cells, Columnar, as_cell
 from jaxcp._files.hints import Hints, listed
 
 LARGE = 1 << 20  # bytes of text, from which Arrow's parser repays the time to import it
+_MARKUP = re.compile(r"(?i)\s*<(\?xml|!doctype|html|table|meta)\b")
 
 
 def read(path: str, hints: Hints) -> Columnar:
@@ -36,6 +38,10 @@ def read(path: str, hints: Hints) -> Columnar:
         text = source.survey(file, hints)
         if nested.starts(next(text.pieces())) and not path.lower().endswith((".csv", ".tsv")):
             return nested.read("".join(text.pieces()), hints)
+        if _MARKUP.match(next(text.pieces())):
+            raise InputError(
+                f"{path} is HTML or XML. Open it in a spreadsheet, and save it as CSV."
+            )
         if text.size > LARGE:
             from jaxcp._files import bulk
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcp._errors import InputError
 from jaxcp._files import cells
+from jaxcp._files.times import dates
 from jaxcp._files.times.clocks import RowTimes
 from jaxcp._numerics.host import Indices
 
@@ -56,6 +57,17 @@ def _grouping(table: FileTable, clock: RowTimes, free: Sequence[int]) -> tuple[f
     return rows / count, []
 
 
+def _alternating(table: FileTable, free: Sequence[int]) -> int | None:
+    """A column of a few names that take turns, as hosts do whose clocks differ a little."""
+    for j in free:
+        some = list(table.cells[j][:1000]) if table.kinds[j] == "text" else []
+        turns = sum(a != b for a, b in itertools.pairwise(some))
+        few = 1 < len(set(some)) <= min(len(some) // 10, 50) and "" not in some
+        if few and 3 * turns > len(some) and not dates.is_weekday(cells.as_text(some[0])):
+            return j
+    return None
+
+
 def find(
     table: FileTable, clock: RowTimes | None, free: Sequence[int], live: bool
 ) -> tuple[list[int], str]:
@@ -70,6 +82,12 @@ def find(
         if not by:
             doubtful = repeats >= 1.25 and clock.keys is not None and not clock.cyclic and not live
             advice = "If the rows belong to several series, name their column with --by."
+            if not doubtful and (j := _alternating(table, free)) is not None:
+                name, remedy = (
+                    table.names[j],
+                    "pipe in one" if live else f"give --by {table.names[j]}",
+                )
+                return [], f"The rows alternate in {name}. If each is its own series, {remedy}."
             return [], f"{cause}. {advice}" if doubtful else ""
         cause += f", once for each {table.joined(by)}"
     if live:

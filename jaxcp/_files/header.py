@@ -13,6 +13,7 @@ from jaxcp._files.hints import Hints
 from jaxcp._files.values import units
 
 _TOP = 100  # rows within which the body must begin, not counting comments
+_WIDTH = re.compile(r"\d+[sdn]")  # and type, in the second row of an RDB file
 _YEAR = re.compile(r"[XY]?((?:1[6-9]|2[01])\d\d)(?:\.0| \[YR\d{4}\])?")
 
 
@@ -72,6 +73,8 @@ def _kinds(rows: Sequence[Row], hints: Hints) -> list[str]:
 
 
 def _is_units(row: Row) -> bool:
+    if len(row) > 2 and all(_WIDTH.fullmatch(as_text(cell)) for cell in row):
+        return {as_text(cell)[-1] for cell in row} >= {"s", "n"}
     return all(cell == "" or units.is_unit(as_text(cell)) for cell in row)
 
 
@@ -228,7 +231,10 @@ def find(grid: Grid, hints: Hints) -> Header:
         reach = max(map(len, rows[first : first + 20] or levels))
         names, aliases, used = _names(levels, _main(levels, kinds, reach, hints), kinds)
         return Header(names, aliases, [block[i] for i in used], first, kinds)
-    for i in reversed(range(max(first - 2, 0), first)):
+    last = list(reversed(range(max(first - 2, 0), first)))
+    if last and any(units.is_unit(as_text(cell)) for cell in rows[last[0]][1:]):
+        last.reverse()  # it may be a row of units, with the names above it
+    for i in last:
         row: Any = _uncommented(rows[i], grid.delimiter) if _is_hashed(rows[i], hints) else ()
         words = all(kind_of(cell, hints) == "text" and re.search(r"\w", cell) for cell in row)
         if len(row) == len(kinds) and words and (len(row) > 1 or " " not in row[0]):

@@ -91,6 +91,20 @@ class Layout:
             return not re.search(r"\d", texts[self.anchor])
         return self.width > 1 and any(map(_ONLY_TOTAL.fullmatch, texts))
 
+    def end_of_first_table(self) -> int | None:
+        """The position of other names, after a gap, above the rows of another table."""
+        rows, gap = self.top.rows, False
+        typed = self.width > 1 and self.kinds[self.anchor] in TYPED
+        for i, row in enumerate(rows[:-_FOOT] if typed else ()):
+            if not any(row) or (gap and (filled(row) == 1 or self.aside(row) == "a comment")):
+                gap = i > 2
+            elif gap:
+                words = all(cell == "" or kind_of(cell, self.hints) == "text" for cell in row)
+                if words and row[0] != "" and not self.aside(row):
+                    return i
+                gap = False
+        return None
+
     def sift(self, grid: Grid) -> tuple[list[Row], list[int]]:
         """The rows that are data, and their lines."""
         rows, lines = [], []
@@ -224,5 +238,12 @@ def _has_row_names(body: list[Row], names: int) -> bool:
 def lay_out(grid: Grid, hints: Hints) -> Columnar:
     """The table in a grid that holds the whole file."""
     layout = Layout(grid, hints)
-    rows, lines = layout.sift(layout.top)
+    top, end = layout.top, layout.end_of_first_table()
+    if end is not None:
+        names = top.lines[end]
+        hints.tell(
+            f"Left out another table from {layout.unit} {names} on. For it, give --header {names}."
+        )
+        top = Grid(top.rows[:end], top.lines[:end], top.delimiter)
+    rows, lines = layout.sift(top)
     return layout.frame(list(cells.by_column(rows, layout.width)), lines)

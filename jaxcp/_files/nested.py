@@ -11,6 +11,8 @@ from jaxcp._files import layout, source
 from jaxcp._files.cells import Columnar, Grid, as_cell, as_text
 from jaxcp._files.hints import Hints, listed
 from jaxcp._files.times import dates
+from jaxcp._files.values.numbers import MISSING
+from jaxcp._files.values.units import is_quantity
 
 COMMENT = re.compile(r"(?m)^[ \t]*(```|#|//).*")  # JSON has none, but people add them
 _START = re.compile(r'\s*(\{|\[\s*([\[\]{"]|null|true|false|NaN|[-+.\deE]+\s*[,\]]))')
@@ -64,6 +66,10 @@ def read(text: str, hints: Hints) -> Columnar:
             rows = [tuple(map(_cell, row if isinstance(row, list) else [row])) for row in value]
             return layout.lay_out(Grid(rows, list(range(1, len(rows) + 1))), hints)
         skipped: list[str] = []
+        if isinstance(value, list) and len(value) == 2 and isinstance(value[1], list):
+            # As the World Bank answers: details of the page, and then the records.
+            skipped.append("the first item")
+            value = value[1]
         columns = _table(value, skipped)
     except RecursionError:
         raise InputError("The JSON is nested too deeply. Give a list of records.") from None
@@ -118,6 +124,11 @@ def flatten(record: Any) -> dict[str, Any]:
     return found
 
 
+def holds_table(record: dict[str, Any]) -> bool:
+    """Whether `flatten` met a list too long to be a record's cells."""
+    return any(isinstance(cell, str) and cell.startswith("[") for cell in record.values())
+
+
 def _size(value: Any) -> int:
     """About how many values there are within one."""
     if not isinstance(value, list | dict):
@@ -142,11 +153,18 @@ def _table(value: Any, skipped: list[str]) -> Columns:
             (k for name in _NAMES if (k := _join(parent, name)) in lists and k != largest), None
         )
         if key is not None and len(lists[key]) == len(main[0]):
-            names = [
-                as_text(_cell(n.get("name") if isinstance(n, dict) else n)) for n in lists.pop(key)
-            ]
+            names = list(map(_name, lists.pop(key)))
+        elif key := next((k for k in lists if _names_the_lists(k, lists[k], main)), None):
+            skipped += [name for name in lists if name not in (key, largest)]
+            pairs = zip(lists[key], main, strict=True)
+            return {_name(field): list(map(_cell, column)) for field, column in pairs}
+        elif _is_header(main):  # as a spreadsheet's range is given
+            names, main = list(main[0]), main[1:]
+            lists[largest] = main
         elif largest.endswith("values") and len(main[0]) == 2:  # as Prometheus answers
             names = ["time", "value"]
+    if len(lists) > 1 and _are_alike(list(lists.values())):
+        return _stacked([{"name": name, "rows": rows} for name, rows in lists.items()], skipped)
     if isinstance(main, list) and _holds_series(main):
         skipped += [name for name in lists if name != largest]
         return _stacked(main, skipped)
@@ -176,6 +194,32 @@ def _table(value: Any, skipped: list[str]) -> Columns:
             alone = name == largest and key and (names or len(beside) == 1)
             columns[key if alone else _join(name, key) or "value"] = column
     return columns
+
+
+def _name(field: Any) -> str:
+    return as_text(_cell(field.get("name") if isinstance(field, dict) else field))
+
+
+def _names_the_lists(key: str, fields: Any, main: list[Any]) -> bool:
+    """Whether `fields` name the lists in `main`, which are then columns, as Grafana gives them."""
+    even = all(isinstance(inner, list) and len(inner) == len(main[0]) for inner in main)
+    return key.rpartition(".")[2] in _NAMES and even and len(fields) == len(main) != len(main[0])
+
+
+def _is_header(rows: list[Any]) -> bool:
+    """Whether the first row is of names, above rows that end in a number."""
+    first, last = rows[0], rows[-1]
+    named = all(isinstance(cell, str) and not re.fullmatch(r"[-+\d\W]*", cell) for cell in first)
+    ends = [as_text(_cell(row[-1])) for row in (first, last) if isinstance(row, list) and row]
+    valued = [is_quantity(end) or end.lower() in MISSING for end in ends]
+    return named and len(set(first)) == len(first) and valued == [False, True]
+
+
+def _are_alike(lists: list[Any]) -> bool:
+    """Whether all are lists of records with the same fields, and so series by name."""
+    if not all(isinstance(rows, list) and isinstance(rows[0], dict) for rows in lists):
+        return False
+    return len(lists[0][0]) > 1 and all(rows[0].keys() == lists[0][0].keys() for rows in lists)
 
 
 def _records(items: list[Any]) -> Columns:

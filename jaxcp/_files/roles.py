@@ -18,6 +18,10 @@ from jaxcp._files.times.parts import words
 from jaxcp._numerics.host import Indices
 
 _COUNTER = re.compile(r"#|no|nr|idx|index|obs|row( ?(number|no|id))?|unnamed.*|index level.*")
+_COUNTED = re.compile(
+    r"(global |train )?(step|iter(ation)?|sample|frame|cycle|tick|generation|round|trial|run|build"
+    r"|seq(uence)?|record|episode|batch)( (no|nr|num|number|index))?"
+)
 _IDENTIFIER = re.compile(r"(.* )?(id|pid|uid|uuid)")
 
 
@@ -42,6 +46,7 @@ def _why_no_signal(table: FileTable, j: int) -> str | None:
     counts = finding.is_even(values) and abs(values[1] - values[0]) == 1
     # An index of prices is a measurement.
     measured = name == "index" and (finding.share_in_order(values) < 0.7 or np.any(values % 1 > 0))
+    counts = counts or bool(_COUNTED.fullmatch(name) and finding.share_in_order(values) == 1)
     if counts or (_COUNTER.fullmatch(name) and not measured):
         return "a row number"
     if finding.is_even(values):
@@ -53,19 +58,27 @@ def _why_no_signal(table: FileTable, j: int) -> str | None:
     )
 
 
-def _signals(table: FileTable, free: Sequence[int], reasons: dict[int, str]) -> list[int]:
+def _signals(
+    table: FileTable, free: Sequence[int], reasons: dict[int, str], apart: bool
+) -> list[int]:
     """The columns that measure something. `reasons` gains why each other one does not."""
     for j in free:
         if j not in reasons and (reason := _why_no_signal(table, j)):
             reasons[j] = reason
     values = [j for j in free if j not in reasons]
+    if len(values) > 1 and not apart:  # together, a gap in one column would hide the whole row
+        known = {j: np.count_nonzero(~np.isnan(table.peek(j))) for j in values}
+        reasons |= {j: "mostly empty" for j in values if 4 * known[j] < max(known.values())}
+        values = [j for j in values if j not in reasons]
     for fallback in ("evenly spaced", "constant", "text"):
         found = [j for j in free if reasons.get(j) == fallback]
         values = values or (found if fallback != "text" or len(found) == 1 else [])
+    if values and table.kinds[values[0]] == "text":
+        table.require_categories(values[0])
     if not values:
         raise InputError(
             "No column is evidently the signal: a time or a row number is not one. The columns "
-            f"are {listed(table.names, 20)}. Name it with --column."
+            f"are {listed(table.names, 20)}.{_left_out(table, reasons)} Name it with --column."
         )
     return values
 
@@ -86,11 +99,13 @@ def choose(
     by: Sequence[int] | None = None,
     taken: Sequence[int] = (),
     live: bool = False,
+    apart: bool = False,
 ) -> Roles:
     """Complete what the user has said, and tell what was chosen and what was left out.
 
     `time` and `by` are found if they are None, and `values` if it is empty. `taken` are the
     columns with other uses. A `live` table is the start of a stream, whose times are mere labels.
+    `apart` says that each column is to be analysed by itself.
     """
     spoken_for = {*values, *(time or ()), *(by or ()), *taken}
     free = [j for j in range(len(table.names)) if j not in spoken_for]
@@ -112,7 +127,7 @@ def choose(
         free = [j for j in free if j not in by]
     if not values:
         reasons = {j: "a time" for j in free if j in ranks}
-        values = _signals(table, free, reasons)
+        values = _signals(table, free, reasons, apart or live or table.turned)
         count = table.kinds.count("number")
         if not time and table.hints.turn is None and turning.is_wide(count, len(table.lines)):
             raise InputError(

@@ -156,7 +156,8 @@ class Reader:
         hints, first = self.hints._replace(turn="no"), 1
         if nested.starts("\n".join(lines)):
             records = [record for line in lines if (record := _record(line))]
-            if not records or len(records) < len(list(filter(str.strip, lines))) / 4:
+            whole = len(records) == 1 and nested.holds_table(records[0])
+            if not records or whole or len(records) < len(list(filter(str.strip, lines))) / 4:
                 raise InputError(
                     "Standard input is JSON, but not one object on each line. Give JSON Lines, or "
                     "use jaxcp detect."

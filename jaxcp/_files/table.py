@@ -187,6 +187,16 @@ class FileTable:
         same |= dict.fromkeys(["", *self.hints.missing])
         return np.array([same[text] for text in texts], object)
 
+    def require_categories(self, j: int) -> None:
+        """Refuse text that hardly ever repeats, which is no series of labels."""
+        some = [cell for cell in self.cells[j][:1000] if cell != ""]
+        if len(some) >= 20 and len(set(some)) > 0.8 * len(some):
+            raise InputError(
+                f"Column {self.names[j][:40]!r} holds text such as {as_text(some[1])[:60]!r}, "
+                "which is no number, and too seldom repeats to be a category. Give --column or "
+                "--delimiter, or cut the number out first."
+            )
+
     def fill_down(self, j: int) -> None:
         """Fill a column that is written only where it changes, as merged cells are exported."""
         column = self.cells[j]

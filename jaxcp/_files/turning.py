@@ -26,12 +26,52 @@ def is_wide(columns: int, rows: int) -> bool:
     return columns >= 8 and columns > 2 * rows
 
 
+def _calendar(frame: Columnar, hints: Hints) -> Columnar | None:
+    """A table of years by months, or of months by years, as one series."""
+    if not 1 < len(frame.lines) <= 1000 or len(frame.names) < 3:
+        return None
+    sides = frame.names, list(map(as_text, frame.columns[0]))
+    for across in (True, False):  # whether the months run along the top
+        months, years = (
+            {i: found for i, text in enumerate(side) if (found := read(text))}
+            for side, read in zip(sides[:: 2 * across - 1], (_month, header.year_in), strict=True)
+        )
+        if sorted(months.values()) == list(range(1, 13)) and len(set(years.values())) > 1:
+            break
+    else:
+        return None
+    places = [(i, j) if across else (j, i) for i in years for j in months]
+    rest = sorted(set(range(1, len(frame.names))) - {j for _, j in places})
+    below = [line for i, line in enumerate(frame.lines) if i not in (years if across else months)]
+    if hints.turn == "yes" and (rest or below):
+        names = [*(frame.names[j] or j + 1 for j in rest), *(f"line {line}" for line in below)]
+        hints.tell(f"Left out {listed(names)}: neither a month nor a year.")
+    times = tuple(f"{year}-{month:02}" for year in years.values() for month in months.values())
+    columns = [times, tuple(frame.columns[j][i] for i, j in places)]
+    return Columnar(
+        ["time", "value"], columns, [frame.lines[i] for i, _ in places], frame.delimiter
+    )
+
+
+def _month(name: str) -> int | None:
+    return dates.MONTHS.get(name.lower().rstrip("."))
+
+
 def upright(frame: Columnar, kinds: list[str], hints: Hints) -> Columnar:
     """The table with a series in each column: turned, if it has its times along the top."""
     numeric = [j for j, kind in enumerate(kinds) if kind in ("number", "missing")]
     periods = {j: time for j in numeric if (time := _period(frame.names[j], kinds[0] == "text"))}
     dated = len(periods) >= _FEWEST_PERIODS and 2 * len(periods) > len(numeric)
-    timed = "date" in kinds or _TIME_NAME.fullmatch(folded(frame.names[0]))
+    # In the corner, "Date" may name the column below it or the row beside it.
+    listing = kinds[0] == "text" and not _month(as_text(frame.columns[0][0]))
+    timed = "date" in kinds or (_TIME_NAME.fullmatch(folded(frame.names[0])) and not listing)
+    if unfolded := _calendar(frame, hints):
+        if hints.turn == "yes":
+            return unfolded
+        if hints.turn is None:
+            hints.tell(
+                "The table is a calendar. To read it as one monthly series, give --turn yes."
+            )
     bare = frame.delimiter and not any(frame.names) and is_wide(len(numeric), len(frame.lines))
     if hints.turn == "no" or not numeric or (hints.turn is None and (timed or not (dated or bare))):
         return frame

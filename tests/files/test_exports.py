@@ -10,6 +10,7 @@ import pytest
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
 from jaxcp import InputError
+from jaxcp._files.values import outcomes
 from tests.files.reading import read, workbook, written
 
 VALUES = np.random.default_rng(0).normal(100, 5, 40).round(2).tolist()
@@ -67,6 +68,21 @@ TIMES = [
     ("period", lambda t: f"Q{t.quarter} FY{t:%y}", QUARTERS, "Q1 FY10"),
     ("year", lambda t: f"{t.year}/{(t.year + 1) % 100:02}", YEARS, "1980/81"),
     ("year", "FY%y", YEARS, "FY80"),
+    ("when", "%d-%b-%Y %I.%M.%S.000000 %p", HOURS, HOUR),
+    ("when", lambda t: f"/Date({t.value // 10**6})/", HOURS, HOUR),
+    ("when", lambda t: f"{t:%Y. %m. %d.} {['오전', '오후'][t.hour > 11]} {t:%I:%M}", HOURS, HOUR),
+    ("Date,Time", "%Y-%m-%d,%H%M", pd.date_range(HOUR, periods=40, freq="30min"), HOUR),
+    ("Date,Hour", "%Y-%m-%d,%H:00-%H:59", HOURS, HOUR),
+    ("Date,Hour Ending", "%Y-%m-%d,%H", HOURS, HOUR),
+    ("YY,MM,DD,hh", "%Y,%m,%d,%H", HOURS, HOUR),
+    ("date", "mercredi %d/%m/%Y", DAYS, "2023-12-20"),
+    ("date", '="%Y-%m-%d"', DAYS, "2023-12-20"),
+    ("ym", "%Y%m", MONTHS, "2020-10-01"),
+    ("period", "FY%y P%m", MONTHS, "FY20 P10"),
+    ("yearweek", "%G%V", WEEKS, "2023-W32"),
+    ("week", "Week of %b %d %Y", WEEKS, "2023-08-07"),
+    ("week", lambda t: t.to_period("W"), WEEKS, "2023-08-07"),
+    ("week", lambda t: f"{t:%b %d} - {t + pd.Timedelta(days=8):%b %d %Y}", WEEKS, "2023-08-07"),
 ]
 
 
@@ -126,6 +142,7 @@ def test_a_log_with_spaces_in_its_time(tmp_path):
         (["-3.5°C", "2°C", "1°C"], [-3.5, 2, 1], "in °C"),
         (['"1,5 kg"', '"2,25 kg"', "700 g"], [1.5, 2.25, 0.7], "in kg"),
         (["<1", "<1", "40", ">100"], [0.5, 0.5, 40, 100], "3 bound(s): read '<1' as 0.5"),
+        (["~5", "7.5 ± 0.2", "6*", "8 p", '="9"'], [5, 7.5, 6, 8, 9], "'~5' in column 'y' as 5"),
         (["5%", "<1%", "12%"], [0.05, 0.005, 0.12], "'5%' in column 'y' as 0.05"),
     ],
 )
@@ -158,6 +175,9 @@ def test_labels_that_are_no_numbers_and_no_comments(labels, tmp_path):
         ("date,y", ",4000", ["y"], "line(s) 42 below"),
         ("date,y", "Min,1\nMax,3", ["y"], "line(s) 42, 43 below"),
         ("date,y", "#2024-01-29,5", ["y"], "line(s) 42: a comment"),
+        ("date,y", "\n# costs\n" + csv("date,z"), ["y"], "another table from line 44"),
+        ("#date,y\n#day,m/s", "", ["y"], "line(s) 2 above"),
+        ("date,y,code\n20d,14n,10s", "", ["y"], "line(s) 2 above"),
         ("date,y", "Source: a, b, and c", ["y"], "line(s) 42 below"),
     ],
 )
@@ -243,11 +263,13 @@ def line(*cells):
             ["Chad", "Peru"],
             1980,
         ),
+        (line("Date", *DAYS.date) + line("A", *VALUES), ["A"], "2023-12-20"),
+        (line("Year", *YEARS.year) + line("A", *VALUES), ["A"], 1980),
         (line("id", *range(1, 41)) + line("A", *VALUES), ["A"], 1),
         (line("id", *(f"Day {i}" for i in range(40))) + line("A", *VALUES), ["A"], "Day 0"),
         (workbook([["shop", *DAYS], ["A", *VALUES]]), ["A"], "2023-12-20"),
     ],
-    ids=["one row", "named rows", "dates", "years", "a count", "days", "workbook"],
+    ids=["one row", "named rows", "dates", "years", "Date", "Year", "a count", "days", "workbook"],
 )
 def test_a_table_on_its_side_is_turned(content, names, first, tmp_path):
     found = read(tmp_path, content)
@@ -295,6 +317,21 @@ JSON = {
         },
         "m.p99",
         [],
+    ),
+    "grafana": (
+        {
+            "schema": {"fields": [{"name": "t"}, {"name": "v"}]},
+            "data": {"values": [STAMPS, VALUES]},
+        },
+        "v",
+        [],
+    ),
+    "a sheet's range": ({"values": [["t", "v"], *PAIRS]}, "v", []),
+    "after a page": ([{"page": 1}, [{"t": t, "v": v} for t, v in PAIRS]], "v", []),
+    "keyed by name": (
+        {name: [{"t": t, "v": v} for t, v in PAIRS[:n]] for name, n in (("a", 40), ("b", 30))},
+        "v",
+        ["a", "b"],
     ),
     "keyed by time": (dict(zip(STAMPS[::-1], VALUES[::-1], strict=True)), "value", []),
 } | {
@@ -376,3 +413,45 @@ def test_a_measurement_with_a_name_like_a_times_is_kept(name, tmp_path):
     step = [1.5 if name == "index" else 1] * 20 + [4] * 20
     found = read(tmp_path, pd.DataFrame({"year": YEARS.year, name: step}).to_csv(index=False))
     assert (found.names, found.values.tolist(), found.labels[0]) == ([name], step, 1980)
+
+
+@pytest.mark.parametrize("across", [True, False])
+def test_a_calendar_is_one_series_if_asked(across, tmp_path):
+    months = pd.date_range("2020-01", periods=12, freq="MS").strftime("%b")
+    frame = pd.DataFrame(np.reshape(VALUES[:36], (3, 12)), [2020, 2021, 2022], months)
+    frame["Annual"] = frame.sum(axis=1)
+    content = frame.to_csv(index_label="Year") if across else frame.T.to_csv(index_label="Month")
+    assert "monthly series, give --turn yes" in read(tmp_path, content).notes
+    found = read(tmp_path, content, turn="yes")
+    assert (found.values.tolist(), found.labels[13]) == (VALUES[:36], "2021-02-01")
+
+
+def test_counters_and_a_summary_beside_the_table_are_no_signals(tmp_path):
+    frame = pd.DataFrame({"step": np.arange(40) ** 2, "y": VALUES, "mean": [3, 9] + [None] * 38})
+    found = read(tmp_path, frame.to_csv(index=False))
+    assert found.names == ["y"] and "step (a row number); mean (mostly empty)" in found.notes
+
+
+def test_names_that_take_turns_at_their_own_times_are_pointed_out(tmp_path):
+    frame = pd.DataFrame({"time": HOURS, "host": ["a", "b"] * 20, "y": VALUES})
+    assert "give --by host" in read(tmp_path, frame.to_csv(index=False)).notes
+
+
+def test_a_comma_in_a_logs_time_is_no_delimiter(tmp_path):
+    content = csv("", "%Y-%m-%d %H:%M:%S;123", HOURS).replace(",", " ").replace(";", ",")
+    assert read(tmp_path, content).values.tolist() == VALUES
+
+
+@pytest.mark.parametrize(
+    ("top", "form", "message"),
+    [("log", "level=info took={}ms", "too seldom repeats"), ("<html>", "<td>{}</td>", "HTML")],
+)
+def test_text_that_is_no_table_is_not_taken_for_labels(top, form, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, "\n".join([top, *map(form.format, VALUES)]))
+
+
+@pytest.mark.parametrize("words", ["Failed Censored", "Y N", "F S", "T F", "WAHR FALSCH", "1 0"])
+def test_outcomes_in_words(words, tmp_path):
+    rows = "".join(f"{v},{words.split()[i % 2]}\n" for i, v in enumerate(VALUES))
+    assert outcomes.observed(read(tmp_path, "age,status\n" + rows).table, 1).tolist() == [1, 0] * 20

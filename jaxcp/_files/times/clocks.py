@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import datetime
+import functools
 import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -67,7 +68,11 @@ def read(table: FileTable, columns: Sequence[int]) -> RowTimes:
         keys = np.array([np.nan if known[t] is None else known[t].total_seconds() for t in labels])  # type: ignore[union-attr]
     else:
         keys = (part_of(table, j) or ("", np.array(np.nan)))[1]
-    return RowTimes(labels, None) if np.isnan(keys).any() else RowTimes(labels, keys, cyclic=True)
+    if not np.isnan(keys).any():
+        return RowTimes(labels, keys, cyclic=True)
+    if re.search(r"\d", labels[0]):
+        table.hints.tell(f"{labels[0][:40]!r} is no known form of time: the file's order is kept.")
+    return RowTimes(labels, None)
 
 
 def leniently(table: FileTable, columns: Sequence[int]) -> RowTimes:
@@ -107,6 +112,10 @@ def _from_numbers(table: FileTable, j: int) -> RowTimes:
         return RowTimes(stamps, stamps)
     if (compact := compact_dates(values)) is not None:
         return RowTimes(compact, compact)
+    if periods := compact_periods(values, name):
+        table.hints.tell(f"Read {values[0]:.0f} in column {name!r} as a year and its {periods}.")
+        year, within = np.divmod(values.astype(np.int64), 100)
+        return _from_parts(table, {"year": year, periods: within}, {"year": j, periods: j})
     if unit := epoch_unit(values):
         table.hints.tell(f"Read column {name!r} as {unit} since 1970, in UTC.")
         return RowTimes(from_epoch(values, unit), values)
@@ -145,6 +154,20 @@ def compact_dates(numbers: Floats) -> NDArray[Any] | None:
     if not np.all(exists & (hour <= 24) & (minute < 60) & (second < 60)):
         return None
     return stamps + (3600 * hour + 60 * minute + second).astype("m8[s]")
+
+
+def compact_periods(numbers: Floats, name: str) -> str | None:
+    """Whether numbers such as 202103 are a year with its "month" or its "week", if either."""
+    if not (numbers.min() > 1900_00 and numbers.max() < 2100_00) or np.any(numbers % 1):
+        return None
+    year, part = np.divmod(np.unique(numbers), 100)
+    steps, turns = np.diff(part), np.diff(year) > 0
+    follows = np.where(turns, (part[1:] <= 1) & (part[:-1] >= 12), steps == 1)
+    named = re.search(r"(?i)month|week|period|y{2,4}(mm|ww)", name)
+    if len(part) < 4 or part.max() > 53 or follows.mean() < 0.8 or not (turns.any() or named):
+        return None
+    weekly = part.max() > 12 or part.min() < 1 or re.search(r"(?i)week|ww", name)
+    return "week" if weekly else "month"
 
 
 def _from_dates(table: FileTable, j: int, column: Any) -> RowTimes:
@@ -215,6 +238,8 @@ def _joined(table: FileTable, columns: Sequence[int]) -> RowTimes:
             parts[part[0]], places[part[0]] = part[1].astype(np.int64), j
     whole = [j for j in columns if found[j] is None and table.kinds[j] != "clock"]
     of_day = [j for j in columns if table.kinds[j] == "clock"]
+    if "hour and minute" in parts:
+        parts["hour"], parts["minute"] = np.divmod(parts.pop("hour and minute"), 100)
     seconds = sum(parts.pop(part) * size for part, size in _SECONDS.items() if part in parts)
     if len(whole) == 1 and not parts:
         clock = read(table, whole)
@@ -231,7 +256,7 @@ def _joined(table: FileTable, columns: Sequence[int]) -> RowTimes:
         return RowTimes(stamps, stamps)
     _require_all(table, of_day[0])
     days = np.datetime_as_string(stamps, unit="D").tolist()
-    texts_of_day = map(as_text, table.cells[of_day[0]])
+    texts_of_day = map(functools.cache(dates.respelled), map(as_text, table.cells[of_day[0]]))
     return _from_dates(
         table, of_day[0], [f"{d} {t}" for d, t in zip(days, texts_of_day, strict=True)]
     )

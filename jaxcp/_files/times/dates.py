@@ -11,12 +11,12 @@ import functools
 import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcp._errors import InputError
-from jaxcp._files.values.numbers import LONGEST
+from jaxcp._files.values.numbers import LONGEST, unwrapped
 from jaxcp._numerics.host import Indices
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -61,21 +61,62 @@ _ZONE = re.compile(
     r"\s*(?:\(?(?:GMT|UTC?)?\s?(?P<sign>[-+−])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?(?!\d)\)?)?"
     r"\s*(?P<name>[A-Z][a-z]+/[\w/]+|[A-Z]{1,5}\b|z$|utc$)?\s*(?:Uhr|\(.*\)|\[.*\])?(?P<rest>.*)"
 )
+_WEEKDAY = re.compile(
+    r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|mo|di|mi|do|fr|sa|so|mittwoch"
+    r"|(mon|diens|donners|frei|sams|sonn)tag|(lun|mar|mercre|jeu|vendre|same)di|dimanche|lunes"
+    r"|martes|miércoles|jueves|viernes|sábado|domingo|(lune|marte|mercole|giove|vener)dì|sabato"
+    r"|domenica|(segunda|terça|quarta|quinta|sexta)-feira"
+    r"|(maan|dins|woens|donder|vrij|zater|zon)dag"
+)
 _FILLER = re.compile(
-    r"\b(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b|\b(at|of|de|um)\b"
+    rf"\b({_WEEKDAY.pattern})\b\.?|\b(at|of|de|um)\b"
+    r"|^(week (of|ending|starting|beginning)|w/[ce])\b"
     r"|(?<=\d)(st|nd|rd|th|t$)|[,日일]"
 )
 _NUMERIC = re.compile(r"(\d{1,4})([-/. _]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _PAIR = re.compile(r"(\d{1,4})([-/m–]|\.(?=\d\d?\.|(?:19|20)\d\d$))(\d{1,4})\.?")
 _WORDS = re.compile(r"'?\d+|[^\W\d_]+")
 _YEAR = r"(?P<fiscal>fy ?)?'?(?P<year>\d{4}|\d\d)(?:[-/]\d\d(?:\d\d)?(?= ))?"
-_PART = r"(?P<part>[qh]|w|wk|week|kw|cw)[- ]?(?P<number>\d\d?)"
+_PART = r"(?P<part>[qhp]|w|wk|week|kw|cw)[- ]?(?P<number>\d\d?)"
 _PERIODS = (
     re.compile(rf"{_YEAR}[-/ ]*{_PART}(?:-(?P<weekday>[1-7]))?"),
     re.compile(rf"{_PART}(?!\d)[-/ ]*{_YEAR}"),
     re.compile(rf"(?P<number>[1-4])(?P<part>[qh])[- ]?{_YEAR}"),
 )
+_HALF_FIRST = re.compile(r"(오전|오후|上午|下午|午前|午後) ?([\d:]+)$")
 _FISCAL = re.compile(r"fy[- ]?'?(\d{4}|\d\d)(?:[-/–]\d\d(?:\d\d)?)?")
+
+
+def _dot_net(found: re.Match[str]) -> str:
+    return str(np.datetime64(int(found[1]), "ms"))
+
+
+def _half_first(found: re.Match[str]) -> str:
+    return f" {found[2]} {'AM' if found[1] in ('오전', '上午', '午前') else 'PM'}"
+
+
+# Rarer ways to write a time, each with how to put it in a usual one.
+_SPELLINGS: tuple[tuple[re.Pattern[str], Any], ...] = (
+    (re.compile(r"^/Date\((-?\d{1,13})(?:[-+]\d{4})?\)/$"), _dot_net),
+    (_HALF_FIRST, _half_first),
+    (re.compile(r"^(\S{5,}\d \d\d?)\.(\d\d)\.(\d\d)\b"), r"\1:\2:\3"),  # Oracle's 14.30.00
+    (re.compile(r"^(\d\d?:\d\d) ?[-–] ?\d\d?:\d\d$"), r"\1"),  # a span counts as its start
+    (re.compile(r"(?<=\d:\d\d) [-–] \d\d?:\d\d$"), ""),
+    (re.compile(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$"), r"\1"),
+)
+
+
+def respelled(text: str) -> str:
+    """A time without what is wrapped around it, and in a usual spelling."""
+    text = unwrapped(text[1:-1] if text[:1] + text[-1:] == "[]" else text)
+    for pattern, usual in _SPELLINGS:
+        text = pattern.sub(usual, text)
+    return text
+
+
+def is_weekday(text: str) -> bool:
+    """Whether `text` names a day of the week."""
+    return bool(_WEEKDAY.fullmatch(text.lower().rstrip(".")))
 
 
 class Stamp(NamedTuple):
@@ -90,7 +131,7 @@ def split(text: str) -> Stamp | None:
     """A cell's day, time of day and zone, or None if its time of day is impossible."""
     if len(text) > LONGEST:
         return None
-    text = text[1:-1] if text[:1] + text[-1:] == "[]" else text
+    text = respelled(text)
     if found := _COMPACT.match(text):
         text = "{}-{}-{} {}:{}:{}".format(*found.groups("00")) + text[found.end() :]
     found = _CLOCK.search(text)
@@ -144,7 +185,7 @@ def factorised(texts: Iterable[str]) -> tuple[list[Stamp], Indices, Indices]:
     for text in texts:
         colon, end = text.find(":"), 0
         cut = colon - 3 if colon > 3 and text[colon - 3] in " T" else colon - 2
-        if cut > 0 and text[cut] in " T":
+        if cut > 0 and text[cut] in " T" and (text.isascii() or not _HALF_FIRST.search(text)):
             if (end := tails.get(tail := text[cut + 1 :], -1)) < 0:
                 stamp = split(tail)
                 end = tails[tail] = add(stamp) if stamp and not stamp.day else 0
@@ -178,7 +219,10 @@ def _day(year: int, month: int | str, day: int | str = 1) -> int | None:
 @functools.lru_cache(1 << 16)
 def readings(day: str) -> Mapping[str, int]:
     """Each way to read a day, with a number that puts it in order: for a date, its ordinal."""
-    text = re.split(r" (?:-|–|to) (?=.{8})", day.lower())[0]  # a span counts as its start
+    text, *end = re.split(r" (?:-|–|to) (?=.{8})", day.lower())  # a span counts as its start
+    if end and (year := re.search(r" (\d{4})$", end[0])) and not re.search(r"\d{4}", text):
+        turns = re.search(r"\bde[cz]", text) and "jan" in end[0]  # Dec 30 - Jan 5, 2025
+        text = f"{text} {int(year[1]) - bool(turns)}"
     text = re.sub(r"[年년] ?|[月월] ?(?=\d)", "-", text).rstrip("月월")
     text = " ".join(_FILLER.sub(" ", text).split())
     found = _numeric(text) or _period(text) or _named(text)
@@ -217,12 +261,12 @@ def _numeric(text: str) -> Mapping[str, int | None]:
 def _period(text: str) -> Mapping[str, int | None]:
     if found := _FISCAL.fullmatch(text):
         return {FISCAL: full_year(found[1])}
-    if (found := re.fullmatch(_PART, text)) and found["part"] not in "qh":
+    if (found := re.fullmatch(_PART, text)) and found["part"] not in "qhp":
         return {YEARLESS: int(found["number"])}
     if not (found := next(filter(None, (form.fullmatch(text) for form in _PERIODS)), None)):
         return {}
     year, number = full_year(found["year"]), int(found["number"])
-    if number > {"q": 4, "h": 2}.get(found["part"], 53):
+    if number > {"q": 4, "h": 2, "p": 13}.get(found["part"], 53):
         return {}
     if weekday := found.groupdict().get("weekday"):
         with contextlib.suppress(ValueError):

@@ -18,7 +18,9 @@ from jaxcp._numerics.host import Floats
 if TYPE_CHECKING:
     from jaxcp._files.table import FileTable
 
-_UNIT = r"( (s|sec|secs|seconds?|ms|millis|us|ns|nanos?|min|minutes|h|hours|days|utc|unix|key|id))*"
+_UNIT = (
+    r"( (in|s|sec|secs|seconds?|ms|millis|us|ns|nanos?|min|minutes|h|hours|days|utc|unix|key|id))*"
+)
 _STAMP = re.compile(
     rf"(ts|unix|unixtime|epoch|created|updated|(.* )?(time ?stamp|datetime|date|at)){_UNIT}"
 )
@@ -62,6 +64,7 @@ def _rank_as_time(table: FileTable, j: int) -> int | None:
             return 2
         return 0 if len(set(spread)) > 1 else 5
     if kind == "clock":
+        named = named or re.fullmatch(r"hour( \w+)?|interval|slot", name)
         return None if DURATION.search(name) and j > 0 else 4 if named or j == 0 else None
     if kind != "number":
         return 4 if kind == "text" and (named or part) else None
@@ -75,6 +78,8 @@ def _rank_as_time(table: FileTable, j: int) -> int | None:
         return 1
     if named and direction >= 0.75 and 4 <= len(np.unique(values)) <= len(values) / 2:
         return 1  # it starts again for each group
+    if direction >= 0.75 and clocks.compact_periods(values, table.names[j]):
+        return 1
     stamped = _STAMP.fullmatch(name) or name in ("time", "t")
     if (stamped and clocks.epoch_unit(values)) or (
         (named or ordered) and clocks.compact_dates(values) is not None
@@ -100,8 +105,10 @@ def best_columns(table: FileTable, ranks: dict[int, int]) -> list[int]:
     for j in ranks:
         if part := part_of(table, j):
             parts.setdefault(part[0], j)
+    best -= parts.get("hour and minute") == best  # its date comes before it
     chain = [best]
-    if "year" in parts and ranks[best] > 0 and (ranks[best] > 1 or best in parts.values()):
+    rank = ranks.get(best, 0)
+    if "year" in parts and rank > 0 and (rank > 1 or best in parts.values()):
         for names in (["month", "day"], ["day of year"], ["week"], ["month"], ["quarter"]):
             if set(names) <= set(parts):
                 chain = [parts[name] for name in ("year", *names)]
@@ -114,6 +121,8 @@ def best_columns(table: FileTable, ranks: dict[int, int]) -> list[int]:
         return chain
     if of_day := [j for j in ranks if table.kinds[j] == "clock"]:
         return chain + of_day[:1]
+    if "hour and minute" in parts:
+        return [*chain, parts["hour and minute"]]
     finer = itertools.takewhile(parts.__contains__, ("hour", "minute", "second"))
     return chain + [parts[name] for name in finer]
 

@@ -17,14 +17,14 @@ if TYPE_CHECKING:
 
 # Each part of a date: its names, the abbreviations that could also name a measurement, its range.
 _PARTS = {
-    "year": ("year|yr|yyyy|jahr|année|annee|año|ano|anno|jaar|fy", "yy|y", 1000, 2999),
+    "year": ("year|yr|yy|yyyy|jahr|année|annee|año|ano|anno|jaar|fy", "y", 1000, 2999),
     "quarter": ("quarter|qtr|quartal|trimestre", "q", 1, 4),
     "month": ("month|monat|mois|mes|mês|mese|maand", "mon|mo|mm|mth|mnth|m|period", 1, 12),
     "week": ("week|woche|semaine|semana|weekno|weeknum", "wk|kw|cw", 0, 54),
     "weekday": ("weekday|day of week|dayofweek|dow", "wday", 0, 7),
     "day of year": ("day of year|dayofyear|doy|yday|julian day", "jday", 1, 366),
     "day": ("day|day of month|dayofmonth|jour|día|dia|giorno", "dd|dy|da|tag|dag|d", 1, 31),
-    "hour": ("hour|stunde|heure|hora|hour of day", "hr|hh|h", 0, 24),
+    "hour": ("hour( (ending|beginning|of day))?|stunde|heure|hora", "hr|hh|h", 0, 24),
     "minute": ("minute", "min|mi|mn|mm", 0, 59),
     "second": ("second", "sec|ss", 0, 60),
 }
@@ -49,6 +49,8 @@ def part_of(table: FileTable, j: int) -> tuple[str, Floats] | None:
     name = re.sub(
         r" (no|nr|num|number)$|(?<!day) of year$|^(calendar|fiscal|iso) ", "", words(table.names[j])
     )
+    if re.fullmatch(r"time|hhmm|uhrzeit", name) and _is_hour_and_minute(table, j):
+        return "hour and minute", table.peek(j)
     for part, (names, short, low, high) in _PARTS.items() if table.kinds[j] == "number" else ():
         if re.fullmatch(rf"(\w+ )?({names})|{short}", name):
             values = table.peek(j)
@@ -63,6 +65,15 @@ def part_of(table: FileTable, j: int) -> tuple[str, Floats] | None:
             if re.fullmatch(names, name) or runs:
                 return part, values
     return None
+
+
+def _is_hour_and_minute(table: FileTable, j: int) -> bool:
+    """Whether numbers such as 0930 follow a date that spans several rows."""
+    if table.kinds[j] != "number" or j == 0 or table.kinds[j - 1] != "date":
+        return False
+    days, values = list(table.cells[j - 1][:12]), table.peek(j)
+    valid = np.all((values >= 0) & (values <= 2400) & (values % 100 < 60) & (values % 1 == 0))
+    return bool(valid and values.max() >= 100 and 2 * len(set(days)) <= len(days))
 
 
 def _has_year(table: FileTable, j: int) -> bool:

@@ -96,12 +96,16 @@ def _cell_by_cell(table: FileTable, j: int) -> NumberColumn:
         found = units.parse_quantity(cell, mark) if isinstance(cell, str) else _typed(cell)
         if found is None:
             remedy = "Correct it, or give --missing with that text, or --decimal."
+            if table.kinds[j] == "date":
+                remedy = "The column holds dates. Name a column of values or durations."
             table.refuse(j, row, f"which is not a number. {remedy}")
         values[row] = found.value
         if found.value and (found.unit or abs(found.value) < np.inf):  # 0 needs no unit
             codes[row] = firsts.setdefault(found.unit, (len(firsts) + 1, row))[0]
         if found.bound:
             bounded[found.bound].append(row)
+        if "remarks" not in notes and isinstance(cell, str) and units.REMARK.search(cell):
+            notes["remarks"] = f"Read {cell!r} in column {name!r} as {found.value:g}."
         if isinstance(cell, str) and (sign := _SIGN.search(cell)):
             signs.setdefault(sign[0], row)
     if (row := signs.pop("%", -1)) >= 0:

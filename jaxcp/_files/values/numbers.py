@@ -28,10 +28,18 @@ _BODY = {
 _GROUPING = {mark: str.maketrans(mark, ".", other + SPACES) for mark, other in (".,", ",.")}
 
 
+def unwrapped(text: str) -> str:
+    """A cell without what keeps a spreadsheet from converting it, as in `="012"` and `'012`."""
+    if text.startswith('="') and text.endswith('"'):
+        return text[2:-1]
+    return text[1:] if text.startswith("'") and len(text) > 3 else text
+
+
 def parse_number(text: str, mark: str) -> float | None:
     """The number in `text`, whose decimal mark is `mark`, or None if there is none."""
     if len(text) > LONGEST:
         return None
+    text = unwrapped(text)
     found = _DRESSED.fullmatch(text if text.isascii() else text.translate(_FULL_WIDTH))
     if found is None:
         infinite = re.fullmatch(r"[-+]?inf(inity)?", text, re.IGNORECASE | re.ASCII)

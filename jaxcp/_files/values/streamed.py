@@ -49,7 +49,7 @@ class StreamedNumbers:
                 f"the values before it are {f'in {self.base}' if self.base else 'plain numbers'}."
             )
         value = found.value * size
-        if found.value and (found.unit or found.bound or "%" in cell):
+        if found.value and (found.unit or found.bound or "%" in cell or units.REMARK.search(cell)):
             self._tell(f"{found.bound}", f"Read {cell!r} as {f'{value:g} {self.base}'.strip()}.")
         elif self.mark is None and "," in cell:
             self._tell("comma", f"Read {cell!r} as {value:g}. If that is wrong, give --decimal.")

@@ -45,6 +45,8 @@ _QUANTITY = re.compile(
     r"(?P<unit>(?!(?:st|nd|rd|th|xx)$)(?:[^\W\d_]|[°/‰℃℉])(?:[^\W\d_]|[°/·%]|(?<=m)[23]){0,11}"
     r"(?: (?:[^\W\d_]|/){1,10})?)?(?P<plus>\+)?"
 )
+# What is said of a value beside it: that it is rough, its error, a footnote, or a statistical flag.
+REMARK = re.compile(r"^[~≈] ?| ?(±|\+/-) ?[\d.,]+%?|(?<=\d) ?([*†‡]+|\([bepr]\))$|(?<=\d) [epr]$")
 _TERM = re.compile(r"(\d+(?:\.\d+)?) ?([a-zµμ]+),? ?")
 _DURATION = re.compile(
     rf"(?P<terms>(?:{_TERM.pattern})*)(?P<clock>\d+(?::[0-5]\d){{1,2}}(?:[.,]\d+)?)?"
@@ -75,6 +77,8 @@ def parse_quantity(text: str, mark: str) -> WrittenNumber | None:
         return WrittenNumber(value)
     if len(text) > LONGEST:
         return None
+    if (bare := REMARK.sub("", text)) != text:
+        return parse_quantity(bare, mark)
     found = _QUANTITY.fullmatch(text)
     if found is None:
         return _duration(text)
