@@ -15,7 +15,7 @@ from jaxcp._errors import InputError
 from jaxcp._inputs.batches import BatchSource
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._numerics.launch import in_threads
-from jaxcp._posterior.effects.wanted import wanted
+from jaxcp._posterior.effects.wanted import Wanted, wanted
 from jaxcp._posterior.posterior import Posterior
 from jaxcp._posterior.tables import ChangeTable, SeriesChanges, Table, column_of
 
@@ -156,7 +156,7 @@ class Batch(Result):
         """
         asked = wanted(direction, min_jump, min_percent, min_probability)
         changed, steady, _ = self._ranked()
-        if asked != wanted(None, None, None, None):  # then a change that is only possible may do
+        if asked != Wanted():  # then a change that is only possible may do
             some = 1 - self.count_probs[steady, 0] >= asked.bar
             changed = np.concatenate([changed, steady[some]])
 

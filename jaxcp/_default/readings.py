@@ -1,6 +1,7 @@
 """The scales on which a column may be read, and what each adds to a model's log evidence.
 
 With that term, the evidence is always a density of the user's own values, so scales compare.
+What every column needs is done for a table of them at once, with a column along the last axis.
 """
 
 import functools
@@ -11,18 +12,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcp._models.robust_trend.outliers import BOUND, pulled_in
-from jaxcp._numerics.host import Floats
+from jaxcp._numerics.host import Floats, medians
 
 _ATOM = 6  # a value that is this many times commoner than most is no effect of rounding
 _HEAVY = 0.1  # the share of the tail beyond an outlier's bound that is heavy
 _MEMORY = 30  # rows, over which a walk's recent volatility is taken
 _FAR_MOVE = 8.0  # in its scale, past which the score goes on in a line, so that a crash shows
 _FREEDOM = 4  # of Student's t, for a walk's moves
-_LEAST_NOISE = {"float64": 1e-20, "float32": 1e-9}  # as a share of the variance
-_NO_NOISE = 1e-6
-_CANCELLED = 1000 * float(np.finfo(np.float32).eps)  # of the variance that a line explains
+_LEAST_NOISE = 1e-20  # as a share of the variance
+NO_NOISE = 1e-6
 _SHIFTS = np.geomspace(1e-3, 3, 8)  # of a logarithm, as shares of the range
-_OUTLIER = 2  # bounds past the bound, from which a row is reported
+_OUTLIER = 2  # bounds from its neighbours, from which a row is reported
+_BESIDE = 5  # rows on one side of it
 
 
 class Reading(NamedTuple):
@@ -31,23 +32,31 @@ class Reading(NamedTuple):
     values: Floats
     noise: float  # half the mean square of the differences, less the jumps
     log_jacobian: float
-    pulled: NDArray[np.bool_]  # the rows that were pulled in
-    outliers: NDArray[np.bool_]  # and those of them that were far out
+    extreme: float  # the largest size of a value
+    pulls: Floats  # what pulling outliers in added to each row, in the units of the column
+    outliers: NDArray[np.bool_]  # the rows that were far out
 
 
-def oriented(y: Floats) -> Floats:
-    """y from its median, with its first move upwards, so that no sign or offset matters."""
-    return (y - np.median(y)) * (-1 if y[np.argmax(y != y[0])] < y[0] else 1)
+def oriented(table: Floats) -> tuple[Floats, Floats]:
+    """Columns from their medians, with the first move upwards and no ties, and the signs used.
+
+    So no sign or offset matters.
+    """
+    moved = table[np.arange(len(table)), np.argmax(table != table[:, :1], 1)]
+    signs, ordered = np.where(moved < table[:, 0], -1.0, 1.0), np.sort(table)
+    found = (table - medians(ordered, True)) * signs[:, None]
+    for i in np.flatnonzero(np.any(ordered[:, 1:] == ordered[:, :-1], 1)):
+        found[i] = untied(found[i])
+    return found, signs
 
 
-def noise_of(y: Floats) -> float:
+def noise_of(y: Floats) -> Any:
     """The variance of white noise with these differences, which steps and outliers barely move."""
     steps = np.diff(y)
-    squares = np.square(steps - np.median(steps)) / 2 if len(y) > 4 else np.square(steps) / 2
-    squares = squares[squares > 0]
-    if not len(squares):
-        return 0.0
-    return float(np.sum(np.minimum(squares, 36 * np.exp(np.mean(np.log(squares)))))) / len(steps)
+    squares = np.square(steps - medians(steps) if y.shape[-1] > 4 else steps) / 2
+    count = np.maximum(np.count_nonzero(squares, -1, keepdims=True), 1)
+    usual = np.exp(np.log(squares + (squares == 0)).sum(-1, keepdims=True) / count)
+    return np.minimum(squares, 36 * usual).sum(-1) / max(steps.shape[-1], 1)
 
 
 def untied(y: Floats) -> Floats:
@@ -69,37 +78,57 @@ def untied(y: Floats) -> Floats:
     return y + widths[which] * np.random.default_rng(0).uniform(-0.5, 0.5, len(y))
 
 
-def _standard(y: Floats, log_jacobian: float, flags: Any, dtype: str) -> Reading:
-    centred = y - y.mean()
-    size = np.abs(centred).max() or 1.0
-    unit = size * (math.sqrt(np.mean(np.square(centred / size))) or 1.0)
-    values = centred / unit
-    noise = noise_of(values) if len(y) > 4 else 1.0
-    if noise < _LEAST_NOISE["float64"]:
-        noise = _NO_NOISE
-    noise = max(noise, _LEAST_NOISE[dtype])
-    if dtype == "float32" and len(y) > 4:
-        # The residuals around a steep line are a small difference between large sums of squares.
-        drift = np.median(np.diff(values)) ** 2
-        if drift > noise:
-            noise = max(noise, _CANCELLED * min(drift * len(y) ** 2 / 12, 1))
-    return Reading(values, noise, log_jacobian - len(y) * math.log(unit), *flags)
+def standardised(table: Floats) -> tuple[Floats, Floats, Floats]:
+    """The columns with mean 0 and variance 1, the unit of each, and the variance of its noise."""
+    centred = table - table.mean(-1, keepdims=True)
+    size = np.abs(centred).max(-1, keepdims=True)
+    unit = size * np.sqrt(np.square(centred / (size + (size == 0))).mean(-1, keepdims=True))
+    values = centred / (unit := unit + (unit == 0))
+    noise = noise_of(values) if table.shape[-1] > 4 else np.ones(len(table))
+    return values, unit[:, 0], np.where(noise < _LEAST_NOISE, NO_NOISE, noise)
 
 
-def as_values(y: Floats, dtype: str, log_jacobian: float = 0.0) -> Reading:
+def _readings(table: Floats, log_jacobians: Any, pulls: Any, outliers: Any) -> list[Reading]:
+    values, units, noises = standardised(table)
+    numbers = noises, log_jacobians - table.shape[1] * np.log(units), np.abs(values).max(1)
+    return list(map(Reading, values, *(part.tolist() for part in numbers), pulls, outliers))
+
+
+def _reread(of: Reading, y: Floats, log_jacobian: float) -> Reading:
+    return _readings(y[None], log_jacobian, [of.pulls], [of.outliers])[0]
+
+
+def as_values(table: Floats, log_jacobian: float = 0.0) -> list[Reading]:
     """The values, with outliers pulled in. Beyond its bound the normal tail becomes a heavy one."""
-    values, bounds, _ = pulled_in(y, len(y))
-    moved = np.flatnonzero(values != y)
-    unit = np.maximum(bounds[moved], math.sqrt(_NO_NOISE) * np.std(values) or np.std(y)) / BOUND**2
-    excess = np.abs(y - values)[moved] / unit
+    values, bounds, drifts = pulled_in(table, table.shape[1])
+    pulls, spreads = values - table, values.std(1)
+    columns, rows = moved = np.nonzero(pulls)
+    least = math.sqrt(NO_NOISE) * spreads
+    least[spreads == 0] = table[spreads == 0].std(1)
+    bound = np.maximum(bounds[moved], least[columns])
+    excess = np.abs(pulls[moved]) / bound * BOUND**2
     heavy = math.log(_HEAVY) - np.log1p(excess) - 2 * np.log1p(np.log1p(excess))
-    log_jacobian += np.sum(np.logaddexp(math.log1p(-_HEAVY) - excess, heavy))
-    outliers = np.zeros(len(y), bool)
-    outliers[moved] = excess > BOUND**2 * (_OUTLIER - 1)
-    return _standard(values, log_jacobian, (values != y, outliers), dtype)
+    tails = np.bincount(columns, np.logaddexp(math.log1p(-_HEAVY) - excess, heavy), len(table))
+    outliers = np.zeros(table.shape, bool)
+    if (far := excess > BOUND**2 * (_OUTLIER - 1)).any():
+        at = columns[far], rows[far]
+        outliers[at] = _distances(table, drifts, *at) > _OUTLIER * bound[far]
+    return _readings(values, log_jacobian + tails, pulls, outliers)
 
 
-def around_line(counts: Floats, dtype: str) -> Reading | None:
+def _distances(table: Floats, drifts: Floats, columns: Any, rows: Any) -> Floats:
+    """How far some values lie from the median of the few rows on the nearer of their two sides.
+
+    Beside a step, a median of both sides is the most extreme row of one, and so no fair measure.
+    """
+    steps = np.outer([-1, 1], np.arange(1, _BESIDE + 1))[:, None]
+    at = rows[:, None] + steps
+    near = table[columns[:, None], np.clip(at, 0, table.shape[1] - 1)] - drifts[columns] * steps
+    whole = (at[..., -1] >= 0) & (at[..., -1] < table.shape[1])
+    return np.where(whole, np.abs(table[columns, rows] - medians(near)[..., 0]), np.inf).min(0)
+
+
+def around_line(counts: Floats) -> Reading | None:
     """Pearson's residuals of Poisson counts whose mean is a line, if that stays above 0."""
     u = np.linspace(-1, 1, len(counts))
     means = np.full(len(u), counts.mean())
@@ -108,17 +137,18 @@ def around_line(counts: Floats, dtype: str) -> Reading | None:
         if means.min() < 0.5:
             return None
     occam = 1 + math.log(len(u)) / 2  # for the slope
-    return as_values((counts - means) / np.sqrt(means), dtype, -np.log(means).sum() / 2 - occam)
+    (found,) = as_values(((counts - means) / np.sqrt(means))[None], -np.log(means).sum() / 2 - occam)
+    return found._replace(pulls=found.pulls * np.sqrt(means))
 
 
-def as_overview(of: Reading, dtype: str, rows: int) -> Reading:
+def as_overview(of: Reading, rows: int) -> Reading:
     """The means of so many rows at a time."""
     starts = np.arange(0, len(of.values) - rows // 2, rows)
     means = np.add.reduceat(of.values, starts) / np.diff(starts, append=len(of.values))
-    return _standard(means, 0.0, of[3:], dtype)
+    return _reread(of, means, 0.0)
 
 
-def as_moves(of: Reading, dtype: str, gain: float, theta: float, heavy: bool) -> Reading:
+def as_moves(of: Reading, gain: float, theta: float, heavy: bool) -> Reading:
     """The running total of the moves from row to row, less the drift before each.
 
     The drift is that of Holt's linear smoothing, with this `gain` and 1 - theta for the level.
@@ -142,23 +172,27 @@ def as_moves(of: Reading, dtype: str, gain: float, theta: float, heavy: bool) ->
         moves = np.sign(t) * (factor * root + slope * (np.abs(t) - inner))
         log_jacobian += np.log(slope / scale).sum()
         log_jacobian -= math.log(sizes.mean())  # of the first row
-    return _standard(np.append(0, np.cumsum(moves)), log_jacobian, of[3:], dtype)
+    return _reread(of, np.append(0, np.cumsum(moves)), log_jacobian)
 
 
-def without_drift(of: Reading, dtype: str, theta: float) -> Reading:
-    """The values less a drift that looks both ways: a running median of the slopes between blocks.
+def without_drift(of: Reading, theta: float) -> Reading:
+    """The values less a drift that looks both ways.
 
     Holt's drift takes a jump for a slope, and then undoes it slowly, which looks like a new change.
     This one passes a jump whole, but is no change of variables, so it serves only once chosen.
     """
-    size, rows = len(of.values), round(1 / (1 - theta))
+    return _reread(of, of.values - smooth_course(of.values, theta), of.log_jacobian)
+
+
+def smooth_course(y: Floats, theta: float) -> Floats:
+    """The running total of a drift, which is a running median of the slopes between blocks."""
+    size, rows = len(y), round(1 / (1 - theta))
     starts = np.arange(0, size, rows)
     sizes = np.diff(starts, append=size)
     middles = starts + (sizes - 1) / 2
-    slopes = np.diff(np.add.reduceat(of.values, starts) / sizes) / np.diff(middles)
+    slopes = np.diff(np.add.reduceat(y, starts) / sizes) / np.diff(middles)
     near = np.lib.stride_tricks.sliding_window_view(np.pad(slopes, 2, "reflect"), 5)
-    drift = np.interp(np.arange(size), (middles[1:] + middles[:-1]) / 2, np.median(near, 1))
-    return _standard(of.values - np.cumsum(drift), of.log_jacobian, of[3:], dtype)
+    return np.cumsum(np.interp(np.arange(size), (middles[1:] + middles[:-1]) / 2, np.median(near, 1)))
 
 
 @functools.cache
@@ -175,52 +209,62 @@ def _recent(values: Floats, weights: Any) -> Floats:
     return np.convolve(values, np.append(0, weights / weights.sum()))[: len(values)]
 
 
-def as_logarithms(y: Floats, dtype: str, least_gain: float) -> Reading | None:
+def as_logarithms(table: Floats, least_gain: float = -np.inf) -> list[Reading | None]:
     """The logarithm of the distance from beyond one end of the range, where that evens the noise.
 
     None unless the differences between neighbours gain `least_gain` in log likelihood by it.
     """
-    if len(y) < 16 or not np.ptp(y):
-        return None
-    ends = np.stack([y - y.min(), y.max() - y]) / np.ptp(y)
-    few = np.stack([ends[:, :-1], ends[:, 1:]])[..., :: -(-len(y) // 1024)]
-    logs = np.log(few[:, :, None] + _SHIFTS[:, None])  # (neighbours, ends, shifts, rows)
+    found: list[Reading | None] = [None] * len(table)
+    if (size := table.shape[1]) < 16:
+        return found
+    low, high = table.min(1, keepdims=True), table.max(1, keepdims=True)
+    ranges, stride = high - low + (high == low), -(-size // 1024)
+    pairs = np.stack([table[:, :-1:stride], table[:, 1::stride]], 2).reshape(len(table), -1)
+    few, gap = (table, 1) if stride == 1 else (pairs, 2)
+    ends = np.stack([few - low, high - few], 1) / ranges[..., None]
 
-    def laplace(steps: Floats) -> Floats:
-        spread = np.mean(np.abs(steps - np.mean(steps, -1, keepdims=True)), -1)
-        return -np.log(np.maximum(spread, 1e-300))
+    def laplace(y: Floats) -> Floats:
+        steps = y[..., 1::gap] - y[..., :-1:gap]
+        steps -= steps.mean(-1, keepdims=True)
+        return -np.log(np.maximum(np.abs(steps, steps).mean(-1), 1e-300))
 
-    gains = laplace(logs[1] - logs[0]) - logs.mean((0, 3)) - laplace(few[1, 0] - few[0, 0])
-    end, shift = np.unravel_index(np.argmax(gains), gains.shape)
-    if len(y) * gains[end, shift] < least_gain:
-        return None
-    found = np.log(ends[end] + _SHIFTS[shift])
-    return as_values(found, dtype, -found.sum() - len(y) * math.log(np.ptp(y)))
+    logs = (np.log(ends + shift) for shift in _SHIFTS)
+    gains = np.stack([laplace(y) - y.mean(-1) for y in logs], 2) - laplace(ends)[..., None]
+    for i in np.flatnonzero((size * gains.max((1, 2)) >= least_gain) & (high > low)[:, 0]):
+        end, shift = np.unravel_index(np.argmax(gains[i]), gains[i].shape)
+        distances = (high[i] - table[i] if end else table[i] - low[i]) + _SHIFTS[shift] * ranges[i]
+        y = np.log(distances)
+        (reading,) = as_values(y[None], -y.sum())
+        found[i] = reading._replace(pulls=(1 - 2 * end) * distances * np.expm1(reading.pulls))
+    return found
 
 
-def as_ranks(y: Floats, dtype: str) -> Reading:
+def as_ranks(table: Floats) -> list[Reading]:
     """Normal scores: what the values would be, were their distribution normal."""
-    size, order = len(y), np.argsort(y)
+    size, order = table.shape[1], np.argsort(table)
     shares = (np.arange(size) + 0.5) / size
-    scores = np.empty(size)
-    scores[order] = 4.91 * (shares**0.14 - (1 - shares) ** 0.14)  # Tukey's form of the quantile
-    normal = -(float(scores @ scores) + size * math.log(2 * math.pi)) / 2
-    return _standard(scores, _log_density(y[order]) - normal, np.zeros((2, size), bool), dtype)
+    quantiles = 4.91 * (shares**0.14 - (1 - shares) ** 0.14)  # Tukey's form
+    scores, at = np.empty(table.shape), (np.arange(len(table))[:, None], order)
+    scores[at] = quantiles
+    normal = -(float(quantiles @ quantiles) + size * math.log(2 * math.pi)) / 2
+    none = np.zeros(table.shape), np.zeros(table.shape, bool)
+    return _readings(scores, _log_density(table[at]) - normal, *none)
 
 
-def _log_density(ordered: Floats) -> float:
+def _log_density(ordered: Floats) -> Floats:
     """A lower bound for the log density of independent values, whatever their distribution.
 
     It is minus n times Vasicek's (1976) entropy from the spacings of m values, without the bias
-    that it has for a uniform distribution, and less twice its standard error.
+    that it has for a uniform distribution, and less twice its standard error. That is what one
+    would get who knew the distribution, so it also pays Schwarz's price for a skew and a tail.
     """
-    size, best = len(ordered), -np.inf
+    size, best = ordered.shape[1], np.full(len(ordered), -np.inf)
     harmonic = np.append(0, np.cumsum(1 / np.arange(1, size + 1)))
     position = np.arange(size)
     for reach in (1, 4, 16):
         low, high = np.maximum(position - reach, 0), np.minimum(position + reach, size - 1)
-        widths = ordered[high] - ordered[low]
-        if widths.all():
-            found = np.sum(harmonic[high - low - 1] - harmonic[size] - np.log(widths))
-            best = max(best, found - 2 * math.sqrt(size / (6 * reach)))
-    return float(best)
+        widths = ordered.take(high, 1) - ordered.take(low, 1)
+        found = np.sum(harmonic[high - low - 1] - harmonic[size]) - 2 * math.sqrt(size / (6 * reach))
+        found -= np.log(widths + (widths == 0)).sum(1)
+        best = np.where(widths.all(1), np.maximum(best, found), best)
+    return best - math.log(size)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -87,14 +88,29 @@ def checked(
     y: Any, model: Model | None, dtype: str, index: Any, season: Any = "auto", **columns: Any
 ) -> series.Data:
     """The data under `model`, or else under the default for them, without their season."""
+    return settled([as_read(y, model, index, season, **columns)], model, dtype, season)[0]
+
+
+def as_read(y: Any, model: Model | None, index: Any, season: Any, **columns: Any) -> series.Data:
+    """The first half of `checked`."""
     require_season(season)
-    found = series.read(y, default_model(y, columns) if model is None else model, index, **columns)
-    if isinstance(found.model, Automatic):
-        found = explain(found, season, dtype, may_be_counts=model is None)
-    elif season is not None and not is_automatic(season):
-        found = with_season(found, season)
-    if dtype == "float32":
-        float32.centred(found)  # refuses what float32 cannot hold
+    return series.read(y, default_model(y, columns) if model is None else model, index, **columns)
+
+
+def settled(
+    each: Sequence[series.Data], model: Model | None, dtype: str, season: Any
+) -> list[series.Data]:
+    """The second half, for several series: the default chooses for many in far less time each."""
+    automatic = [data for data in each if isinstance(data.model, Automatic)]
+    explained, found = iter(explain(automatic, season, dtype, may_be_counts=model is None)), []
+    stated = season is not None and not is_automatic(season)
+    for data in each:
+        if isinstance(data.model, Automatic):
+            found.append(next(explained))
+        else:
+            found.append(with_season(data, season) if stated else data)
+        if dtype == "float32":
+            float32.centred(found[-1])  # refuses what float32 cannot hold
     return found
 
 
@@ -109,7 +125,8 @@ class _Original:
         explained = self._request.data.explained
         if explained is None or explained.described is None:
             return problem_of(self._request)[0]
-        model, rows = explained.described
+        described = explained.described
+        model, rows = described() if callable(described) else described
         if isinstance(model, SegmentModel):
             return Problem(model, series.series_of(rows), self._prior)
         return plain_problem(Request(series.Data(model, rows, self._request.data.timeline), None))

@@ -1,5 +1,6 @@
 """Checking one series against a model, and packing it for the kernels."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,8 @@ class Explained(NamedTuple):
     """What the default settled before inference. Its own model and rows are then the `Data`'s."""
 
     shown: Model  # what the result names
-    described: tuple[Model, Row] | None  # for parameters in y's units, if the data's own are not
+    # For parameters in y's units, if the data's own are not: a model and rows, or what makes them.
+    described: tuple[Model, Row] | Callable[[], tuple[Model, Row]] | None
     rate: float  # of changes, for `changes=None`
     starts: Floats  # each present row's weight as a candidate
     log_jacobian: float  # from the evidence of the data's rows to that of y

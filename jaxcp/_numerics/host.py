@@ -23,6 +23,12 @@ def log_sums(values: Floats, axis: int) -> Floats:
         return np.log(np.exp(values - peak).sum(axis)) + np.squeeze(peak, axis)
 
 
+def medians(values: Floats, ordered: bool = False) -> Floats:
+    """Along the last axis, which is kept. Sorting is quicker than `np.median`'s selection."""
+    values, size = values if ordered else np.sort(values), values.shape[-1]
+    return (values[..., (size - 1) // 2, None] + values[..., size // 2, None]) / 2
+
+
 def pick(masses: Floats, uniforms: Floats) -> Any:
     """Indices drawn in proportion to `masses`: one vector, or a row for each uniform."""
     running = np.cumsum(masses, axis=-1)

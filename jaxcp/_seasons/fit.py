@@ -16,6 +16,7 @@ _FEWEST_ROWS = 16
 _MOST_ROWS = 20_000  # in the least squares
 _MOST_PERIODS = 3
 _MOST_SPLIT = 24  # lines, beyond which a step within one of them does no harm
+_FIRST_ODDS, _FURTHER_ODDS = 2, 6  # the log odds from which a period is fitted
 _QUIET = 0.3  # a share of the signal
 
 
@@ -36,17 +37,25 @@ class _Wave(NamedTuple):
     known: bool
 
 
+def suggested(table: Floats, time: Floats, calendar: Sequence[float]) -> NDArray[np.bool_]:
+    """Which of some series, each along the last axis, have a spectrum that suggests a season."""
+    if len(time) < _FEWEST_ROWS or np.ptp(time) + 1 > 8 * len(time):
+        return np.zeros(len(table), bool)
+    return Spectrum(table, time).suggests(_seen_twice(calendar, time), _FIRST_ODDS)
+
+
+def _seen_twice(calendar: Sequence[float], time: Floats) -> list[float]:
+    return [p for p in calendar if 2 <= p <= (np.ptp(time) + 2) / clock.FEWEST_CYCLES]
+
+
 def find(y: Floats, time: Floats, calendar: Sequence[float]) -> SeasonFit | None:
-    """The seasons that the spectrum suggests, one after another."""
-    span = time[-1] - time[0] + 1
-    if len(y) < _FEWEST_ROWS or span > 8 * len(y) or not np.ptp(y):
-        return None
-    calendar = [p for p in calendar if 2 <= p <= (span + 1) / clock.FEWEST_CYCLES]
+    """The seasons of a series for which one is `suggested`, one after another."""
+    span, calendar = time[-1] - time[0] + 1, _seen_twice(calendar, time)
     left, fitted, found = Spectrum(y, time), None, None
     while fitted is None or len(fitted.waves) < _MOST_PERIODS:
         held: list[_Wave] = [] if fitted is None else fitted.waves
         unused = (p for p in calendar if all(p != wave.period for wave in held))
-        period = left.best(unused, 6 if held else 2)
+        period = left.best(unused, _FURTHER_ODDS if held else _FIRST_ODDS)
         if period is None or any(abs(1 / period - 1 / w.period) * span < 1.5 for w in held):
             break
         fitted = fitted or _Regression(y, time, None, calendar)

@@ -2,6 +2,9 @@
 
 import functools
 
+import functools
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -9,7 +12,7 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp, softmax
 
 import jaxcp
-from jaxcp._default import evidence
+from jaxcp._default import cells, evidence
 from jaxcp._engine import mixture
 from jaxcp._engine.problem import pose
 from jaxcp._models.contract import Row, Series
@@ -166,15 +169,33 @@ def test_arma_noise_is_that_of_enumeration(rho, theta, baseline):
     assert found.log_total == pytest.approx(expected.log_evidence, abs=1e-8)
 
 
-def test_the_quick_evidence_is_exact_for_a_short_series():
-    family = ArmaLines(0.9, 0.5, 2.0, 0.7, 0.3, 0.4, 0.0, 1.0)
-    trial = evidence.Trial(family, Row(Y, time=np.arange(8.0)))
-    found = evidence.weigh([trial], [evidence.stretch(slice(0, 8), Y, 1.0)], "float64")
-    dense = reference.independent(lambda a, b, power: arma_log_marginal(family, Y[a:b], a))
-    each = [reference.enumerate_posterior(8, dense, rate) for rate in np.geomspace(1 / 16, 0.1, 4)]
-    totals = np.log([0.85, 0.1, 0.03, 0.02]) + [one.log_evidence for one in each]
-    assert found.log_total[0] == pytest.approx(logsumexp(totals))
-    assert found.changes[0] == pytest.approx(
-        softmax(totals) @ [one.change_probs.sum() for one in each]
+@pytest.mark.parametrize(("rho", "theta"), [(0.0, 0.0), (0.6, 0.0), (0.9, 0.5)])
+@pytest.mark.parametrize("starts", [range(1, 8), [3, 4]])
+def test_the_quick_evidence_is_exact_given_its_cells(rho, theta, starts):
+    prior = rho, theta, 2.0, 0.7, 0.3, 0.4, 0.0, 1.0
+    cut = cells.Cells(np.array([[0, *starts, 8]]), np.zeros((1, len(starts) + 1)))
+    (found,) = evidence.weigh([evidence.Trial(prior, Y, cut)])
+    family = ArmaLines(*prior)
+    score = functools.cache(lambda a, b: arma_log_marginal(family, Y[a:b], a))
+    ways = [way for k in range(8) for way in itertools.combinations(starts, k)]
+    counts, rates = np.array([*map(len, ways)]), np.geomspace(1 / 16, 0.1, 4)[:, None]
+    totals = [sum(itertools.starmap(score, itertools.pairwise([0, *way, 8]))) for way in ways]
+    totals += counts * np.log(rates) + (7 - counts) * np.log1p(-rates)
+    totals += np.log([[0.85], [0.1], [0.03], [0.02]])
+    total = logsumexp(totals)
+    expected = total, total - score(0, 8), np.sum(softmax(totals) * counts)
+    assert found == pytest.approx(expected)
+    if theta:
+        rows = Row(Y, time=np.arange(8.0))
+        assert evidence.weigh_family(family, rows, cut, "float64") == pytest.approx(expected)
+
+
+def test_coarse_cells_lose_little(random):
+    y = random.normal(size=1000) + np.repeat([0, 1, 6, 1], [300, 403, 4, 293])
+    prior = 0.0, 0.0, 25.0, 1.0, 0.2, 0.1, 0.0, 1.0
+    coarse, fine = (
+        evidence.weigh([evidence.Trial(prior, y, *cells.cut(y[None], np.ones(1), most))])[0]
+        for most in (cells.COARSE, cells.LONGEST)
     )
-    assert found.log_unchanged[0] == pytest.approx(arma_log_marginal(family, Y, 0))
+    assert coarse.log_total == pytest.approx(fine.log_total, abs=2)
+    assert coarse.changes == pytest.approx(fine.changes, abs=0.5)

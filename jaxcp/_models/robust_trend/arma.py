@@ -18,19 +18,39 @@ m = (rho - theta) (1 - rho theta) / ((1 - theta²) (1 - theta)²). Here f and b 
 from the front and from the back, with weights theta^i, and `merge` defines `moves`. For theta = 0
 they are the first value, the last, and the sum of squared differences. Q reads the same backwards,
 so the level and the slope are independent given v. Columns are independent given the changes.
+
+`merged` and `scores_on_host` take NumPy arrays, so the default's choice compiles nothing.
 """
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcp._models.contract import Row, SegmentModel
+from jaxcp._numerics.host import Floats
 from jaxcp._numerics.special import LOG_2PI, decay, lgamma, log
 
-_NEVER = 1e30
+NEVER = 1e30  # the start of no readings
+
+
+class _Functions(NamedTuple):
+    """Those that differ between the device and the host."""
+
+    xp: Any
+    rsqrt: Callable[[Any], Any]
+    log: Callable[[Any], Any]
+    decay: Callable[[Any], Any]
+
+
+_DEVICE = _Functions(jnp, lax.rsqrt, log, decay)
+_HOST = _Functions(np, lambda x: 1 / np.sqrt(x), np.log, lambda x: np.exp(np.maximum(x, -600)))
 
 
 class ArmaStatistics(NamedTuple):
@@ -41,10 +61,42 @@ class ArmaStatistics(NamedTuple):
     mean: Array
     squares: Array  # around the mean
     tilt: Array  # the sum of u y
-    moves: Array
-    front: Array
-    back: Array
-    faded: Array | None  # 1 - p, if there is a theta
+    moves: Any  # this and the next two are None in white noise
+    front: Any
+    back: Any
+    faded: Any  # 1 - p, if there is a theta
+
+
+def merged(left: ArmaStatistics, right: ArmaStatistics, xp: Any = jnp) -> ArmaStatistics:
+    """The statistics of two adjacent runs of readings, which may come in either order."""
+    size, pairs = left.size + right.size, left.size * right.size
+    gap, share = right.mean - left.mean, right.size / xp.maximum(size, 1)
+    ordered, both, some = left.start <= right.start, pairs > 0, left.size > 0
+    shift = share * gap
+    moments = (
+        size,
+        xp.minimum(left.start, right.start),
+        xp.where(some, left.mean + shift, right.mean),
+        left.squares + right.squares + left.size * shift * gap,
+        left.tilt + right.tilt + xp.where(ordered, pairs, -pairs) / 2 * gap,
+    )
+    if left.moves is None:
+        return ArmaStatistics(*moments, None, None, None, None)
+    seam = xp.where(ordered, right.front - left.back, left.front - right.back)
+    front = xp.where(xp.where(both, ordered, some), left.front, right.front)
+    back = xp.where(xp.where(both, ordered, ~some), right.back, left.back)
+    moves, faded = xp.where(both, seam * seam, 0), None
+    if left.faded is not None:
+        early = xp.where(ordered, left.faded, right.faded)
+        late = xp.where(ordered, right.faded, left.faded)
+        faded = early + late - early * late
+        inverse = xp.where(both, 1 / xp.where(faded > 0, faded, 1), 0)
+        fronts, backs = right.front - left.front, left.back - right.back
+        fronts, backs = xp.where(ordered, fronts, -fronts), xp.where(ordered, backs, -backs)
+        ahead, behind = (1 - early) * late * inverse, (1 - late) * early * inverse
+        moves = early * late * moves + early * ahead * fronts**2 + late * behind * backs**2
+        front, back = front + ahead * fronts, back + behind * backs
+    return ArmaStatistics(*moments, left.moves + right.moves + moves, front, back, faded)
 
 
 class Baseline(NamedTuple):
@@ -59,17 +111,18 @@ class _Form(NamedTuple):
     """Q at the segment's mean, with half its gradient and curvature in the level and the slope."""
 
     value: Array
-    lift: Array
+    lift: Any
     tilt: Array
     on_level: Array
     on_slope: Array
-    root: Array  # the density's factor that is free of v
+    root: Any  # the density's factor that is free of v
 
 
 class ArmaLines(SegmentModel):
     """Each field has an entry for each column. A row needs a `time`.
 
-    If `gapped`, a row's weight is 1, or 0 if it is no reading. Leaving out `theta` is quicker.
+    If `gapped`, a row's weight is 1, or 0 if it is no reading. Leaving out `theta` is quicker,
+    and so is leaving out `rho` as well, for white noise.
     """
 
     rho: Any
@@ -86,64 +139,39 @@ class ArmaLines(SegmentModel):
 
     @property
     def _cost(self) -> float:  # type: ignore[override]
-        return 5.0 * jnp.size(self.rho)
+        return 5.0 * jnp.size(self.variance)
 
     def statistics(self, row: Row) -> ArmaStatistics:
         size, zero = row.weights if self.gapped else jnp.ones_like(row.time), jnp.zeros_like(row.y)
-        start = jnp.where(size > 0, row.time, _NEVER)
+        start = jnp.where(size > 0, row.time, NEVER)
         faded = None if self.theta is None else size * (1 - self.theta)
-        return ArmaStatistics(size, start, row.y, zero, zero, zero, row.y, row.y, faded)
+        serial: Any = (None,) * 3 if self.rho is None else (zero, row.y, row.y)
+        return ArmaStatistics._make((size, start, row.y, zero, zero, *serial, faded))
 
     def empty(self, like: ArmaStatistics) -> ArmaStatistics:
-        return super().empty(like)._replace(start=jnp.full_like(like.start, _NEVER))
+        return super().empty(like)._replace(start=jnp.full_like(like.start, NEVER))
 
     # Under `jit` a method is traced once, however many kernels call it. That shortens start-up.
 
     @jax.jit
     def merge(self, left: ArmaStatistics, right: ArmaStatistics) -> ArmaStatistics:
-        size, pairs = left.size + right.size, left.size * right.size
-        gap, share = right.mean - left.mean, right.size / jnp.maximum(size, 1)
-        ordered, both = left.start <= right.start, pairs > 0
-        seam = jnp.where(ordered, right.front - left.back, left.front - right.back)
-        front = jnp.where(ordered, left.front, right.front)
-        back = jnp.where(jnp.where(both, ordered, left.size == 0), right.back, left.back)
-        moves, faded = jnp.where(both, seam * seam, 0), None
-        if left.faded is not None and right.faded is not None:
-            early = jnp.where(ordered, left.faded, right.faded)
-            late = jnp.where(ordered, right.faded, left.faded)
-            faded = early + late - early * late
-            inverse, turn = 1 / jnp.where(faded > 0, faded, 1), jnp.where(ordered, 1, -1)
-            fronts, backs = turn * (right.front - left.front), turn * (left.back - right.back)
-            ahead, behind = (
-                jnp.where(both, (1 - first) * second * inverse, 0)
-                for first, second in ((early, late), (late, early))
-            )
-            moves = early * late * moves + early * ahead * fronts**2 + late * behind * backs**2
-            front, back = front + ahead * fronts, back + behind * backs
-        return ArmaStatistics(
-            size=size,
-            start=jnp.minimum(left.start, right.start),
-            mean=jnp.where(left.size > 0, left.mean + share * gap, right.mean),
-            squares=left.squares + right.squares + left.size * share * gap * gap,
-            tilt=left.tilt + right.tilt + pairs * jnp.where(ordered, gap, -gap) / 2,
-            moves=left.moves + right.moves + moves,
-            front=front,
-            back=back,
-            faded=faded,
-        )
+        return merged(left, right)
 
-    def _form(self, data: ArmaStatistics, n: Array) -> _Form:
+    def _form(self, data: ArmaStatistics, n: Array, on: _Functions = _DEVICE) -> _Form:
+        xp = on.xp
+        if self.rho is None:
+            return _Form(data.squares + n * self.floor, 0.0, data.tilt, n, n * (n * n - 1) / 12, 1.0)
         rho, theta, half = self.rho, 0.0 if self.theta is None else self.theta, (n - 1) / 2
         k, slow = (rho - theta) / (1 - rho * theta), 1 / (1 - theta)
         m = (rho - theta) * (1 - rho * theta) * slow**3 / (1 + theta)
-        inner, root = ((1 - rho) * slow) ** 2, jnp.sqrt((1 - k) * (1 + k))
+        inner, root = ((1 - rho) * slow) ** 2, xp.sqrt((1 - k) * (1 + k))
         if data.faded is None:
             even = odd = m * (1 - k)
             reach, pull = half, m + even * half  # `reach` is b for e = u
         else:
-            faded = jnp.where(data.faded > 0, data.faded, 1)
+            faded = xp.where(data.faded > 0, data.faded, 1)
             kept = k * (1 - faded)
-            scale = lax.rsqrt((1 - kept) * (1 + kept))
+            scale = on.rsqrt((1 - kept) * (1 + kept))
             over, under = (1 + kept) * scale**2, (1 - kept) * scale**2
             even, odd = m * faded * (1 - k) * over, m * faded * (1 - k + 2 * kept) * under
             reach = half - theta * slow + n * (1 - faded) / faded
@@ -156,7 +184,7 @@ class ArmaLines(SegmentModel):
             lift=even * ends,
             tilt=inner * data.tilt + pull * rise,
             on_level=inner * n + 2 * even,
-            on_slope=inner * n * (n * n - 1) / 12 + 2 * jnp.maximum(pull * reach, 0),
+            on_slope=inner * n * (n * n - 1) / 12 + 2 * xp.maximum(pull * reach, 0),
             root=root,
         )
 
@@ -181,23 +209,40 @@ class ArmaLines(SegmentModel):
     def log_marginal(self, statistics: ArmaStatistics, power: ArrayLike = 1.0) -> Array:
         return self._size_term(statistics.size, power) + self._data_term(statistics, power)
 
+    def _integrated(self, mean: Any, n: Any, form: _Form, size: Any, on: _Functions) -> Any:
+        """Q over the level, the slope and v, as `top` and `either`: either x exp(top)."""
+        xp, lift, shape = on.xp, form.lift - self.precision * mean, self.shape + size / 2
+        level_root = on.rsqrt(self.precision + form.on_level)
+        slope_root = on.rsqrt(self.precision / 12 * n * n + form.on_slope)
+        flat = xp.maximum(form.value + self.precision * mean**2 - (lift * level_root) ** 2, 0)
+        sloped = xp.maximum(flat - (form.tilt * slope_root) ** 2, 0)
+        # A slope never fits worse than none, so its exponent is taken out of the sum.
+        unit = 1 / (2 * self.shape * self.variance)
+        top = -shape * on.log(1 + sloped * unit)
+        either = (1 - self.sloped) * on.decay(-shape * on.log(1 + flat * unit) - top)
+        either += self.sloped * xp.sqrt(self.precision / 12) * n * slope_root
+        return top, either * xp.sqrt(self.precision) * level_root
+
+    def scores_on_host(self, data: Any, longest: int) -> Floats:
+        """`log_marginal` of (priors, segments) of one column, if each field is (priors, 1).
+
+        No segment has over `longest` readings. `temper` and `baseline` are not read.
+        """
+        n = np.maximum(data.size, 1)
+        form = self._form(data, n, _HOST)
+        top, either = self._integrated(data.mean, n, form, data.size, _HOST)
+        gained = np.array([_gamma_ratios(shape, longest) for shape in self.shape[:, 0].tolist()])
+        top += gained.take(data.size.astype(np.intp) + (longest + 1) * np.arange(len(n))[:, None])
+        top -= data.size * ((LOG_2PI + np.log(self.shape * self.variance)) / 2)
+        return top + np.log(either * form.root)
+
     @jax.jit
     def _score(self, data: ArmaStatistics, power: Array | None) -> Array:
         n = jnp.maximum(data.size, 1)
         *parts, root = self._form(data, n)
         root, power = (root, self.temper) if power is None else (root**power, power * self.temper)
         form, size = _Form(*(power * part for part in parts), root), power * data.size  # type: ignore[call-arg]
-        lift, shape = form.lift - self.precision * data.mean, self.shape + size / 2
-        level_root = lax.rsqrt(self.precision + form.on_level)
-        slope_root = lax.rsqrt(self.precision * n * n / 12 + form.on_slope)
-        flat = jnp.maximum(form.value + self.precision * data.mean**2 - (lift * level_root) ** 2, 0)
-        sloped = jnp.maximum(flat - (form.tilt * slope_root) ** 2, 0)
-        # A slope never fits worse than none, so its exponent is taken out of the sum.
-        unit = 1 / (2 * self.shape * self.variance)
-        top = -shape * log(1 + sloped * unit)
-        either = (1 - self.sloped) * decay(-shape * log(1 + flat * unit) - top)
-        either += self.sloped * jnp.sqrt(self.precision / 12) * n * slope_root
-        either *= jnp.sqrt(self.precision) * level_root
+        top, either = self._integrated(data.mean, n, form, size, _DEVICE)
         if not self._sized_by_rows:
             top += self._by_size(size)
         if self.baseline is not None:
@@ -211,3 +256,9 @@ class ArmaLines(SegmentModel):
             either = jnp.where(higher, share + own * lower, share * lower + own)
             top = jnp.maximum(top, still)
         return jnp.sum(jnp.where(size > 0, top + log(either * form.root), 0))
+
+
+@functools.lru_cache(64)
+def _gamma_ratios(shape: float, longest: int) -> Floats:
+    """log Gamma(shape + n / 2) / Gamma(shape), for n up to `longest`."""
+    return np.array([math.lgamma(shape + n / 2) for n in range(longest + 1)]) - math.lgamma(shape)

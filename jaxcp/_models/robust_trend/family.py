@@ -22,13 +22,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcp._models.contract import Conditional, Row, SegmentModel, Series
+from jaxcp._models.robust_trend.arma import NEVER, ArmaStatistics, merged
 from jaxcp._models.robust_trend.outliers import unscreened
 from jaxcp._numerics.laws import law
 from jaxcp._numerics.special import LOG_2PI, decay, lgamma, log, logsumexp
 from jaxcp._numerics.trees import take
 
-_NEVER = 1e30
-_STUCK_START = 1e-9  # a segment starts with a new reading; a finite weight keeps any request valid
+STUCK_START = 1e-9  # a segment starts with a new reading; a finite weight keeps any request valid
 
 
 class TrendStatistics(NamedTuple):
@@ -99,26 +99,14 @@ class RobustTrendFamily(SegmentModel):
         )
 
     def empty(self, like: TrendStatistics) -> TrendStatistics:
-        return super().empty(like)._replace(start=jnp.full_like(like.start, _NEVER))
+        return super().empty(like)._replace(start=jnp.full_like(like.start, NEVER))
 
     # Under `jit` a method is traced once, however many kernels call it. That shortens start-up.
 
     @jax.jit
     def merge(self, left: TrendStatistics, right: TrendStatistics) -> TrendStatistics:
-        size, pairs = left.size + right.size, left.size * right.size
-        gap, share = right.mean - left.mean, right.size / lax.max(size, jnp.ones_like(size))
-        ordered, only_left, both = left.start <= right.start, right.size == 0, pairs > 0
-        seam = lax.select(ordered, right.first - left.last, left.first - right.last)
-        return TrendStatistics(
-            size=size,
-            mean=lax.select(left.size > 0, left.mean + share * gap, right.mean),
-            squares=left.squares + right.squares + left.size * share * gap * gap,
-            tilt=left.tilt + right.tilt + pairs * lax.select(ordered, gap, -gap) / 2,
-            moves=left.moves + right.moves + lax.select(both, seam * seam, pairs),
-            first=lax.select(lax.select(both, ordered, only_left), left.first, right.first),
-            last=lax.select(lax.select(both, ~ordered, only_left), left.last, right.last),
-            start=lax.min(left.start, right.start),
-        )
+        both = merged(*(ArmaStatistics._make((s.size, s.start, *s[1:7], None)) for s in (left, right)))
+        return TrendStatistics._make((both.size, *both[2:8], both.start))
 
     def _fit(
         self, data: TrendStatistics, power: Any, rho: Array, scale: Array, weight: Array
@@ -176,7 +164,7 @@ class RobustTrendFamily(SegmentModel):
         (peak, total), _ = lax.scan(absorb, nothing, (self.correlations, self.scales, self.weights))
         shared = jnp.log(self.scales[0]) + jnp.log(self.precision) / 2
         shared += lgamma(shape) - size * (LOG_2PI / 2 + jnp.log(self.unit))
-        opening = jnp.where(jnp.floor(statistics.start) < statistics.start, _STUCK_START, 1)
+        opening = jnp.where(jnp.floor(statistics.start) < statistics.start, STUCK_START, 1)
         some = statistics.size > 0
         return jnp.sum(log(jnp.where(some, total, 1) * opening) + jnp.where(some, peak + shared, 0))
 

@@ -69,6 +69,11 @@ def variances(series: Series, time: Array) -> Array | None:
     return jnp.where(found > 0, found, 1)
 
 
+def may_stick(repeats: Any, size: Any) -> Any:
+    """Whether enough of `size` rows repeat the one before for any to be taken as stuck."""
+    return 5 * repeats > size
+
+
 def stuck_rows(table: Any, present: Any) -> Any:
     """The rows that repeat the last reading, if readings are often held for a few rows.
 
@@ -89,15 +94,18 @@ def stuck_rows(table: Any, present: Any) -> Any:
         depths, streak = depths + streak, longer
     shares = xp.stack(reached) / runs  # of the runs that have at least 1, 2, ... repeats
     sticky = (xp.sum(repeats) > 2 * xp.sum(ties(_HOLD))) & (shares[_HOLD // 2] < 0.5)
-    sticky &= 5 * xp.sum(repeats) > xp.sum(present)
+    sticky &= may_stick(xp.sum(repeats), xp.sum(present))
     return repeats & (depths <= xp.sum(shares[:-1] > 0.05)) & sticky & (runs >= _READINGS)
 
 
 def pulled_in(y: Any, size: Any, variances: Any = None) -> tuple[Any, Any, Any]:
-    """The first `size` values with outliers pulled in to a bound; each bound; and the drift."""
+    """The first `size` values with outliers pulled in to a bound; each bound; and the drift.
+
+    The rows lie along the last axis, so without `variances` y may hold several series.
+    """
     xp = y.__array_namespace__()
-    position = xp.arange(len(y))
-    inner, steps = (position > 0) & (position < size), y - xp.roll(y, 1)
+    position = xp.arange(y.shape[-1])
+    inner, steps = (position > 0) & (position < size), y - xp.roll(y, 1, -1)
     drift, overall = _typical_difference(steps, inner, size - 1)
     # How much noisier than usual a difference is, and at worst a running median.
     pair = widest = 1.0
@@ -109,8 +117,8 @@ def pulled_in(y: Any, size: Any, variances: Any = None) -> tuple[Any, Any, Any]:
     local = _local_noise(xp.abs(xp.where(inner, steps - drift, 0)) / pair, size)
     bound = BOUND * widest * xp.maximum(overall, local / _LOUDER)
     middle = _running_median(y, drift, size)
-    outlier = (xp.abs(y - middle) > bound) & (size >= FEWEST)
-    return xp.where(outlier, middle + xp.sign(y - middle) * bound, y), bound, drift
+    pulled = xp.minimum(xp.maximum(y, middle - bound), middle + bound)
+    return xp.where(size >= FEWEST, pulled, y), bound, drift
 
 
 def _screened_column(y: Array, size: Array, variances: Array | None) -> tuple[Array, Array]:
@@ -132,9 +140,9 @@ def _typical_difference(differences: Any, used: Any, count: Any) -> tuple[Any, A
     ordered = xp.sort(xp.where(used, differences, xp.inf), stable=False)
     last = xp.maximum(count - 1, 0)
     ranks = xp.stack([last // 2, (last + 2) // 4, xp.minimum((last + 19) // 20, last // 2)])
-    low, high = (xp.where(count > 0, ordered[at], 0) for at in (ranks, last - ranks))
-    width = high - low
-    return (low[0] + high[0]) / 2, xp.where(width[1] > 0, width[1] / 1.908, width[2] / 4.652)
+    low, high = (xp.where(count > 0, ordered[..., at][..., None], 0) for at in (ranks, last - ranks))
+    quartiles, tails = (high[..., i, :] - low[..., i, :] for i in (1, 2))
+    return (low + high)[..., 0, :] / 2, xp.where(quartiles > 0, quartiles / 1.908, tails / 4.652)
 
 
 def _local_noise(distances: Any, size: Any) -> Any:
@@ -143,31 +151,34 @@ def _local_noise(distances: Any, size: Any) -> Any:
     No step, outlier or pair of outliers touches both of two differences that are three apart. For
     normal noise the smaller of the two averages 0.661 standard deviations.
     """
-    xp, length = distances.__array_namespace__(), len(distances)
+    xp, length = distances.__array_namespace__(), distances.shape[-1]
     position, root = xp.arange(length), round(_WINDOW**0.5)
-    smaller = xp.minimum(distances, xp.roll(distances, -3))
-    sums = xp.pad(xp.where((position > 0) & (position < size - 3), smaller, 0), _WINDOW + 3)
+    smaller = xp.minimum(distances, xp.roll(distances, -3, -1))
+    margin = xp.zeros((*distances.shape[:-1], _WINDOW + 3), distances.dtype)
+    used = xp.where((position > 0) & (position < size - 3), smaller, 0)
+    sums = xp.concatenate([margin, used, margin], -1)
     for step in (1, root):  # a running total would lose its digits to one wild value
-        sums = sum(sums[i * step : len(sums) - (root - 1 - i) * step] for i in range(root))
-
-    def mean(first: int) -> Any:
-        count = xp.minimum(position + first + _WINDOW, size - 3) - xp.maximum(position + first, 1)
-        return sums[first + _WINDOW + 3 :][:length] / xp.maximum(count, _WINDOW / 2).astype(
-            sums.dtype
-        )
-
-    return xp.maximum(mean(-_WINDOW - 3), mean(-1)) / 0.661
+        kept = sums.shape[-1] - (root - 1) * step
+        sums = functools.reduce(xp.add, (sums[..., i * step :][..., :kept] for i in range(root)))
+    first = xp.arange(-_WINDOW - 3, length - 1)  # of each window
+    counts = xp.minimum(first + _WINDOW, size - 3) - xp.maximum(first, 1)
+    means = sums[..., : len(first)] / (0.661 * xp.maximum(counts, _WINDOW / 2)).astype(sums.dtype)
+    return xp.maximum(means[..., :length], means[..., -length:])
 
 
 def _running_median(y: Any, drift: Any, size: Any) -> Any:
     """The median of five rows along the drift, or of three at the ends. It keeps steps intact."""
     xp = y.__array_namespace__()
-    position = xp.arange(len(y))
-    centre = xp.clip(position, 1, size - 2)
-    low = xp.maximum(xp.where(position > size - 3, size - 3, 0), 0)
-    high = xp.minimum(xp.where(position < 2, 2, size - 1), size - 1)
-    near = (xp.minimum(xp.maximum(centre + step, low), high) for step in range(-2, 3))
-    a, b, c, d, e = (y[at] + drift * (position - at).astype(y.dtype) for at in near)
+
+    def of_three(a: Any, b: Any, c: Any) -> Any:
+        return xp.minimum(xp.maximum(a, xp.minimum(b, c)), xp.maximum(b, c))
+
+    a, b, c, d = (xp.roll(y, step, -1) + step * drift for step in (-2, -1, 1, 2))
     lower = xp.maximum(xp.minimum(a, b), xp.minimum(c, d))
-    upper = xp.minimum(xp.maximum(a, b), xp.maximum(c, d))
-    return xp.clip(e, xp.minimum(lower, upper), xp.maximum(lower, upper))
+    middle = of_three(y, lower, xp.minimum(xp.maximum(a, b), xp.maximum(c, d)))
+    position = xp.arange(y.shape[-1])
+    for centre, end in ((1, position < 2), (size - 2, position > size - 3)):
+        near = y[..., xp.clip(centre + xp.arange(-1, 2), 0, len(position) - 1)]
+        level = of_three(near[..., :1] + drift, near[..., 1:2], near[..., 2:] - drift)
+        middle = xp.where(end, level + drift * (position - centre).astype(y.dtype), middle)
+    return middle
