@@ -1,6 +1,7 @@
 """Solving one chunk of a batch: together in tiles where the kernel allows, and else one by one."""
 
 import collections
+import contextlib
 import functools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, cast
@@ -11,13 +12,14 @@ import numpy as np
 from jaxcp._batch import kernels
 from jaxcp._batch.result import Batch
 from jaxcp._detect import float32
-from jaxcp._detect.detect import checked, infer
+from jaxcp._detect.detect import as_read, checked, infer, settled
 from jaxcp._detect.request import Request, candidate_weights, posing, problem_of
 from jaxcp._engine import short
 from jaxcp._engine.problem import Problem
 from jaxcp._errors import InputError
 from jaxcp._inputs import arrays
 from jaxcp._inputs.batches import BatchChunk, BatchSource
+from jaxcp._inputs.series import Data
 from jaxcp._inputs.timeline import holds_labels
 from jaxcp._models.contract import Model
 from jaxcp._numerics.backend import padded_length, tuning
@@ -45,10 +47,11 @@ class BatchJob(NamedTuple):
     seed: int
     season: Any = "auto"
 
-    def request(self, i: int, y: Any = None) -> Request:
-        """Series i, checked. `y` saves fetching it."""
-        y = self.source.fetch(i, i + 1)[0] if y is None else y
-        found = checked(y, self.model, self.dtype, season=self.season, **self.source.columns(i))
+    def request(self, i: int, y: Any = None, found: Data | None = None) -> Request:
+        """Series i, checked. `y` saves fetching it, and `found` checking it."""
+        if found is None:
+            y = self.source.fetch(i, i + 1)[0] if y is None else y
+            found = checked(y, self.model, self.dtype, season=self.season, **self.source.columns(i))
         found = found._replace(timeline=self.source.headed(found.timeline, i))
         changes, candidates, length = self.changes, self.candidates, found.timeline.length
         candidates = found.timeline.candidates(candidates)
@@ -62,6 +65,18 @@ class BatchJob(NamedTuple):
         return Request(
             found, changes, candidates, self.min_size, self.bayes_factor, self.dtype, self.seed
         )
+
+    def checked_together(self, ys: Mapping[int, Any]) -> dict[int, Data]:
+        """Those of these series that can be checked at once. `request` says what ails the rest."""
+        read = {}
+        for i, y in ys.items():
+            with contextlib.suppress(InputError):
+                read[i] = as_read(y, self.model, season=self.season, **self.source.columns(i))
+        try:
+            found = settled(list(read.values()), self.model, self.dtype, self.season)
+        except InputError:
+            return {}
+        return dict(zip(read, found, strict=True))
 
     def posterior(self, i: int) -> Posterior:
         """What `detect` gives for series i."""
@@ -126,9 +141,11 @@ class Worker:
             if self._whole_blocks:
                 left = self._solve_block(chunk, block)
             groups = collections.defaultdict(list)
-            for i in left:
+            ys = {i: block[i - chunk.start] for i in left}
+            found = self.job.checked_together(ys)
+            for i, y in ys.items():
                 try:
-                    request = self.job.request(i, block[i - chunk.start])
+                    request = self.job.request(i, y, found.get(i))
                 except InputError as error:
                     self._fail(i, error)
                     continue

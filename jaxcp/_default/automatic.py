@@ -54,7 +54,9 @@ def explain(each: Sequence[Data], season: Any, dtype: str, may_be_counts: bool) 
     for case in cases:
         case.take_out_seasons()
     waiting = [(c, j) for c in cases if not c.weighted for j in c.varies if j not in c.contests]
-    for (case, j), contest in zip(waiting, hold([c.table[j][c.read] for c, j in waiting]), strict=True):
+    for (case, j), contest in zip(
+        waiting, hold([c.table[j][c.read] for c, j in waiting]), strict=True
+    ):
         case.contests[j] = contest
     return [case.explained(dtype, may_be_counts) for case in cases]
 
@@ -89,7 +91,7 @@ class _Case:
         self.contests: dict[int, Contest] = {}
 
     def weigh_season(self, j: int) -> None:
-        """Fit the season that a column's spectrum suggests. Keep it if the evidence bears it out."""
+        """Fit the season that a column's spectrum suggests. Keep it if the evidence is for it."""
         y = self.table[j]
         self.fits[j] = found = fit.find(y, self.time, self.calendar)
         if found is None or found.closed.any():
@@ -138,7 +140,7 @@ class _Case:
         if dtype == "float32":
             choices = [c._replace(reading=_narrowed(c.reading)) for c in choices]
         jacobian += sum(choice.reading.log_jacobian for choice in choices)
-        described = self._description(choices) if plain else (RobustTrend(), rows)
+        described: Any = self._description(choices) if plain else (RobustTrend(), rows)
         rate, notes = _rate(choices, len(read)), self._notes(choices)
         explained = Explained(Automatic(), described, rate, starts, jacobian, notes)
         return Data(*_scored(choices, read), timeline, explained)

@@ -32,14 +32,14 @@ def stretches(size: int) -> list[slice]:
         firsts = np.linspace(0, size - LONGEST, _STRETCHES).astype(int).tolist()
         return [slice(first, first + LONGEST) for first in firsts]
     count = -(-size // LONGEST)
-    return list(itertools.starmap(slice, itertools.pairwise(size * i // count for i in range(count + 1))))
+    return list(
+        itertools.starmap(slice, itertools.pairwise(size * i // count for i in range(count + 1)))
+    )
 
 
 def cut(table: Floats, noises: Floats, most: int) -> list[Cells]:
     """At most so many cells in each stretch of each column. All its rows are in a stretch."""
-    found = [
-        (part, *_starts(table[:, part], noises, most)) for part in stretches(table.shape[1])
-    ]
+    found = [(part, *_starts(table[:, part], noises, most)) for part in stretches(table.shape[1])]
     count = 1 + max(starts.shape[1] for _, starts, _ in found)
     edges = np.empty((len(table), len(found), count + 1), np.intp)
     weights = np.full((len(table), len(found), count), _NONE)

@@ -32,6 +32,7 @@ EVIDENCE = operator.attrgetter("log_evidence")
 _AT_ONCE = 1 << 14  # rows of all columns together, so that NumPy's arrays stay in the cache
 _REACH = 12.0, 0.04  # the most that another strength of its noise gains a scout: nats, and per row
 _FEW = 2.5  # changes, up to which they are no sign of stairs or of a smooth wander
+_FREQUENT = 1 / 25  # the rate from which steps may be stairs
 _DENSE = 3.0  # changes in a stretch, past which coarse cells would merge some
 _ORDERED = 0.05, 10  # the share of noise, and its rows, below which ranks only tell the time
 _CHANGING_RHO = -5.0  # the log prior of noise that is white in some segments only
@@ -59,12 +60,15 @@ def alike(keys: Sequence[Any], sizes: Sequence[int]) -> Iterator[list[int]]:
 
 def hold(columns: Sequence[Floats]) -> list["Contest"]:
     """The finished contest of each column. None has missing or stuck rows."""
-    found, sizes = {}, list(map(len, columns))
+    found: dict[int, Contest] = {}
+    sizes = list(map(len, columns))
     for some in alike(sizes, sizes):
         contests = _opened(np.array([columns[i] for i in some]))
         found.update(zip(some, contests, strict=True))
         going = [(contest, contest.rounds()) for contest in contests]
-        while asked := [(c, r, entries) for c, r in going if (entries := next(r, None)) is not None]:
+        while asked := [
+            (c, r, entries) for c, r in going if (entries := next(r, None)) is not None
+        ]:
             _score([(contest, *entry) for contest, _, entries in asked for entry in entries])
             going = [(contest, rounds) for contest, rounds, _ in asked]
     return [found[i] for i in range(len(columns))]
@@ -102,12 +106,16 @@ def _score(entries: Sequence[tuple["Contest", str, Explanation]]) -> None:
     groups = collections.defaultdict(list)
     for contest, scale, e in entries:
         reading = _moves(contest.readings[scale], e)
-        trial = evidence.Trial(e.prior(reading), reading.values, contest.cells, e.bonus(reading.noise))
+        trial = evidence.Trial(
+            e.prior(reading), reading.values, contest.cells, e.bonus(reading.noise)
+        )
         groups[contest.cells.edges.shape].append((trial, contest, scale, reading, e))
     for group in groups.values():
         found = evidence.weigh([trial for trial, *_ in group])
-        for (_, contest, scale, reading, e), (total, factor, changes) in zip(group, found, strict=True):
-            total += reading.log_jacobian + e.log_prior + SCALES[scale]  # noqa: PLW2901
+        for (_, contest, scale, reading, e), (total, factor, changes) in zip(
+            group, found, strict=True
+        ):
+            total += reading.log_jacobian + e.log_prior + SCALES[scale]
             rate = evidence.rate(changes, len(contest.rows), len(contest.whole))
             contest.tried[scale, e] = Choice(total, scale, reading, e, factor, changes, rate)
 
@@ -140,7 +148,9 @@ class Contest:
         plain = [scale for scale in self.readings if scale != "ranks"]
         scouts = [(scale, walk) for scale in {*plain, self.leader().scale}]
         if not few and size >= 16:
-            scouts += [("values", STAIRS), *((scale, smooth) for scale in plain)]
+            scouts += [(scale, smooth) for scale in plain]
+            if best.explanation != STEPS or best.rate > _FREQUENT:
+                scouts.append(("values", STAIRS))
         yield sorted(scouts)
         # The two kinds of walk shade into each other, so either scout speaks for both.
         walks = self._in_reach(walk) or self._in_reach(smooth)
@@ -150,7 +160,11 @@ class Contest:
         scales = {False: [best.scale], True: sorted({"values", best.scale} - {"ranks"})}
         others = (other for kind, own in kinds.items() if near[kind] for other in own)
         entries = ((s, e) for e in others for s in scales[e.heavy or e.drift > 0])
-        yield [entry for entry in entries if entry not in self.tried and (size >= 16 or not entry[1].heavy)]
+        yield [
+            entry
+            for entry in entries
+            if entry not in self.tried and (size >= 16 or not entry[1].heavy)
+        ]
 
     def _opening(self) -> Iterator[_Entries]:
         firsts = STEPS, LINES, CORRELATED
@@ -186,7 +200,9 @@ class Contest:
             return None
         rho = float(np.round(np.clip(1 - 0.7 * min(ratios), 0.6, 0.9), 1))
         fields: Any = 0.0, 1.0, noise / 3, np.array([0, rho]), np.full(2, noise), np.full(2, 0.5)
-        total, *_ = evidence.weigh_family(RobustTrendFamily(*fields), Row(values), self.cells, dtype)
+        total, *_ = evidence.weigh_family(
+            RobustTrendFamily(*fields), Row(values), self.cells, dtype
+        )
         return rho if total + log_jacobian + _CHANGING_RHO > best.log_evidence else None
 
     def leader(self) -> Choice:

@@ -70,7 +70,9 @@ def weigh_family(model: Model, rows: Row, cells: Cells, dtype: str) -> Evidence:
         own = take(rows, slice(edges[0], edges[-1]))
         own = jax.tree.map(lambda column: pad(column.astype(dtype), LONGEST), own)
         within = pad(edges - edges[0], FINE + 1).astype(np.int32)
-        found = run(_device_scores, model, Series(own, within[-1]), within, np.int32(len(edges) - 1))
+        found = run(
+            _device_scores, model, Series(own, within[-1]), within, np.int32(len(edges) - 1)
+        )
         scores.append(np.nan_to_num(found[lasts, starts], nan=_LOWEST, neginf=_LOWEST))
     return _summed(np.array([scores], np.float64), cells.log_weights[None], len(rows.y))[0]
 
@@ -182,7 +184,9 @@ def _summed(scores: Floats, log_weights: Floats, seen: int) -> list[Evidence]:
     totals += _RATE_PRIOR + (seen - stretches) * np.log1p(-rates)
     total = log_sums(totals, 1)
     expected = np.sum(np.exp(totals - total[:, None]) * changes, 1)
-    return list(map(Evidence, total.tolist(), (total - unchanged[:, 0]).tolist(), expected.tolist()))
+    return list(
+        map(Evidence, total.tolist(), (total - unchanged[:, 0]).tolist(), expected.tolist())
+    )
 
 
 def _device_scores(model: Model, series: Series, edges: Array, count: Array) -> Array:

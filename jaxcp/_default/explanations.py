@@ -28,7 +28,7 @@ class Explanation(NamedTuple):
     temper: float = 1.0
 
     def prior(self, reading: Reading) -> tuple[float, ...]:
-        """The fields of `ArmaLines`. A level's prior covers the extremes, however brief they are."""
+        """The fields of `ArmaLines`. A level's prior covers the extremes, however brief."""
         memory, noise = self.rho - self.theta, reading.noise
         spread = max(noise, 1, reading.extreme**2 / 10)
         variance = (self.quieter * noise + self.floor) / (1 - memory + memory**2 / (1 + self.rho))

@@ -137,7 +137,9 @@ def around_line(counts: Floats) -> Reading | None:
         if means.min() < 0.5:
             return None
     occam = 1 + math.log(len(u)) / 2  # for the slope
-    (found,) = as_values(((counts - means) / np.sqrt(means))[None], -np.log(means).sum() / 2 - occam)
+    (found,) = as_values(
+        ((counts - means) / np.sqrt(means))[None], -np.log(means).sum() / 2 - occam
+    )
     return found._replace(pulls=found.pulls * np.sqrt(means))
 
 
@@ -192,7 +194,9 @@ def smooth_course(y: Floats, theta: float) -> Floats:
     middles = starts + (sizes - 1) / 2
     slopes = np.diff(np.add.reduceat(y, starts) / sizes) / np.diff(middles)
     near = np.lib.stride_tricks.sliding_window_view(np.pad(slopes, 2, "reflect"), 5)
-    return np.cumsum(np.interp(np.arange(size), (middles[1:] + middles[:-1]) / 2, np.median(near, 1)))
+    return np.cumsum(
+        np.interp(np.arange(size), (middles[1:] + middles[:-1]) / 2, np.median(near, 1))
+    )
 
 
 @functools.cache
@@ -264,7 +268,9 @@ def _log_density(ordered: Floats) -> Floats:
     for reach in (1, 4, 16):
         low, high = np.maximum(position - reach, 0), np.minimum(position + reach, size - 1)
         widths = ordered.take(high, 1) - ordered.take(low, 1)
-        found = np.sum(harmonic[high - low - 1] - harmonic[size]) - 2 * math.sqrt(size / (6 * reach))
+        found = np.sum(harmonic[high - low - 1] - harmonic[size]) - 2 * math.sqrt(
+            size / (6 * reach)
+        )
         found -= np.log(widths + (widths == 0)).sum(1)
         best = np.where(widths.all(1), np.maximum(best, found), best)
     return best - math.log(size)

@@ -112,7 +112,7 @@ class Spectrum:
 
 
 @functools.lru_cache(4)
-def _bands(count: int, finer: float) -> tuple[list[Indices], Floats]:
+def _bands(count: int, finer: float) -> tuple[list[Any], Floats]:
     """Bands that widen with the frequency, and the logarithms of their centres."""
     bands, centres, low = [], [], 0.5
     while True:
@@ -130,5 +130,8 @@ def _background(power: Floats, finer: float) -> Floats:
     bands, centres = _bands(power.shape[1], finer)
     medians = np.stack([np.sort(power.take(band, 1))[:, len(band) // 2] for band in bands], 1)
     floor = 1e-12 * power.mean(1, keepdims=True) + 1e-300
-    at, logs = np.log(np.arange(power.shape[1]) + 1e-9), np.log(np.maximum(medians / np.log(2), floor))
+    at, logs = (
+        np.log(np.arange(power.shape[1]) + 1e-9),
+        np.log(np.maximum(medians / np.log(2), floor)),
+    )
     return np.exp([np.interp(at, centres, one) for one in logs])

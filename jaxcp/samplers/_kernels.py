@@ -10,9 +10,9 @@ from jax import Array
 from numpyro.infer.mcmc import MCMC, MCMCKernel
 from numpyro.util import is_prng_key
 
-from jaxcp._detect import float32, sampling, validity
 from jaxcp._default.automatic import Automatic, as_given
 from jaxcp._default.kinds import default_model
+from jaxcp._detect import float32, sampling, validity
 from jaxcp._detect.request import Request, problem_of, with_count
 from jaxcp._errors import InputError
 from jaxcp._inputs import series
@@ -61,7 +61,9 @@ class _ChangesKernel(MCMCKernel):
         columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
         self._settings = self._setting(capacity=capacity)
         # The sites are those of a model of y as it is given.
-        self._data = series.read(y, default_model(y, columns) if model is None else model, index, **columns)
+        self._data = series.read(
+            y, default_model(y, columns) if model is None else model, index, **columns
+        )
         if model is None and isinstance(self._data.model, Automatic):
             self._data = as_given(self._data)
         request = Request(self._data, change_prior(changes), candidates, min_size, bayes_factor)

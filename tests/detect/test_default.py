@@ -175,7 +175,9 @@ def test_dtypes_and_layouts(step):
 def test_float32(step):
     narrow = jaxcp.detect(step + 1e9, dtype="float32").change_probs
     np.testing.assert_allclose(narrow, jaxcp.detect(step).change_probs, atol=2e-3)
-    assert changes(np.linspace(0.1, 7, 120) + HALF, dtype="float32") == [60]
+    for noise in (0, 1e-4):
+        with pytest.warns(UserWarning, match="too small beside its range for float32"):
+            assert changes(np.linspace(0.1, 7, 120) + HALF + noise * step, dtype="float32") == [60]
 
 
 def test_an_index_only_labels(step):
@@ -281,3 +283,42 @@ def test_a_change_in_correlation_alone(random):
 def test_a_shift_in_the_last_two_rows(size):
     noises = (np.random.default_rng(seed).normal(size=500) for seed in range(5))
     assert all(498 in changes(noise + size * (np.arange(500) >= 498)) for noise in noises)
+
+
+def test_the_evidence_of_a_changing_correlation_counts_a_proportional_season(random):
+    noise = random.normal(size=256)
+    noise[128:] = lfilter([1], [1, -0.9], noise[128:])
+    factor = np.tile([0.5, 1.5, 0.6, 1.4], 64)
+    y = (100 + np.arange(256) / 8 + noise) * factor
+    data = checked(y, None, "float64", None, 4)
+    (season,), time = data.timeline.season.cycles, np.arange(256.0)
+    assert season.proportional
+    post, plain = jaxcp.detect(y, season=4), jaxcp.detect(y / season.parts(time)[0], season=None)
+    assert "may change" in post.diagnostics["explanations"][0]
+    assert post.log_evidence == pytest.approx(plain.log_evidence - np.log(factor).sum(), abs=0.5)
+
+
+@pytest.mark.parametrize("size", [10, 12, 16])
+def test_a_clear_step_in_a_dozen_rows_is_not_lost_to_ranks(size):
+    for seed in range(10):
+        y = np.random.default_rng(seed).normal(size=size) + 12 * (np.arange(size) >= size // 2)
+        y[size // 2 - 1] = -3
+        assert size // 2 in changes(y)
+
+
+def test_a_row_beside_a_step_is_judged_by_its_own_side():
+    y = np.resize([0.3, -1.0, 0.6, -0.2, 0.9, -0.6, 0.1], 120) + 20 * HALF
+    y[56:59] = 0, 2.5, 2.5
+    for value, named in ((-3.5, []), (-12, [59])):
+        y[59] = value
+        assert jaxcp.detect(y).diagnostics["outliers"] == named
+
+
+def test_small_seasonal_counts_are_counts(random):
+    rates = np.resize([3, 4, 3, 5, 8, 1, 1], 252) * np.repeat([1, 2], 126)
+    post = jaxcp.detect(random.poisson(rates))
+    assert (repr(post.model), post.seasons) == ("Poisson()", (7,))
+    assert post.changes.tolist() == [pytest.approx(126, abs=6)]
+    assert np.mean(np.abs(post.fitted().mean / rates - 1)) < 0.2
+    clumped = random.negative_binomial(2, 2 / (2 + 3 * rates))
+    assert repr(jaxcp.detect(clumped).model) == "Automatic()"

@@ -1,8 +1,6 @@
 """The families of `RobustTrend` and of the default against dense linear algebra."""
 
 import functools
-
-import functools
 import itertools
 
 import jax
@@ -119,7 +117,7 @@ def _slope(y, direction):
 
 def arma_log_marginal(family, y, start):
     """`ArmaLines` for one column, from the covariance matrix of its noise."""
-    n, rho, theta = len(y), family.rho, family.theta or 0.0
+    n, rho, theta = len(y), (family.rho or 0.0), family.theta or 0.0
     lags, extra = (
         np.abs(np.subtract.outer(np.arange(n), np.arange(n))),
         (rho - theta) ** 2 / (1 - rho**2),
@@ -152,7 +150,7 @@ def _marginals(family, y):
 @pytest.mark.parametrize(
     ("rho", "theta", "baseline"),
     [
-        (0.0, None, None),
+        (None, None, None),
         (0.7, None, None),
         (0.9, 0.5, Baseline(0.6, 0.1, 0.4)),
         (0.999, 0.9, Baseline(0.1, 0.0, 0.0)),

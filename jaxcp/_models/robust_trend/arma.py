@@ -160,7 +160,9 @@ class ArmaLines(SegmentModel):
     def _form(self, data: ArmaStatistics, n: Array, on: _Functions = _DEVICE) -> _Form:
         xp = on.xp
         if self.rho is None:
-            return _Form(data.squares + n * self.floor, 0.0, data.tilt, n, n * (n * n - 1) / 12, 1.0)
+            return _Form(
+                data.squares + n * self.floor, 0.0, data.tilt, n, n * (n * n - 1) / 12, 1.0
+            )
         rho, theta, half = self.rho, 0.0 if self.theta is None else self.theta, (n - 1) / 2
         k, slow = (rho - theta) / (1 - rho * theta), 1 / (1 - theta)
         m = (rho - theta) * (1 - rho * theta) * slow**3 / (1 + theta)

@@ -105,7 +105,9 @@ class RobustTrendFamily(SegmentModel):
 
     @jax.jit
     def merge(self, left: TrendStatistics, right: TrendStatistics) -> TrendStatistics:
-        both = merged(*(ArmaStatistics._make((s.size, s.start, *s[1:7], None)) for s in (left, right)))
+        both = merged(
+            *(ArmaStatistics._make((s.size, s.start, *s[1:7], None)) for s in (left, right))
+        )
         return TrendStatistics._make((both.size, *both[2:8], both.start))
 
     def _fit(

@@ -140,7 +140,9 @@ def _typical_difference(differences: Any, used: Any, count: Any) -> tuple[Any, A
     ordered = xp.sort(xp.where(used, differences, xp.inf), stable=False)
     last = xp.maximum(count - 1, 0)
     ranks = xp.stack([last // 2, (last + 2) // 4, xp.minimum((last + 19) // 20, last // 2)])
-    low, high = (xp.where(count > 0, ordered[..., at][..., None], 0) for at in (ranks, last - ranks))
+    low, high = (
+        xp.where(count > 0, ordered[..., at][..., None], 0) for at in (ranks, last - ranks)
+    )
     quartiles, tails = (high[..., i, :] - low[..., i, :] for i in (1, 2))
     return (low + high)[..., 0, :] / 2, xp.where(quartiles > 0, quartiles / 1.908, tails / 4.652)
 
