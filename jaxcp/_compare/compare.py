@@ -184,7 +184,7 @@ def _no_change(problem: Problem, factor: Any, count: int) -> float:
     """The score of no change, as it is weighed against `count` changes."""
 
     def at(power: float) -> float:
-        value = float(run(training.no_change, problem, np.float64(power)))
+        value = float(run(training.no_change, problem.without_prior, np.float64(power)))
         if value == np.inf:
             raise exact_fit()
         if not np.isfinite(value):

@@ -23,9 +23,10 @@ def score(problem: Problem, segments: Sequence[Statistics], whole: Statistics) -
     if problem.fractions is None:
         return value if model._proper else jnp.where(jnp.isnan(value), -jnp.inf, value)
     fraction = problem.fractions[min(len(segments), len(problem.fractions)) - 1]
-    none = model._log_joint([whole], 1.0) - model._log_joint([whole], fraction)
-    ratio = finite_or(value - model._log_joint(segments, fraction) - none, -jnp.inf)
-    return jnp.where(value == jnp.inf, value, ratio)
+    gain = none = value - model._log_joint(segments, fraction)
+    if len(segments) > 1:
+        none = model._log_joint([whole], 1.0) - model._log_joint([whole], fraction)
+    return jnp.where(value == jnp.inf, value, finite_or(gain - none, -jnp.inf))
 
 
 def split_scores(problem: Problem) -> Float[Array, " n"]:

@@ -20,7 +20,7 @@ from jaxtyping import Float
 from jaxcp._engine import statistics as ranges
 from jaxcp._engine.problem import ChangeProbs, Problem, empty_statistics, row_statistics
 from jaxcp._models.contract import SegmentModel, Statistics
-from jaxcp._numerics.backend import tuning
+from jaxcp._numerics.backend import traced_once, tuning
 from jaxcp._numerics.fusing import fused
 from jaxcp._numerics.special import decay, finite_or, fold, logsumexp, masked_log
 from jaxcp._numerics.trees import overwrite, repeat, select, take, window
@@ -61,6 +61,7 @@ def previous_layer(values: Array, layered: bool) -> Array:
     return jnp.concatenate([values[1:], jnp.zeros_like(values[:1])]) if layered else values
 
 
+@traced_once
 def _absorb(peak: Array, total: Array, terms: Array) -> tuple[Array, Array]:
     """Add exp(terms), summed over axis 1, to a sum held as total x exp(peak)."""
     higher = jnp.maximum(peak, fold(jnp.maximum, terms, 1))

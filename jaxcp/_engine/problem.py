@@ -32,6 +32,11 @@ class Problem(Frozen):
         return self.prior.layered and len(self.prior.counts) <= 2
 
     @property
+    def without_prior(self) -> "Problem":
+        """For kernels that read no prior on changes: one program then serves all such priors."""
+        return self._replace(prior=None)
+
+    @property
     def has_chains(self) -> bool:
         """Whether the recursions apply, alone or inside a quadrature."""
         return self.model._independent or self.model._has_lattice(self.fractions is not None)

@@ -4,12 +4,14 @@ import contextlib
 import contextvars
 import functools
 import os
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 
 from jaxcp._errors import require_choice
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 Options = tuple[tuple[str, str | int], ...]
 
 
@@ -114,6 +116,25 @@ def tuning() -> Tuning:
     """The choices in force. Inside a caller's own `jit` loops are not fused: what surrounds
     them there is not ours to test."""
     return ACTIVE.get() or default_tuning()._replace(fused_loops=False)
+
+
+def traced_once(function: Function) -> Function:
+    """`jax.jit` for a part of kernels, which is then traced once for each shape and tuning.
+
+    Plain `jit` cannot see the tuning, and would serve the first that it met to all.
+    """
+
+    def under(_: Tuning, *arguments: Any, **named: Any) -> Any:
+        return function(*arguments, **named)
+
+    under.__name__ = function.__name__
+    jitted = jax.jit(under, static_argnums=0)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        return jitted(tuning(), *arguments, **named)
+
+    return cast(Function, call)
 
 
 @functools.cache

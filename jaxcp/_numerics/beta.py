@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._numerics.backend import traced_once
 from jaxcp._numerics.special import LOG_2PI, lgamma, log
 
 _STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
@@ -31,6 +32,7 @@ def _tail(inverse: Array) -> Array:
 
 
 @jax.custom_jvp
+@traced_once
 def _stirling_beta(a: Array, b: Array) -> Array:
     # Faster than three lgammas because it takes three logarithms for their six, and two divisions.
     # A small argument is raised by 8, and the sum with it, so that the large terms pair off.

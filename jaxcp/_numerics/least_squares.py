@@ -5,9 +5,11 @@ A few variables are tuples of scalars, as in `moments`, and their elimination is
 and the elimination a loop. Every function here takes both forms.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -95,6 +97,7 @@ class _Pivot(NamedTuple):
     weight: Array  # what is left of the extra row's weight
 
 
+@jax.jit
 def _pivot(pivot: Array, diagonal: Array, extra: tuple[Array, Array, Array] | None) -> _Pivot:
     """One step of elimination. `extra` is the row's weight, its entry, and that entry at first.
 
@@ -157,6 +160,7 @@ class Factor(NamedTuple):
     residual: Array
 
 
+@functools.partial(jax.jit, static_argnames="origin")
 def factor(weight: Array, mean: Array, scatter: Array, *, origin: bool = False) -> Factor:
     """Elimination as a loop, on `unpack`ed moments."""
     index = jnp.arange(len(mean))
@@ -185,6 +189,7 @@ class Solved(NamedTuple):
     root: Array
 
 
+@jax.jit
 def solve(found: Factor) -> Solved:
     """The least-squares coefficients, by back substitution."""
     size = len(found.pivots)

@@ -44,6 +44,7 @@ def plus_outer(scatter: Any, weight: ArrayLike, v: Any) -> Any:
     return scatter + weight * (sum(entry**2 for entry in v) if isinstance(v, tuple) else v @ v)
 
 
+@jax.jit
 def merge(left: Any, right: Any) -> Moments:
     """The moments of two sets of observations together (Chan et al., 1979). Either may be empty."""
     weight = left.weight + right.weight
@@ -84,6 +85,7 @@ class Elimination(NamedTuple):
     singular: Array
 
 
+@jax.jit
 def eliminate(scatter: Triangle) -> Elimination:
     """Gaussian elimination, unrolled. A pivot lost to rounding is raised, and reported."""
     rows = [list(row) for row in scatter]

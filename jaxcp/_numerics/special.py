@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcp._numerics.backend import tuning
+from jaxcp._numerics.backend import traced_once, tuning
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -27,6 +27,7 @@ def log(x: ArrayLike) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def _polynomial_log(x: Array) -> Array:
     # Faster because it vectorises, where XLA calls libm for each element. With x = 2^e m and m
     # within a factor sqrt(2) of 1, log m = 2 atanh((m - 1) / (m + 1)), whose series is short.
@@ -49,6 +50,7 @@ def decay(x: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def _polynomial_exp(x: Array) -> Array:
     # Faster than XLA's because it has no division and no case for overflow. Adding a number with
     # no bits to spare leaves the nearest whole number in the low bits, which become the exponent.
@@ -80,6 +82,7 @@ def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
 
 
 @jax.custom_jvp
+@traced_once
 def lgamma(x: ArrayLike) -> Array:
     """log Gamma(x) for x > 0, by Stirling's series: two logarithms, where XLA's takes five."""
     x = jnp.asarray(x) * 1.0
@@ -96,6 +99,7 @@ def lgamma(x: ArrayLike) -> Array:
 lgamma.defjvps(lambda tangent, _, x: tangent * lax.digamma(x))
 
 
+@traced_once
 def lgamma_remainder(x: Array) -> Array:
     """lgamma(x) - x log x + x, without the cancellation."""
     inverse = 1 / jnp.maximum(x, 8)
@@ -110,6 +114,7 @@ def deviance(x: Array, expected: Array) -> Array:
     return x * ratio - excess
 
 
+@jax.jit
 def masked_log(x: ArrayLike) -> Array:
     """The logarithm of `x` >= 0: -inf at zero, with a zero gradient there."""
     positive = jnp.not_equal(x, 0)
@@ -121,12 +126,14 @@ def finite_or(x: Array, fill: ArrayLike) -> Array:
     return jnp.where(jnp.isfinite(x), x, fill)
 
 
+@functools.partial(jax.jit, static_argnames="axis")
 def logsumexp(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     """log sum exp: -inf where every term is, with a zero gradient there."""
     peak = finite_or(lax.stop_gradient(jnp.max(x, axis, keepdims=True)), 0)
     return masked_log(jnp.sum(jnp.exp(x - peak), axis)) + jnp.squeeze(peak, axis)
 
 
+@jax.jit
 def logaddexp(a: Array, b: Array) -> Array:
     """`logsumexp` of two arrays of one shape."""
     peak = finite_or(lax.stop_gradient(jnp.maximum(a, b)), 0)

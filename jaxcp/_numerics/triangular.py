@@ -15,6 +15,7 @@ def _entry(array: Array, j: Array, axis: int = 0) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def cholesky(matrix: Array) -> Array:
     """The lower triangle L with L L' = `matrix`. It holds NaN unless that is positive definite.
 
@@ -39,6 +40,7 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return root, root @ (jnp.tril(inner) - jnp.diag(jnp.diag(inner)) / 2)
 
 
+@jax.jit
 def solve_lower(lower: Array, right: Array) -> Array:
     """The vector or matrix x with `lower` @ x = `right`, by forward substitution."""
 

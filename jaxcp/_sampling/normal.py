@@ -107,7 +107,8 @@ class NormalSums(SegmentModel):
         )
 
     def merge(self, left: CentredMoments, right: CentredMoments) -> CentredMoments:
-        return CentredMoments(*moments.merge(left, right), jnp.maximum(left.ahead, right.ahead))
+        weight, mean, scatter = moments.merge(left, right)
+        return CentredMoments(weight, mean, scatter, jnp.maximum(left.ahead, right.ahead))
 
 
 class Spread(NamedTuple):

@@ -71,12 +71,14 @@ def scores_of(problem: Problem, changes: Indices) -> Floats:
     length = max(64, 1 << (len(changes) - 1).bit_length())
     filled = np.pad(changes, ((0, length - len(changes)), (0, 0)), mode="edge")
     few = length <= _FEW and problem.series.length <= SHORT
-    return run(direct.listed_scores, problem, filled, quick_compile=few or None)[: len(changes)]
+    scores = run(direct.listed_scores, problem.without_prior, filled, quick_compile=few or None)
+    return scores[: len(changes)]
 
 
 def _score_all(problem: Problem) -> dict[int, Listed]:
     counts = asked_counts(problem)
-    splits = run(direct.split_scores, problem) if counts and counts[0] < 2 else np.zeros(0)
+    few = counts and counts[0] < 2
+    splits = run(direct.split_scores, problem.without_prior) if few else np.zeros(0)
     scored = {}
     for count in counts:
         changes = segmentations(problem, count)

@@ -103,7 +103,10 @@ def _scored(
         rows = np.pad(np.concatenate([found.rows for found in group]), padding)
         owners = np.pad(np.concatenate([found.owners for found in group]), padding)
         chunks = (slice(start, start + _CHUNK) for start in range(0, len(rows), _CHUNK))
-        logs = [run(training.real, problem, rows[c], owners[c], parts=parts) for c in chunks]
+        logs = [
+            run(training.real, problem.without_prior, rows[c], owners[c], parts=parts)
+            for c in chunks
+        ]
         pieces = np.split(np.concatenate(logs), np.cumsum([len(found.rows) for found in group]))
         yield from zip(pieces, (found.complete for found in group), strict=False)
 

@@ -92,7 +92,7 @@ class Solution(abc.ABC):
         drawn = [
             run(
                 draw_parameters,
-                self.source,
+                self.source.without_prior,
                 piece,
                 np.uint32(seed + i),
                 quick_compile=quick_compile,

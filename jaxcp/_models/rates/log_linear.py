@@ -27,6 +27,7 @@ from jax.typing import ArrayLike
 from jaxcp._checks import is_distribution
 from jaxcp._errors import InputError, require_choice
 from jaxcp._models.contract import Conditional, Row, SegmentModel
+from jaxcp._numerics.backend import traced_once
 from jaxcp._numerics.beta import log_beta
 from jaxcp._numerics.laws import Law, law
 from jaxcp._numerics.special import LOG_2PI, lgamma, log
@@ -154,7 +155,7 @@ class LogLinear(SegmentModel):
         one = jnp.ones_like(row.y)
         return CountTrend(row.time, row.time, one, row.y * at_zero, exposure * at_zero, constant)
 
-    @jax.jit  # traced once, however many kernels call it
+    @traced_once
     def merge(self, left: CountTrend, right: CountTrend) -> CountTrend:
         sides = left, right
         first = functools.reduce(
@@ -220,7 +221,7 @@ class LogLinear(SegmentModel):
         terms = self._log_likelihood(level + slope * nodes[0], *nodes[1:])
         return jnp.sum(terms) - slope**2 / (2 * SLOPE_VARIANCE)
 
-    @jax.jit
+    @traced_once
     def log_marginal(self, statistics: CountTrend, power: ArrayLike = 1.0) -> Array:
         nodes = self._nodes(statistics, power)
         mode = self._mode(nodes, statistics.size)

@@ -34,6 +34,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcp._models.contract import Row, SegmentModel
+from jaxcp._numerics.backend import traced_once
 from jaxcp._numerics.host import Floats
 from jaxcp._numerics.special import LOG_2PI, decay, lgamma, log
 
@@ -153,7 +154,7 @@ class ArmaLines(SegmentModel):
 
     # Under `jit` a method is traced once, however many kernels call it. That shortens start-up.
 
-    @jax.jit
+    @traced_once
     def merge(self, left: ArmaStatistics, right: ArmaStatistics) -> ArmaStatistics:
         return merged(left, right)
 
@@ -238,7 +239,7 @@ class ArmaLines(SegmentModel):
         top -= data.size * ((LOG_2PI + np.log(self.shape * self.variance)) / 2)
         return top + np.log(either * form.root)
 
-    @jax.jit
+    @traced_once
     def _score(self, data: ArmaStatistics, power: Array | None) -> Array:
         n = jnp.maximum(data.size, 1)
         *parts, root = self._form(data, n)

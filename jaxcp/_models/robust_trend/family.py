@@ -24,6 +24,7 @@ from jax.typing import ArrayLike
 from jaxcp._models.contract import Conditional, Row, SegmentModel, Series
 from jaxcp._models.robust_trend.arma import NEVER, ArmaStatistics, merged
 from jaxcp._models.robust_trend.outliers import unscreened
+from jaxcp._numerics.backend import traced_once
 from jaxcp._numerics.laws import law
 from jaxcp._numerics.special import LOG_2PI, decay, lgamma, log, logsumexp
 from jaxcp._numerics.trees import take
@@ -103,7 +104,7 @@ class RobustTrendFamily(SegmentModel):
 
     # Under `jit` a method is traced once, however many kernels call it. That shortens start-up.
 
-    @jax.jit
+    @traced_once
     def merge(self, left: TrendStatistics, right: TrendStatistics) -> TrendStatistics:
         both = merged(
             *(ArmaStatistics._make((s.size, s.start, *s[1:7], None)) for s in (left, right))
@@ -146,7 +147,7 @@ class RobustTrendFamily(SegmentModel):
             pivot=pivot,
         )
 
-    @jax.jit
+    @traced_once
     def log_marginal(self, statistics: TrendStatistics, power: ArrayLike = 1.0) -> Array:
         size = power * statistics.size
         shape = 1 + size / 2

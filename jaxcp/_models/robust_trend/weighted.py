@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxcp._models.contract import Row
 from jaxcp._models.robust_trend.family import NoiseFit, RobustTrendFamily
 from jaxcp._numerics import moments
+from jaxcp._numerics.backend import traced_once
 from jaxcp._numerics.moments import Moments, Triangle
 from jaxcp._numerics.special import log
 from jaxcp._numerics.trees import add, select
@@ -70,7 +71,7 @@ class WeightedFamily(RobustTrendFamily):
         log_root = size * log(row.weights) / 2
         return WeightedStatistics(size, cloud, moves, reading, reading, log_root, plain.start)
 
-    @jax.jit
+    @traced_once
     def merge(self, left: Any, right: Any) -> Any:
         time, y = right.cloud.mean
         later = right.cloud._replace(mean=(time + left.size, y))
@@ -110,7 +111,7 @@ class WeightedFamily(RobustTrendFamily):
             (power, rho, scale, weight),
         )
 
-    @jax.jit
+    @traced_once
     def log_marginal(self, statistics: Any, power: ArrayLike = 1.0) -> Array:
         return super().log_marginal(statistics, power) + power * jnp.sum(statistics.log_root)
 

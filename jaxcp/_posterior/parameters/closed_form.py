@@ -91,8 +91,9 @@ def pieces(
     kernel: Callable[..., Any], solution: Solution, changes: Indices, *arguments: Any
 ) -> Iterator[Any]:
     """`kernel`'s `Conditional` for each piece of `changes`. The last may run past their end."""
+    problem = solution.source.without_prior
     for piece, quick_compile in batches(solution, changes):
-        yield run(kernel, solution.source, piece, *arguments, quick_compile=quick_compile)
+        yield run(kernel, problem, piece, *arguments, quick_compile=quick_compile)
 
 
 def _side(law: Law, log_weights: Any, segments: Indices) -> SegmentLaws:
