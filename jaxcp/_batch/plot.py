@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcp._display import canvas
+from jaxcp._display import canvas, text
 from jaxcp._inputs import arrays
 
 _MOST_NAMED = 40
@@ -60,7 +60,9 @@ def draw(series: Sequence[Any], stamps: Sequence[Any], names: Sequence[Any] | No
     ax.figure.colorbar(shown, ax=ax, label="P(change)")
     ax.set(facecolor="0.85", ylim=(len(series) - 0.5, -0.5), xlabel="index" * (union is None))
     if names and len(series) <= _MOST_NAMED:
-        ax.set_yticks(range(len(series)), [canvas.literal(name)[:30] for name in names])
+        ax.set_yticks(
+            range(len(series)), [canvas.literal(text.shortened(name, 30)) for name in names]
+        )
     else:
         ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         ax.set_ylabel("series")

@@ -39,7 +39,7 @@ def others(names: Any, steady: Any, failed: Any, status: Any) -> list[str]:
     """The lines on the series with no change and on those with no answer, given by position."""
     lines = []
     if len(steady):
-        some = ", ".join(str(names[i])[:40] for i in steady[:_MOST_NAMES])
+        some = ", ".join(text.shortened(names[i], 40) for i in steady[:_MOST_NAMES])
         more = f" and {len(steady) - _MOST_NAMES:,} more" * (len(steady) > _MOST_NAMES)
         lines.append(f"No change in {some}{more}.")
     lines += [f"No answer for {names[i]}: {status[i]}" for i in failed[:_MOST_FAILURES]]

@@ -1,4 +1,8 @@
-"""`compare`: which of several kinds of change the data support, if any."""
+"""`compare`: which of several kinds of change the data support, if any.
+
+P(model | y) is in proportion to its weight times its Bayes factor against no change. See Schoeman,
+sections 2.7.4 and 3.3.
+"""
 
 import dataclasses
 import functools

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcp._atomic import replacing
-from jaxcp._display.text import printable
+from jaxcp._display.text import printable, shortened
 from jaxcp._errors import InputError
 
 DATA, FIT, CHANGE = "#7a7f87", "#1f66b3", "#d1541f"
@@ -88,7 +88,7 @@ def coordinates(axis: Any, stamps: NDArray[Any] | None, rows: NDArray[Any]) -> N
     def tick(row: float, _: object) -> str:
         if stamps is None:
             return f"{row:,.0f}"
-        return literal(stamps[int(row)])[:16] if 0 <= row < len(stamps) else ""
+        return literal(shortened(stamps[int(row)], 19)) if 0 <= row < len(stamps) else ""
 
     # About 64 characters fit across a panel.
     widest = max(len(tick(row, None)) for row in (0, *rows[:: len(rows) // 20 + 1]))

@@ -26,6 +26,12 @@ def printable(value: object) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
 
 
+def shortened(value: object, most: int) -> str:
+    """A name in at most `most` characters. Its middle goes, since names often differ at the end."""
+    name, head = str(value), (most - 3) // 2
+    return name if len(name) <= most else f"{name[:head]}...{name[head + 3 - most :]}"
+
+
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
     """The lines of a table, with each column aligned to the right."""
     cells = [[printable(entry) for entry in row] for row in (header, *rows)]

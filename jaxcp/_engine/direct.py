@@ -1,4 +1,10 @@
-"""Scoring whole segmentations directly. This serves every family, whatever its segments share."""
+"""Scoring whole segmentations directly. This serves every family, whatever its segments share.
+
+    P(s | y) = prior(s) m(s) / the sum of that over all s,
+
+where m(s) is the marginal likelihood of the segmentation s. For one change this is the posterior of
+k in Schoeman's chapters 2 to 4, from the statistics of prefixes and suffixes.
+"""
 
 from collections.abc import Sequence
 

@@ -6,6 +6,8 @@ With s(i, t) the score of rows i to t, and layer k counting the changes so far,
     entering[k + 1, t + 1] = closing[k, t] + log_odds[t + 1],      entering[0, 0] = 0.
 
 Under a rate there is one layer, which feeds itself. Every function here takes a chain.
+
+These are the recursions of a product partition model: Barry and Hartigan (1992), Fearnhead (2006).
 """
 
 import functools

@@ -1,4 +1,9 @@
-"""A problem as a mixture of chains: one for each rate, each b and each node of a quadrature."""
+"""A problem as a mixture of chains: one for each rate, each b and each node of a quadrature.
+
+    p(y) = sum over c of weight[c] p(y | chain c),
+
+and any probability is the average of the chains', in proportion to the terms of that sum.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

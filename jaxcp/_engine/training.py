@@ -1,4 +1,8 @@
-"""Bayes factors of training samples, real and imaginary."""
+"""Bayes factors of training samples, real and imaginary.
+
+For a sample l, the factor is m(none on l) / m(s on l). It has the same arbitrary constants as the
+whole series' factor, which it cancels. See Schoeman, section 1.3.
+"""
 
 import functools
 

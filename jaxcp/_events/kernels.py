@@ -1,4 +1,8 @@
-"""The sampler of a Poisson process whose rate steps at real times."""
+"""The sampler of a Poisson process whose rate steps at real times.
+
+A segment of length T with N events has the likelihood rate^N exp(-rate T), and its gamma prior is
+integrated out. The model is that of Green (1995), section 4, and of Schoeman, section 4.3.7.
+"""
 
 import jax.numpy as jnp
 from jax import Array

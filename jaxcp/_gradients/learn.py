@@ -1,4 +1,9 @@
-"""`learn`: fit the prior and the rate to a batch by maximising the evidence."""
+"""`learn`: fit the prior and the rate to a batch by maximising the evidence.
+
+    loss = - the mean over series of log p(y | prior, rate).
+
+This is empirical Bayes, or type II maximum likelihood.
+"""
 
 import functools
 from typing import Any, NamedTuple

@@ -1,6 +1,8 @@
 """Every hazard, written once with its integral and that integral's inverse.
 
 All arrays in a curve, and the times that it is given, are scalars or share one shape.
+
+The shapes are those of Schoeman, sections 5.2 and 5.3.
 """
 
 from typing import NamedTuple

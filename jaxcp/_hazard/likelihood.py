@@ -1,4 +1,9 @@
-"""The log likelihood of lifetimes, and curves at many times for many draws."""
+"""The log likelihood of lifetimes, and curves at many times for many draws.
+
+With h the hazard and H its integral, an exact lifetime t that was watched from age e adds
+
+    observed x log h(t) - H(t) + H(e).
+"""
 
 from typing import Any
 

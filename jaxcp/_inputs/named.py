@@ -150,6 +150,15 @@ def _dated(frame: Any, name: Any) -> bool:
     return arrays.is_time(first) and column.dtype.kind != "m"
 
 
+def _refuse_text(names: Sequence[Any], parts: Sequence[NDArray[Any]]) -> None:
+    for name, part in zip(names, parts, strict=True):
+        if len(part) and isinstance(part[0], str) and not arrays.is_missing(part[0]):
+            raise InputError(
+                f"{name}[0] is {str(part[0])!r}, which is text. If that column labels the rows, "
+                f"convert it to dates or give index={name!r}. If not, leave it out of the frame."
+            )
+
+
 def _grouped(
     frame: Any, names: list[Any], rows: list[Any], values: list[Any], columns: dict[str, Any]
 ) -> tuple[Named, dict[str, Any]]:
@@ -157,6 +166,7 @@ def _grouped(
     values, beside = _roles(frame, values, columns)
     parts = [_column(frame, name, "ys") for name in values]
     if len(parts) > 1:
+        _refuse_text(values, parts)
         parts = [arrays.as_numbers(str(n), part) for n, part in zip(values, parts, strict=True)]
     table = parts[0] if len(parts) == 1 else np.stack(parts, 1)
     for key, column in beside.items():

@@ -1,4 +1,8 @@
-"""Component analysis: which columns, or which coefficients, drove a change."""
+"""Component analysis: which columns, or which coefficients, drove a change.
+
+A component's influence is |its mean change| / that change's standard deviation, as a share of the
+sum over the components. See Schoeman, sections 2.4 and 3.5.
+"""
 
 from collections.abc import Mapping
 from typing import Any

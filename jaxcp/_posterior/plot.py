@@ -31,6 +31,8 @@ def draw(post: Posterior, ax: Any, level: float, columns: Any) -> Any:
     except InputError:  # a family of the user's own may define no signal
         signal, names = None, timeline.columns or tuple(map(str, range(y.shape[1])))
     series = _Series(timeline, y, changes, at, signal, names, level)
+    if columns is None and len(names) > _MOST_COLUMNS and not series.coded:
+        columns = _moved_first(post, names)
     groups = [chosen := _chosen(columns, names)]
     if ax is None and not series.coded and _differ_in_scale(y[:, chosen]):
         groups = [[i] for i in chosen]
@@ -73,6 +75,13 @@ def _name(ax: Any, name: str) -> None:
     """A column's name beside its axes, on up to three lines."""
     lines = textwrap.wrap(name, 16, max_lines=3, placeholder="...")
     ax.set_ylabel("\n".join(map(canvas.literal, lines)))
+
+
+def _moved_first(post: Posterior, names: Sequence[str]) -> list[int]:
+    """As many columns as are drawn, in their order. Those that moved are preferred."""
+    entries = post._reported.entries(range(min(len(post.changes), _MOST_MARKED)))
+    moved = {name for entry in entries for name in entry.get("columns", ())}
+    return sorted(sorted(range(len(names)), key=lambda i: names[i] not in moved)[:_MOST_COLUMNS])
 
 
 def _chosen(columns: Any, names: Sequence[str]) -> list[int]:

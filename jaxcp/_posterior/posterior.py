@@ -370,7 +370,8 @@ class Posterior(Result):
         """Draw the series with its fitted signal, the probability of a change, and the count's.
 
         `ax` is three matplotlib axes, or fewer for the first panels alone. They are returned.
-        `columns` chooses among y's columns by position or name; by default the first six.
+        `columns` chooses among y's columns by position or name; by default six, with those that
+        moved among them.
         In a new figure, columns of different scale get axes of their own, of which the top one is
         returned.
         """

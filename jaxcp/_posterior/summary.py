@@ -69,7 +69,7 @@ def changes(rows: Sequence[tuple[Any, dict[str, Any]]], count: int, labelled: bo
     for name, change in rows:
         chances = [change["probability"]] + [change.get("match_probability")] * matched
         cells.append(
-            [str(name)[:40]] * named
+            [text.shortened(name, 40)] * named
             + [change["index"]]
             + [change["label"]] * labelled
             + [text.probability(chance) for chance in chances]

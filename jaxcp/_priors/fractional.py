@@ -1,4 +1,7 @@
-"""Partial Bayes factors: ways to compare counts of changes under an improper prior."""
+"""Partial Bayes factors: ways to compare counts of changes under an improper prior.
+
+Each class has its formula. Schoeman reviews all four in section 1.3.
+"""
 
 import math
 from collections.abc import Callable

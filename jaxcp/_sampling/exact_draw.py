@@ -1,4 +1,8 @@
-"""Drawing a whole segmentation from the exact posterior of a chain of independent segments."""
+"""Drawing a whole segmentation from the exact posterior of a chain of independent segments.
+
+After the forward recursion, a segment that ends at row t began at row i with the probability
+exp(entering[i] + s(i, t) - closing[t]). The draw walks back from the end (Fearnhead, 2006).
+"""
 
 from typing import NamedTuple
 

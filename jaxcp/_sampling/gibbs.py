@@ -1,4 +1,9 @@
-"""Blocked Gibbs sampling: the whole segmentation given some values, and those given it."""
+"""Blocked Gibbs sampling: the whole segmentation given some values, and those given it.
+
+    s ~ p(s | values, y), by `exact_draw`;      values ~ p(values | s, y).
+
+Schoeman's samplers (2.2.9, 2.2.23, 2.6.8) have the same target.
+"""
 
 import functools
 from typing import Any, ClassVar

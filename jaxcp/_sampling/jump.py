@@ -1,6 +1,12 @@
 """Reversible jump on the changes alone: each segment's parameters are integrated out.
 
 A move rescores every slot, each from one merge, so its cost does not depend on the series' length.
+
+A move from s to t, proposed with the probability q(t | s), is accepted with the probability
+
+    min(1, prior(t) m(t) q(s | t) / (prior(s) m(s) q(t | s))).
+
+See Green (1995), and Schoeman, section 2.6.
 """
 
 from typing import ClassVar

@@ -1,4 +1,7 @@
-"""The normal hierarchy: the full conditionals of everything that segments share or draw from."""
+"""The normal hierarchy: the full conditionals of everything that segments share or draw from.
+
+See Schoeman (2.2.23), (2.2.40-41), (2.2.50-51) and (2.2.56).
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

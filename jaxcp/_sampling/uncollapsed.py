@@ -4,6 +4,8 @@ A birth splits a point x into x - w u and x + (1 - w) u, where w is the right se
 the rows. That map has a Jacobian of 1; the Jacobian of the constraints is in the points' prior.
 The difference u is drawn around one scoring step from x. A death is the inverse, and a jump is a
 death followed by a birth.
+
+See Green (1995), section 4.
 """
 
 import math

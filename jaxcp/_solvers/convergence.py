@@ -1,4 +1,7 @@
-"""How far to trust Markov chains: R-hat, effective sample size and Monte Carlo error."""
+"""How far to trust Markov chains: R-hat, effective sample size and Monte Carlo error.
+
+R-hat and the sample size are computed on ranks, after Vehtari and others (2021).
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

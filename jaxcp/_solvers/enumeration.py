@@ -1,4 +1,8 @@
-"""Exact inference by scoring every segmentation."""
+"""Exact inference by scoring every segmentation.
+
+P(s | y) is in proportion to prior(s) m(s). There are about n^r / r! segmentations with r changes.
+This is how Schoeman treats several changes, in sections 2.6 and 3.4.
+"""
 
 import numpy as np
 

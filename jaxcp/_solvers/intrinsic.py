@@ -1,4 +1,9 @@
-"""Intrinsic Bayes factors: each segmentation's average over its minimal training samples."""
+"""Intrinsic Bayes factors: each segmentation's average over its minimal training samples.
+
+    weight(s) = m(s) x the average over samples l of m(none on l) / m(s on l).
+
+See Berger and Pericchi (1996), and Schoeman (2.5.4).
+"""
 
 import functools
 import itertools

@@ -2,6 +2,12 @@
 
 A fixed number of slots hold the possible starts of the current segment. Each row needs one for
 itself, so first the two neighbouring starts whose joining misplaces least become one.
+
+With w[i] the probability that the current segment began at row i, a new row y[t] gives
+
+    w[i] <- w[i] (1 - rate) p(y[t] | y[i:t]),      w[t] <- rate p(y[t]),
+
+up to their sum. See Adams and MacKay (2007), and Fearnhead and Liu (2007).
 """
 
 from typing import Any, NamedTuple

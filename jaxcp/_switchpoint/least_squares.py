@@ -6,6 +6,8 @@ two sides' own lines, and v(g) its variance over that of the noise, making them 
     RSS(g) = RSS(before) + RSS(after) + d(g)² / v(g).
 
 Every sum of squares here is a sum of positive terms, so none cancels, however small the noise.
+
+The model is that of Schoeman, section 3.6.
 """
 
 from typing import Any, NamedTuple

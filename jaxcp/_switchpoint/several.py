@@ -1,4 +1,9 @@
-"""`switchpoint` with any number of knots: the posterior of that number, and the result."""
+"""`switchpoint` with any number of knots: the posterior of that number, and the result.
+
+    y = a + b x + the sum over j of t[j] max(x - g[j], 0) + normal noise.
+
+This extends Schoeman's section 3.6 from one knot g to several.
+"""
 
 import functools
 import math

@@ -2,6 +2,8 @@
 
 The grid is over partial autocorrelations, each uniform on (-1, 1), so that every node is
 stationary and invertible. At order 1 that is the coefficient itself.
+
+See Pole and Smith (1985), sections 3.1 to 3.3.
 """
 
 from collections.abc import Callable

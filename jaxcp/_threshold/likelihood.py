@@ -1,4 +1,8 @@
-"""The marginal likelihood of each cell, and the regimes' posteriors given it."""
+"""The marginal likelihood of each cell, and the regimes' posteriors given it.
+
+A *cell* is a set of values of pi that split the rows alike. With a variance for each regime, its m
+is the product of the two regressions' own. See Pole and Smith (1985), section 2.
+"""
 
 import abc
 import functools

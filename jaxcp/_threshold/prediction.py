@@ -1,4 +1,7 @@
-"""The next y under threshold switching, and the choice of its regime."""
+"""The next y under threshold switching, and the choice of its regime.
+
+See Pole and Smith (1985), section 2.5.
+"""
 
 import functools
 from collections.abc import Mapping

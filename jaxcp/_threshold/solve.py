@@ -1,4 +1,7 @@
-"""From the cells' marginal likelihoods to the posterior."""
+"""From the cells' marginal likelihoods to the posterior.
+
+P(cell | y) is in proportion to the cell's prior mass times its m (Pole and Smith, section 2).
+"""
 
 from typing import Any
 

@@ -132,6 +132,19 @@ def test_text_labels_are_drawn_as_they_are():
     assert r"\$20^\$" in [label.get_text() for label in changes.get_xticklabels()]
 
 
+def test_long_labels_keep_what_tells_them_apart():
+    changes = detect([f"release-candidate-build-{i:04}" for i in range(90)]).plot()[1]
+    changes.figure.canvas.draw()
+    assert "release-...ild-0050" in [label.get_text() for label in changes.get_xticklabels()]
+
+
+def test_of_many_columns_one_that_moved_is_drawn(random):
+    frame = pd.DataFrame(random.normal(size=(90, 7)), columns=list("abcdefg"))
+    frame.loc[50:, "g"] += 20
+    top = jaxcp.detect(frame, jaxcp.Normal(vary="mean"), changes=1).plot()[0]
+    assert [ax.get_ylabel() for ax in top.figure.axes[:6]] == list("abcdeg")
+
+
 def test_a_long_series_is_thinned_and_keeps_its_extremes(random):
     y = random.poisson(np.repeat([3, 6], 10_000))
     y[4321] = 15

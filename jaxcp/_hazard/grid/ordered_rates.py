@@ -1,4 +1,7 @@
-"""Two gamma-distributed rates, of which the first is known to be the lower."""
+"""Two gamma-distributed rates, of which the first is known to be the lower.
+
+This serves a step of known direction: see Schoeman (5.29-31).
+"""
 
 from typing import NamedTuple
 

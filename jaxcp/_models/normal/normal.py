@@ -1,4 +1,8 @@
-"""`Normal`: a level that changes."""
+"""`Normal`: a level that changes.
+
+In each segment y ~ Normal(mean, variance). See Schoeman, chapter 2; Holbert, chapter II; and Lee
+and Heghinian. The marginal likelihood is in `conjugate`, and this folder's docstring has the rest.
+"""
 
 import dataclasses
 from typing import Any, ClassVar

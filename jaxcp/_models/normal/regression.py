@@ -1,4 +1,8 @@
-"""`Regression`: a linear model that changes."""
+"""`Regression`: a linear model that changes.
+
+In each segment y ~ Normal(x @ coefficients, variance). See Schoeman, section 3.2, and Holbert,
+chapter III. The marginal likelihood is in `conjugate`.
+"""
 
 from typing import Any, ClassVar
 

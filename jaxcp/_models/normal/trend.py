@@ -1,4 +1,7 @@
-"""`Trend`: a polynomial in time that changes."""
+"""`Trend`: a polynomial in time that changes.
+
+It is `Regression` on the powers of the time t: y ~ Normal(sum of coefficients[j] t^j, variance).
+"""
 
 from typing import Any, ClassVar
 

@@ -3,6 +3,8 @@
     m(segmentation) = integral of prior(v) prod over segments of m(segment | exp(v)) dv
 
 The number is the shape in `gamma_shape`, and the gap to the shift in `shifted_exponential`.
+
+See Schoeman, sections 4.2.2 and 4.2.2.1.1.
 """
 
 from collections.abc import Sequence

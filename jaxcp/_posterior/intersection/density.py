@@ -1,6 +1,8 @@
 """The density of the x at which a random straight line is zero.
 
 If its value at x is d and its slope b, that density is p(d = 0) E[|b| given d = 0].
+
+Holbert derives the crossing's posterior in chapter IV.
 """
 
 from typing import Any, NamedTuple

@@ -6,6 +6,8 @@ For errors e with e[t] = rho e[t - 1] + innovation, the squared innovations afte
 
 so four statistics serve every rho. The first row of a segment needs only the error before it,
 which given the earlier rows is normal. That is all that the filter carries from one to the next.
+
+The model is Schoeman's, of sections 2.7.5 and 3.7.
 """
 
 from typing import Any, NamedTuple

@@ -11,6 +11,8 @@ With z² = n x the square of the column's average, and S the squares around thos
 
 where r² = 1 / (5 + n slab[j]). The slab is wider in a short segment, where only a large shift can
 show. The cost is linear in the number of columns p.
+
+The prior is the spike and slab of Mitchell and Beauchamp (1988), here with a normal slab.
 """
 
 import math

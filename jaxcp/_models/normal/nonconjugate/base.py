@@ -6,6 +6,8 @@ variances, and the `level`, which has a closed form unless the prior is not scal
 restricts the direction. A subclass says how the segments' coefficients are tied together.
 
     m(segmentation) = integral of prior(scalars) m(segmentation | scalars) d scalars
+
+Schoeman has such models in sections 2.7, 3.2.2 and 3.2.3.
 """
 
 import dataclasses
