@@ -1,5 +1,6 @@
 """Many series in one call of a kernel."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,11 +10,12 @@ from jax import Array, lax
 from jaxcp._detect.float32 import steadied_in_kernel
 from jaxcp._engine import direct, mixture, short
 from jaxcp._engine.problem import ChangeProbs, Problem, pose
+from jaxcp._models.adapters.by_position import bind
 from jaxcp._models.contract import Model, Row, Series
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.fusing import mapped
 from jaxcp._numerics.special import LOG_2PI, decay, finite_or, fold, lgamma, log
-from jaxcp._numerics.trees import take
+from jaxcp._numerics.trees import cast, take
 from jaxcp._priors.changes import SegmentationPrior
 
 
@@ -75,31 +77,40 @@ def solve_level_tile(
     tolerance = 1e-10 if dtype == jnp.float64 else 2e-3
     least_prior = jnp.min(finite_or(log_prior, 0))
 
-    def one(y: Array) -> ChangeProbs:
-        family = pose(model, Series(Row(y), size), changes, candidates, min_size).model
-        mean, precision, shape, scale = family._level_shift()  # type: ignore[misc]
+    eps = jnp.finfo(dtype).eps
+
+    def prior_of(y: Array) -> Any:
+        family = cast(bind(cast(model, dtype), Series(Row(y), size), changes), dtype)
+        return family._level_shift()
+
+    mean, precision, shape, scale = mapped(prior_of, ys)
+    power = shape + rows / 2
+    # One table serves all series, since the prior's weight does not depend on the data.
+    first, second = 1 / (precision[0] + left), 1 / (precision[0] + jnp.maximum(rows - left, 0))
+    table = log_prior + log(first * second) / 2
+
+    def one(item: tuple[Array, ...]) -> tuple[Array, Array]:
+        y, mean, power, scale = item
         centred = jnp.where(left < rows, y - mean, 0)
         most = scale + _reduce(jnp.add, centred * centred) / 2
         total, before = _running_sum(centred)
-        # Under a stated prior these are the same for all series, and leave the loop.
-        first, second = 1 / (precision + left), 1 / (precision + jnp.maximum(rows - left, 0))
-        table = log_prior + log(first * second) / 2
         share = 1 - (before**2 * first + (total - before) ** 2 * second) * (0.5 / most)
-        power, eps = shape + rows / 2, jnp.finfo(dtype).eps
         scores = table - power * log(jnp.where(share < eps, eps, share))
         peak = _reduce(jnp.maximum, scores)
         weights = decay(scores - peak)
         splits = jnp.where(left > 0, weights, 0)
-        by_count = jnp.stack([weights[0], _reduce(jnp.add, splits)])
-        mass = by_count[0] + by_count[1]
-        constant = lgamma(power) - lgamma(shape) + shape * log(scale) - rows / 2 * LOG_2PI
-        evidence = peak + log(mass) + log(precision) - power * log(most) + constant
-        least_share = jnp.exp(-(peak - least_prior + log(precision + rows)) / power)
-        safe = eps * power < tolerance * least_share
-        count_probs = (by_count / mass)[: len(prior.counts)]
-        return ChangeProbs(jnp.where(safe, evidence, jnp.nan), splits * (1 / mass), count_probs)
+        none, some = weights[0], _reduce(jnp.add, splits)
+        return splits * (1 / (none + some)), jnp.stack([most, peak, none, some])
 
-    return mapped(one, ys)
+    change_probs, sums = mapped(one, (ys, mean, power, scale))
+    most, peak, none, some = sums.T
+    mass = none + some
+    constant = lgamma(power) - lgamma(shape) + shape * log(scale) - rows / 2 * LOG_2PI
+    evidence = peak + log(mass) + log(precision) - power * log(most) + constant
+    least_share = jnp.exp(-(peak - least_prior + log(precision + rows)) / power)
+    safe = (eps * power < tolerance * least_share) & (precision == precision[0])
+    count_probs = jnp.stack([none / mass, some / mass][: len(prior.counts)], 1)
+    return ChangeProbs(jnp.where(safe, evidence, jnp.nan), change_probs, count_probs)
 
 
 def _reduce(operation: Callable[[Array, Array], Array], x: Array) -> Array:
@@ -109,6 +120,13 @@ def _reduce(operation: Callable[[Array, Array], Array], x: Array) -> Array:
 def _running_sum(x: Array) -> tuple[Array, Array]:
     """The sum, and for each entry the sum of those before it. XLA's `cumsum` is slow on CPU."""
     if tuning().sequential_scan:
-        return lax.scan(lambda total, value: (total + value, total), 0 * x[0], x, unroll=8)
+
+        def step(total: Array, values: Array) -> tuple[Array, Array]:
+            # Sums within a group do not wait for the groups before it.
+            within = list(itertools.accumulate(values, initial=jnp.zeros_like(total)))
+            return total + within[-1], total + jnp.stack(within[:-1])
+
+        total, before = lax.scan(step, 0 * x[0], x.reshape(-1, 8))
+        return total, before.reshape(-1)
     running = jnp.cumsum(x)
     return running[-1], running - x

@@ -202,17 +202,26 @@ def sweep(
         following, closed = recursion.step(
             chain, table, merge, (held, earlier), index, block, runs.number <= capacity
         )
-        starts = _starts(merge, empty, held, earlier.chances, following[1], closed)
 
-        def estimate(run: Array, first: Array) -> tuple[Array, Array]:
-            one = functools.partial(
-                _estimates, model, merge, table, window(runs.heads, first, PIECE), first
-            )
-            own = take(starts, np.s_[:, :, run])
-            return take(one(take(own, 0)), None) if layers == 1 else mapped(one, own)
+        def fill(filled: tuple[Array, Array]) -> tuple[Array, Array]:
+            starts = _starts(merge, empty, held, earlier.chances, following[1], closed)
 
-        edges = jnp.where(every_row, block.edges, 0)
-        closing, own_share = _fill(estimate, edges, (swept.closing, swept.own_share))
+            def estimate(run: Array, first: Array) -> tuple[Array, Array]:
+                heads = window(runs.heads, first, PIECE)
+                one = functools.partial(_estimates, model, merge, table, heads, first)
+                own = take(starts, np.s_[:, :, run])
+                return take(one(take(own, 0)), None) if layers == 1 else mapped(one, own)
+
+            return _fill(estimate, block.edges, filled)
+
+        # A loop of one step or none: a branch would copy the tables.
+        wanted = jnp.any(jnp.diff(block.edges) > 1) & every_row
+        closing, own_share = lax.fori_loop(
+            jnp.int32(0),
+            wanted.astype(jnp.int32),
+            lambda _, filled: fill(filled),
+            (swept.closing, swept.own_share),
+        )
         ends = jnp.where(jnp.diff(block.edges) > 0, block.edges[1:] - 1, length)
         closing = closing.at[:, ends].set(closed.closing)
         lost = following[1].lost

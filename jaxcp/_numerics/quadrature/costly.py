@@ -15,6 +15,7 @@ Point = TypeVar("Point", int, float)
 
 DEPTH = 8.0  # nats below the highest peak at which the terms end
 _MOST_GUESSES = 96
+_TOGETHER = 2
 _SPACING = 1.7  # steps of a lattice: 1.5 standard deviations, and an error of 3e-4, at the most
 
 
@@ -33,21 +34,30 @@ def peaks(values: Mapping[Point, float], margin: float) -> list[Point]:
     return sorted(found, key=values.__getitem__, reverse=True)
 
 
-def survey(guess: Callable[[float], float], lattice: Lattice, margin: float) -> dict[float, float]:
-    """Guesses wherever a peak within `margin` of the highest could hide, by branch and bound."""
+def survey(
+    guess: Callable[[list[float]], Iterable[float]], lattice: Lattice, margin: float
+) -> dict[float, float]:
+    """Guesses wherever a peak within `margin` of the highest could hide, by branch and bound.
+
+    `guess` gets a few points at a time, which it may take in parallel.
+    """
     low, high, step, curvature = map(float, lattice)
-    values = {low: guess(low), high: guess(high)}
+    values = dict(zip((low, high), guess([low, high]), strict=True))
 
     def gap(left: float, right: float) -> tuple[float, float, float]:
         return -max(values[left], values[right]) - curvature * (right - left) ** 2 / 2, left, right
 
     gaps, finest = [gap(low, high)], max(2 * step, math.sqrt(margin / max(curvature, 1e-300)))
-    while gaps and len(values) < _MOST_GUESSES and -gaps[0][0] > max(values.values()) - margin:
-        _, left, right = heapq.heappop(gaps)
-        middle = (left + right) / 2
-        values[middle] = guess(middle)
-        for half in ((left, middle), (middle, right)) if right - left > 2 * finest else ():
-            heapq.heappush(gaps, gap(*half))
+    while len(values) < _MOST_GUESSES:
+        best = [heapq.heappop(gaps) for _ in range(min(_TOGETHER, len(gaps)))]
+        spans = [span for bound, *span in best if -bound > max(values.values()) - margin]
+        if not spans:
+            break
+        middles = [(left + right) / 2 for left, right in spans]
+        values.update(zip(middles, guess(middles), strict=True))
+        for (left, right), middle in zip(spans, middles, strict=True):
+            for half in ((left, middle), (middle, right)) if right - left > 2 * finest else ():
+                heapq.heappush(gaps, gap(*half))
     return values
 
 

@@ -6,7 +6,7 @@ cells of its neighbour.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from jaxcp._engine.pruned.gradient import Searching
 from jaxcp._engine.pruned.search import Survey
 from jaxcp._models.contract import SegmentModel
 from jaxcp._numerics.host import log_sum
-from jaxcp._numerics.launch import run
+from jaxcp._numerics.launch import in_threads, run
 from jaxcp._numerics.quadrature import costly
 from jaxcp._numerics.quadrature.branch_and_bound import Lattice
 from jaxcp._numerics.trees import take
@@ -65,6 +65,7 @@ class ChainSearch:
         self._rates = range(np.count_nonzero(problem.prior.shift_weights > -np.inf))
         self._cells: dict[tuple[int, int], Cells] = {}  # by rate and node
         self._components: dict[int, mixture.ChainMixture] = {}
+        self._begun: tuple[float | None, tuple[Survey, Cells]] | None = None
         self._surveys: dict[int, dict[float, float]] = {}
 
     def solve(self) -> list[PrunedGraph]:
@@ -73,13 +74,15 @@ class ChainSearch:
             self._lattice = run(_lattice, self.problem)
             self._surveys = {
                 rate: costly.survey(
-                    functools.partial(self._guess, rate), self._lattice, self._margin
+                    functools.partial(self._guesses, rate), self._lattice, self._margin
                 )
                 for rate in self._rates
             }
             guesses = {rate: max(values.values()) for rate, values in self._surveys.items()}
         elif len(self._rates) > 1 and self.problem.model._independent:
-            guesses = {rate: self._guess(rate, None) for rate in self._rates}
+            self._begin(None)
+            found = in_threads(lambda rate: self._guess(rate, None), self._rates)
+            guesses = dict(zip(self._rates, found, strict=True))
         else:
             guesses = {}
         seeds = costly.peaks(guesses, self._margin) or [self._rates[len(self._rates) // 2]]
@@ -106,9 +109,14 @@ class ChainSearch:
 
     def _begin(self, u: float | None) -> tuple[Survey, Cells]:
         """The survey and the first cells, which serve every rate. The last are kept."""
-        if getattr(self, "_begun", (np.nan,))[0] != u:
-            self._begun = u, refinement.begin(self._chain(self._rates[-1], u), self._capacity)
-        return self._begun[1]
+        begun = self._begun  # which another thread may replace
+        if begun is None or begun[0] != u:
+            chain = self._chain(self._rates[-1], u)
+            begun = self._begun = u, refinement.begin(chain, self._capacity)
+        return begun[1]
+
+    def _guesses(self, rate: int, nodes: list[float]) -> Iterable[float]:
+        return in_threads(functools.partial(self._guess, rate), nodes)
 
     def _guess(self, rate: int, u: float | None) -> float:
         value = refinement.guess(self._chain(rate, u), self._begin(u), self._capacity)
