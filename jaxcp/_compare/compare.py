@@ -14,9 +14,9 @@ import numpy as np
 from jaxcp import _checks
 from jaxcp._checks import whole_number
 from jaxcp._compare.result import NONE, Comparison
-from jaxcp._detect import bayes_factors, methods, validity
+from jaxcp._detect import bayes_factors, float32, methods, validity
 from jaxcp._detect.detect import infer
-from jaxcp._detect.request import Request, plain_problem, with_count
+from jaxcp._detect.request import Request, plain_problem, precision, with_count
 from jaxcp._engine import training
 from jaxcp._engine.problem import Problem
 from jaxcp._errors import InputError
@@ -54,6 +54,7 @@ def compare(
     index: Any = None,
     bayes_factor: Any = None,
     method: Any = "auto",
+    dtype: Any = "float64",
     seed: int = 0,
 ) -> Comparison:
     """Weigh several models of what changed against each other, and against no change.
@@ -77,17 +78,20 @@ def compare(
     _require_names(models)
     prior, shares = _some_change(changes), _checks.shares(weights, [NONE, *models])
     factor = bayes_factors.require_factor(bayes_factor, *models.values())
-    seed = whole_number("seed", seed)
+    dtype, seed = precision(dtype), whole_number("seed", seed)
     columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
     columns["weights"] = row_weights
     null = _usual_null(list(models.values())) if null is None else null
     read = _read(y, {**models} if null is None else {**models, NONE: null}, index, columns)
     requests = {
-        name: Request(checked, _NO_CHANGE if name == NONE else prior, None, min_size, seed=seed)
+        name: Request(
+            checked, _NO_CHANGE if name == NONE else prior, None, min_size, None, dtype, seed
+        )
         for name, checked in read.items()
     }
     requests |= {name: requests[name]._replace(candidates=candidates) for name in models}
-    problems = {name: plain_problem(request) for name, request in requests.items()}
+    posed = float32.standardised_alike(read) if dtype == "float32" else read
+    problems = {name: plain_problem(requests[name]._replace(data=posed[name])) for name in read}
     kinds = {(p.model._proper, p.model._comparable) for p in problems.values()}
     if factor is None and kinds not in ({(True, True)}, {(False, True)}):
         factor = Fractional()
@@ -96,9 +100,9 @@ def compare(
         fractions = notes["b"] = _common_fractions(factor, problems, prior)
         factor = Fractional(_ByCount(fractions))
     _require_one_null(problems, factor, prior.counts[0])
-    baseline, logs = problems.get(NONE, next(iter(problems.values()))), {NONE: 0.0}
+    logs = {NONE: 0.0}
     for name in models:
-        timeline = read[name].timeline
+        timeline, baseline = read[name].timeline, problems.get(NONE, problems[name])
         logs[name], found = _log_factor(problems[name], baseline, factor, method, seed, timeline)
         notes.setdefault("models", {})[name] = found
 
@@ -210,13 +214,16 @@ def _require_one_null(problems: dict[str, Problem], factor: Any, count: int) -> 
         return
     scores = {name: _no_change(problem, factor, count) for name, problem in problems.items()}
     first, score = next(iter(scores.items()))
+    tolerance = 1e-5 + 1e-10 * abs(score)
+    if problems[first].series.float_type == np.float32:
+        tolerance += 1e-3 + 1e-6 * abs(score) + 8 * float32.noise_of(problems[first])
     for name, problem in problems.items():
         if isinstance(problem.model, EachPrior):
             raise InputError(
                 f"{name!r} has a list of priors, which does not say what no change is. Give null=, "
                 "and an ordinary or a fractional Bayes factor."
             )
-        if abs(scores[name] - score) > 1e-5 + 1e-10 * abs(score):
+        if abs(scores[name] - score) > tolerance:
             remedy = "Give null=, the model without a change"
             raise InputError(
                 f"{first!r} and {name!r} disagree on what no change is. {remedy}"
@@ -229,6 +236,13 @@ def _log_factor(
 ) -> tuple[float, dict[int, Any]]:
     """The log Bayes factor of one model against `null`, and the diagnostics of each count."""
     log_weights, terms, notes = [], [], {}
+    narrow, lift = problem.series.float_type == np.float32, 0.0
+    if narrow:
+        own, against = (float(run(training.no_change, p, np.float64(1))) for p in (problem, null))
+        if own != against:  # or else their roundings cancel
+            float32.warn_of_rounding((float32.noise_of(problem) + float32.noise_of(null)) / 4)
+        if factor is None and (steady := float32.steadied(problem)[0]) is not problem:
+            problem, null, lift = steady, steady, own - against
     for count in np.flatnonzero(problem.prior.counts > -np.inf).tolist():
         plain = given = with_count(problem, count, None)
         if factor is not None and not isinstance(factor, ImaginarySample):
@@ -242,7 +256,9 @@ def _log_factor(
         if solution.log_total == -np.inf:
             continue
         validity.report_lost(solution, timeline)
-        term = solution.log_total - _no_change(null, factor, count)
+        if narrow:
+            float32.report_rounding(solution)
+        term = lift + solution.log_total - _no_change(null, factor, count)
         if isinstance(factor, Fractional):  # whose scores are against the model's own no change
             term += _no_change(problem, factor, count)
         elif isinstance(factor, ImaginarySample):

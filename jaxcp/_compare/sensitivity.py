@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxcp import _checks
 from jaxcp._compare.result import Sensitivity
-from jaxcp._detect import bayes_factors
+from jaxcp._detect import bayes_factors, float32
 from jaxcp._detect.detect import detect
-from jaxcp._detect.request import Request, plain_problem, problem_of
+from jaxcp._detect.request import Request, plain_problem, precision, problem_of
 from jaxcp._engine import direct, mixture
 from jaxcp._engine.problem import ChangeProbs, Problem
 from jaxcp._errors import InputError
@@ -47,6 +47,7 @@ def sensitivity(
     weights: Any = None,
     index: Any = None,
     bayes_factor: Any = None,
+    dtype: Any = "float64",
     seed: int = 0,
 ) -> Sensitivity:
     """The posterior at each of many values of one setting, all computed in one mapped call.
@@ -65,6 +66,7 @@ def sensitivity(
     """
     columns = {"x": x, "trials": trials, "exposure": exposure, "observed": observed}
     columns["weights"] = weights
+    dtype = precision(dtype)
     varies_b = isinstance(model, Model | type) or not callable(model)
     build: Any = (lambda _: model) if varies_b else model
     if varies_b and bayes_factor is not None:
@@ -75,7 +77,8 @@ def sensitivity(
 
     def request(model: Model, factor: Any) -> Request:
         checked = data.read(y, model, index, **columns)
-        return Request(checked, change_prior(changes), candidates, min_size, factor, seed=seed)
+        checked = float32.standardised(checked)[0] if dtype == "float32" else checked
+        return Request(checked, change_prior(changes), candidates, min_size, factor, dtype, seed)
 
     if values is None and varies_b:
         values = _usual_fractions(plain_problem(request(build(None), None)))
@@ -100,7 +103,7 @@ def sensitivity(
             spread = timeline.spread(mapped.change_probs[i, : len(timeline.present)])
             rows.append((spread, mapped.count_probs[i]))
         else:  # `detect` has the other methods, and says why nothing fits
-            post = one(model, index=index, bayes_factor=factor, seed=seed, **columns)
+            post = one(model, index=index, bayes_factor=factor, dtype=dtype, seed=seed, **columns)
             rows.append((post.change_probs, post.count_probs))
     slots = max(len(counts) for _, counts in rows)
     counts = np.array([np.pad(counts, (0, slots - len(counts))) for _, counts in rows])
@@ -136,6 +139,7 @@ def _solve_each(
 
 def _mapped(problems: list[Problem]) -> Any:
     """Stacked `ChangeProbs`, or None unless the problems have one form that a kernel solves."""
+    problems = [float32.steadied(problem)[0] for problem in problems]
     first = problems[0]
     parts = [(problem.model, problem.prior, problem.fractions) for problem in problems]
     forms = [
@@ -151,4 +155,8 @@ def _mapped(problems: list[Problem]) -> Any:
     batch = 8 if 8 * np.size(first.series.rows.y) <= tuning().working_set else 1
     parts += parts[-1:] * (-len(parts) % batch)
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
-    return run(_solve_each, first.series, stacked, batch=batch)
+    found = run(_solve_each, first.series, stacked, batch=batch)
+    if first.series.float_type == np.float32:
+        ends = ((problems[i], found.change_probs[i]) for i in (0, -1))
+        float32.warn_of_rounding(max(float32.rounding_error(p, np.nan_to_num(q)) for p, q in ends))
+    return found

@@ -5,16 +5,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcp._detect import sampling
 from jaxcp._detect.rounding import score_noise
 from jaxcp._engine.problem import Problem, row_statistics
 from jaxcp._errors import InputError, warn
 from jaxcp._inputs.series import Data
+from jaxcp._models.adapters.base import Steadied
 from jaxcp._models.contract import SegmentModel, Series
 from jaxcp._models.proportions import float32 as proportions
 from jaxcp._models.proportions.binomial import BetaProbability
 from jaxcp._models.proportions.categorical import DirichletProbabilities
 from jaxcp._models.rates import float32 as rates
 from jaxcp._models.rates.poisson import GammaRate
+from jaxcp._numerics.host import Floats
 from jaxcp._numerics.launch import run
 from jaxcp._solvers.exact import ExactSolution
 from jaxcp._solvers.solution import Solution
@@ -64,6 +67,14 @@ def standardised(data: Data) -> tuple[Data, float]:
     return data._replace(rows=data.rows._replace(y=y * factor)), -len(y) * float(np.log(factor))
 
 
+def standardised_alike(read: dict[str, Data]) -> dict[str, Data]:
+    """One series under several models, in units that they share so that their evidences compare."""
+    found = {name: standardised(data) for name, data in read.items()}
+    if len({gain for _, gain in found.values()}) == 1:
+        return {name: data for name, (data, _) in found.items()}
+    return {name: centred(data) for name, data in read.items()}
+
+
 def _has_deviance(problem: Problem) -> bool:
     family = problem.model
     counts = isinstance(family, GammaRate | BetaProbability | DirichletProbabilities)
@@ -94,26 +105,38 @@ def steadied_in_kernel(problem: Problem) -> tuple[Problem, Array | float]:
     return problem._replace(model=family), -left_out
 
 
-def _rounding_beside_a_change(solution: Solution) -> float:
-    """A deviance is about 0 for the whole series, so its rounding shows only in a part of it."""
-    problem, probs = solution.problem, solution.change_probs
-    place = max(int(np.argmax(probs)), 1)
-    size = np.asarray(place, np.asarray(problem.series.size).dtype)
-    noise = run(score_noise, problem._replace(series=problem.series._replace(size=size)))
-    return 4 * float(np.max(probs * (1 - probs))) * float(np.expm1(min(float(noise), 50)))
+def noise_of(problem: Problem) -> float:
+    """The rounding error of the whole series' score, in nats."""
+    return float(np.nan_to_num(run(score_noise, problem)))
+
+
+def rounding_error(problem: Problem, probs: Floats) -> float:
+    """The error that the rounding of the scores leaves in these `change_probs`."""
+    error = noise_of(problem) / 2 / np.sqrt(max(float(probs.sum()), 1))
+    if isinstance(problem.model, Steadied):
+        # A deviance is about 0 for the whole series, so its rounding shows only in a part of it.
+        size = np.asarray(max(int(np.argmax(probs)), 1), np.asarray(problem.series.size).dtype)
+        noise = noise_of(problem._replace(series=problem.series._replace(size=size)))
+        error += 4 * float(np.max(probs * (1 - probs))) * float(np.expm1(min(noise, 50)))
+    return float(error)
+
+
+def warn_of_rounding(error: float) -> bool:
+    """Warn if an error in a probability is large, and say whether it was."""
+    if large := not error <= _LARGE_ERROR:
+        shown = f"{error:.1g}" if error < 1 else "1"
+        warn(f'In float32 these probabilities may be off by {shown}. Use dtype="float64".')
+    return large
 
 
 def report_rounding(solution: Solution) -> None:
     """Estimate the error that float32 leaves in a probability, and warn if it is large."""
-    if solution.method not in ("exact", "pruned"):
+    if sampling.only_sampled(solution.problem):  # whose chains ran in float64
         return
-    changes = float(solution.change_probs.sum())
-    error = float(np.nan_to_num(run(score_noise, solution.problem))) / 2 / np.sqrt(max(changes, 1))
-    if isinstance(solution.problem.model, rates.Deviance | proportions.ProportionDeviance):
-        error += _rounding_beside_a_change(solution)
+    error = rounding_error(solution.problem, solution.change_probs)
     if isinstance(solution, ExactSolution) and solution.method == "exact":
         # The two sweeps round their running totals at each change, and not alike.
-        error += float(np.spacing(np.float32(abs(solution.log_total or 0))) * np.sqrt(changes))
-    solution.diagnostics["rounding_error"] = error = min(error, 1.0)
-    if error > _LARGE_ERROR:
-        warn(f'In float32 these probabilities may be off by {error:.1g}. Use dtype="float64".')
+        spacing = np.spacing(np.float32(abs(solution.log_total or 0)))
+        error += float(spacing * np.sqrt(solution.change_probs.sum()))
+    solution.diagnostics["rounding_error"] = min(error, 1.0)
+    warn_of_rounding(error)

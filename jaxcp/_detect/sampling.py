@@ -196,7 +196,9 @@ def job_of(problem: Problem, settings: Settings) -> mcmc.SamplingJob:
         problem.at_most_one_change or (model._independent and len(problem.prior.shifts) == 1)
     )
     light = kernel is blocks and not sweeps and problem.series.rows.y.size <= SHORT
-    return mcmc.SamplingJob(build, asked, np.asarray, int(problem.series.size), light)
+    # Without a closed form there is no estimate of what float32 would do to the scores.
+    dtype = np.float64 if only_sampled(problem) else problem.series.float_type
+    return mcmc.SamplingJob(build, asked, np.asarray, int(problem.series.size), light, dtype)
 
 
 def solution_of(problem: Problem, kept: Kept, settings: Settings) -> SampledSolution:

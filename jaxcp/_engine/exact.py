@@ -23,7 +23,7 @@ from jaxcp._engine import statistics as ranges
 from jaxcp._engine.problem import ChangeProbs, Problem, empty_statistics, row_statistics
 from jaxcp._models.contract import SegmentModel, Statistics
 from jaxcp._numerics.backend import traced_once, tuning
-from jaxcp._numerics.fusing import fused
+from jaxcp._numerics.fusing import fused, over_blocks
 from jaxcp._numerics.special import decay, finite_or, fold, logsumexp, masked_log
 from jaxcp._numerics.trees import overwrite, repeat, select, take, window
 
@@ -162,7 +162,7 @@ def scored_sweep(
     every = jnp.full((tiles_before(length // tile), tile, tile), -jnp.inf, dtype) if keep else None
     state = repeat(empty, length), terms, nothing.at[0, 0].set(0), nothing[:, 1:], every
     blocks = ((series.size + tile - 1) // tile).astype(jnp.int32)
-    return lax.fori_loop(jnp.int32(0), blocks, advance, state)[3:]
+    return over_blocks(blocks, advance, state)[3:]
 
 
 def log_totals(chain: Problem) -> Float[Array, " layers"]:

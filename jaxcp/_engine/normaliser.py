@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._engine.exact import next_layer
+from jaxcp._engine.statistics import by_doubling, running_sum
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.fusing import fused
 from jaxcp._numerics.special import decay, finite_or, logaddexp, logsumexp
@@ -42,7 +43,7 @@ def _by_layers(log_odds: Array, least: Array, start: Array) -> Array:
 
     def step(sums: Array, _: None) -> tuple[Array, Array]:
         opened = jnp.where(position >= least, jnp.roll(sums, least) + log_odds, -jnp.inf)
-        return lax.associative_scan(logaddexp, opened), sums
+        return by_doubling(logaddexp, opened), sums
 
     return lax.scan(step, jnp.zeros_like(log_odds), length=len(start))[1].T
 
@@ -58,7 +59,7 @@ def _by_ratios(log_odds: Array, least: Array, start: Array) -> Array:
     State = tuple[Array, Array, Array]
 
     def step(state: State) -> State:
-        sums = jnp.cumsum(state[1])
+        sums = running_sum(state[1])
         since = jnp.roll(sums, 1) - jnp.roll(sums, least)
         growth = jax.nn.softplus(odds - jnp.where(position >= least, since, 0))
         noise = 4 * jnp.finfo(sums.dtype).eps * (1 + sums[-1]) * growth
@@ -66,7 +67,7 @@ def _by_ratios(log_odds: Array, least: Array, start: Array) -> Array:
 
     state = jnp.int32(0), jnp.zeros_like(odds), jnp.asarray(True)
     growth = lax.while_loop(lambda s: s[2] & (s[0] <= len(odds)), step, state)[1]
-    return jnp.cumsum(growth)[:, None] + start[None]
+    return running_sum(growth)[:, None] + start[None]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))

@@ -10,7 +10,7 @@ from jaxcp._engine.problem import empty_statistics, row_statistics
 from jaxcp._models.contract import SegmentModel, Series, Statistics
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.fusing import fused
-from jaxcp._numerics.trees import repeat, select, take
+from jaxcp._numerics.trees import repeat, select, take, window
 
 Merge = Callable[[Statistics, Statistics], Statistics]
 
@@ -20,12 +20,31 @@ def width(statistics: Statistics) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(statistics))
 
 
+def by_doubling(merge: Merge, items: Statistics, reverse: bool = False) -> Statistics:
+    """For each item, the merge of all up to it, or if `reverse` from it on, in log n wide steps.
+
+    `merge` takes whole arrays. `associative_scan` does less arithmetic, but each of its levels has
+    other shapes, and so code of its own: for a TPU it takes ten times as long to compile.
+    """
+    length = len(jax.tree.leaves(items)[0])
+    position = jnp.arange(length, dtype=jnp.int32)
+
+    def step(held: Statistics, reach: Array) -> tuple[Statistics, None]:
+        twice = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf]), held)
+        if reverse:
+            merged = merge(held, window(twice, reach, length))
+            return select(position < length - reach, merged, held), None
+        merged = merge(window(twice, length - reach, length), held)
+        return select(position >= reach, merged, held), None
+
+    return lax.scan(step, items, 1 << position[: (length - 1).bit_length()])[0]
+
+
 def prefixes(merge: Merge, empty: Statistics, items: Statistics) -> tuple[Statistics, Statistics]:
     """The merge of all the items, and for each item the merge of those before it."""
     if not tuning().sequential_scan:
-        # Shifted and not lengthened: a scan of 2^k + 1 items takes longer to compile for a TPU.
         shifted = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), empty, items)
-        before = lax.associative_scan(jax.vmap(merge), shifted)
+        before = by_doubling(jax.vmap(merge), shifted)
         return merge(take(before, -1), take(items, -1)), before
     return fused(lambda: lax.scan(lambda total, item: (merge(total, item), total), empty, items))
 
@@ -33,7 +52,7 @@ def prefixes(merge: Merge, empty: Statistics, items: Statistics) -> tuple[Statis
 def suffixes(merge: Merge, empty: Statistics, items: Statistics) -> Statistics:
     """For each item, its merge with all that follow it."""
     if not tuning().sequential_scan:
-        return lax.associative_scan(jax.vmap(lambda a, b: merge(b, a)), items, reverse=True)
+        return by_doubling(jax.vmap(merge), items, reverse=True)
     return fused(
         lambda: lax.scan(lambda rest, item: (merge(item, rest),) * 2, empty, items, reverse=True)[1]
     )
@@ -44,11 +63,10 @@ def running(merge: Merge, empty: Statistics, items: Statistics, opens: Array) ->
     if not tuning().sequential_scan:
 
         def join(left: Statistics, right: Statistics) -> Statistics:
-            return select(right[1], right[0], jax.vmap(merge)(left[0], right[0])), left[1] | right[
-                1
-            ]
+            merged = jax.vmap(merge)(left[0], right[0])
+            return select(right[1], right[0], merged), left[1] | right[1]
 
-        return lax.associative_scan(join, (items, opens))[0]
+        return by_doubling(join, (items, opens))[0]
 
     def step(total: Statistics, item: tuple[Statistics, Array]) -> tuple[Statistics, Statistics]:
         return (select(item[1], item[0], merge(total, item[0])),) * 2
@@ -57,9 +75,9 @@ def running(merge: Merge, empty: Statistics, items: Statistics, opens: Array) ->
 
 
 def running_sum(values: Array) -> Array:
-    """`cumsum`, which XLA computes slowly on CPU."""
+    """`cumsum`, which XLA computes slowly on CPU, and compiles slowly for a TPU."""
     if not tuning().sequential_scan:
-        return jnp.cumsum(values)
+        return by_doubling(jnp.add, values)
     zero = jnp.zeros((), values.dtype)
     return fused(lambda: lax.scan(lambda total, value: (total + value,) * 2, zero, values)[1])
 
@@ -70,7 +88,7 @@ def triangle(merge: Merge, empty: Statistics, items: Statistics) -> Statistics:
     if not tuning().sequential_scan:
         each = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), repeat(items, len(starts)))
         each = select(starts[None] <= starts[:, None], each, empty)
-        return lax.associative_scan(jax.vmap(jax.vmap(merge)), each)
+        return by_doubling(jax.vmap(jax.vmap(merge)), each)
 
     def extend(runs: Statistics, end: Array) -> tuple[Statistics, Statistics]:
         runs = select(starts <= end, jax.vmap(merge, (0, None))(runs, take(items, end)), runs)

@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxcp import _checks
 from jaxcp._checks import whole_number
-from jaxcp._detect import sampling
+from jaxcp._detect import float32, sampling
+from jaxcp._detect.request import precision
 from jaxcp._errors import InputError, require_choice
 from jaxcp._events.kernels import events
 from jaxcp._events.result import EventPosterior, WindowClock
 from jaxcp._inputs import arrays
 from jaxcp._models.contract import Row, SegmentModel, Series
-from jaxcp._models.rates.poisson import ImproperGamma, Poisson
+from jaxcp._models.rates.poisson import GammaRate, ImproperGamma, Poisson
 from jaxcp._numerics.backend import padded_length
 from jaxcp._numerics.host import Floats, pad
 from jaxcp._numerics.launch import run
@@ -27,6 +28,7 @@ from jaxcp._solvers import mcmc
 from jaxcp._tracing import on_host
 
 _EPOCH = np.array(["1970-01-01"], "datetime64[s]")
+_SHORTEST, _LONGEST = float32.LIMITS["float32"]
 
 
 @on_host("jaxcp.log_evidence or change_probs of the counts in bins")
@@ -38,6 +40,7 @@ def detect_events(
     changes: Any = None,
     positions: str = "green",
     method: Any = "auto",
+    dtype: Any = "float64",
     seed: int = 0,
     progress: bool | None = None,
 ) -> EventPosterior:
@@ -53,6 +56,7 @@ def detect_events(
         positions: "green" takes r changes as the even order statistics of 2r + 1 uniform times,
             which discourages short segments. "uniform" takes them as r uniform times.
         method: "auto", "rjmcmc" or a `ReversibleJump`.
+        dtype: "float64", or "float32" for TPUs.
         seed: Fixes the result.
         progress: Whether a long run shows a progress bar; by default only on a terminal.
 
@@ -65,21 +69,51 @@ def detect_events(
         method = ReversibleJump()
     model = Poisson() if model is None else model
     clock, knots = _read(times, window)
-    family, log_counts = _family(model, knots), _log_counts(changes, knots[-1])
+    dtype = precision(dtype)
+    if dtype == "float32" and not _SHORTEST < knots[-1] < _LONGEST:
+        raise InputError(
+            f"In float32 the window must last from {_SHORTEST:g} to {_LONGEST:g}. Use another unit "
+            'of time, or dtype="float64".'
+        )
+    family, log_counts = _family(model, knots, dtype), _log_counts(changes, knots[-1])
     asked = np.flatnonzero(log_counts > -np.inf).tolist()
     sampling.require_connected(asked)
     gaps = len(knots) - 1
-    padded = pad(knots, padded_length(gaps) + 1)
+    rounded = knots.astype(dtype)
+    padded = pad(rounded, padded_length(gaps) + 1)
     build = functools.partial(
         run, events, family, padded, np.int32(gaps), pad(log_counts, MAX_COUNT + 2),
-        spaced=positions == "green",
+        dtype=dtype, spaced=positions == "green",
     )  # fmt: skip
-    job = mcmc.SamplingJob(build, asked, lambda at: np.searchsorted(knots, at, "right") - 1, gaps)
+    job = mcmc.SamplingJob(
+        build, asked, lambda at: np.searchsorted(rounded, at, "right") - 1, gaps, dtype=dtype
+    )
     kept = mcmc.sample(job, method, whole_number("seed", seed), progress)
     if kept is None:
         raise InputError("The prior's numbers are too large or too small. Rescale the times.")
+    if dtype == "float32":
+        kept.draws["changes"] = np.interp(kept.draws["changes"], rounded, knots)
+        kept.diagnostics["rounding_error"] = error = _rounding_error(family, knots)
+        float32.warn_of_rounding(error)
+        family = jax.tree.map(np.float64, family)
     listed = 0 if changes is None or len(asked) > MAX_COUNT else asked[-1] + 1
     return EventPosterior(kept, knots, clock, model, family, listed, seed)
+
+
+def _rounding_error(family: Any, knots: Floats) -> float:
+    """What float32 can do to a probability: the events expected within the rounding of a time.
+
+    The prior counts as some time without events, which bounds the rate of a burst. Rates that are
+    sampled have scores as large as the events, and those are rounded too.
+    """
+    events, collapsed = len(knots) - 2, isinstance(family, GammaRate)
+    quiet = float(family.rate) if collapsed else knots[-1] / (events + 1)
+    spacing, error = np.spacing(knots.astype(np.float32)), 0.0
+    for run_of in (1 << k for k in range((events + 1).bit_length())):
+        rates = run_of / (knots[run_of:] - knots[:-run_of] + quiet)
+        error = max(error, float(np.max(rates * spacing[run_of:])))
+    scores = 0 if collapsed else events * (math.log(events + 1) + abs(math.log(knots[-1])))
+    return min(error + float(np.spacing(np.float32(scores))), 1.0)
 
 
 def _clock(ends: Any) -> WindowClock:
@@ -142,7 +176,7 @@ def _read(times: Any, window: Any) -> tuple[WindowClock, Floats]:
     return clock, np.concatenate([[0], np.sort(since), [length]])
 
 
-def _family(model: Any, knots: Floats) -> SegmentModel:
+def _family(model: Any, knots: Floats, dtype: str) -> SegmentModel:
     """The family, bound as if to one count of all the events."""
     prior = getattr(model, "prior", None)
     improper = prior in ("reference", "jeffreys") or isinstance(prior, ImproperGamma)
@@ -156,7 +190,7 @@ def _family(model: Any, knots: Floats) -> SegmentModel:
     rows = Row(np.array([max(len(knots) - 2.0, 1.0)]), exposure=knots[-1:])
     model = SampledModel(model) if isinstance(model.prior, Hierarchical) else model
     model = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), model)
-    return run(_bound, model, Series(rows, np.int32(1)))
+    return run(_bound, model, Series(rows, np.int32(1)), dtype=dtype)
 
 
 def _bound(model: Any, series: Series) -> SegmentModel:

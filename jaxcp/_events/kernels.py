@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcp._models.contract import SegmentModel
+from jaxcp._models.rates.float32 import as_deviance
+from jaxcp._models.rates.poisson import Events, GammaRate
 from jaxcp._numerics.special import lgamma, masked_log
 from jaxcp._sampling.axes import Times
 from jaxcp._sampling.hierarchy import Collapsed, Hierarchy
@@ -36,5 +38,7 @@ def events(
     terms = prior + lgamma(order + 1) - order * jnp.log(knots[-1])
     log_widths = masked_log(jnp.diff(knots))
     axis = Times(gaps.astype(knots.dtype), log_widths, knots, spaced)
+    if knots.dtype == jnp.float32 and isinstance(family, GammaRate):
+        family = as_deviance(family, Events(axis.extent - 1, knots[-1], 0 * knots[0]))[0]
     hierarchy = family if isinstance(family, Hierarchy) else Collapsed(family)
     return assemble(hierarchy, axis, terms, None, counts, bounded)

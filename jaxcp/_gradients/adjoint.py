@@ -16,7 +16,7 @@ from jaxcp._engine import statistics as ranges
 from jaxcp._engine.problem import Problem, empty_statistics, row_statistics
 from jaxcp._models.contract import SegmentModel, Series, Statistics
 from jaxcp._numerics.backend import tuning
-from jaxcp._numerics.fusing import fused
+from jaxcp._numerics.fusing import fused, over_blocks
 from jaxcp._numerics.special import decay, finite_or, fold, logsumexp
 from jaxcp._numerics.trees import add, overwrite, select, take
 
@@ -79,8 +79,8 @@ def log_total_and_gradient(chain: Problem) -> tuple[Array, Problem]:
             jnp.minimum(entering[start][:, :, None] + scores[None] - closing[end][:, None, :], 1)
         )
 
-    def retreat(step: Array, state: tuple[_Sums, Statistics]) -> tuple[_Sums, Statistics]:
-        (sums, d_rows), block = state, used - 1 - step
+    def retreat(block: Array, state: tuple[_Sums, Statistics]) -> tuple[_Sums, Statistics]:
+        sums, d_rows = state
         live = (within[:, None] <= within[None, :]) & (block * tile + within < series.size)[None, :]
 
         def diagonal(
@@ -150,7 +150,7 @@ def log_total_and_gradient(chain: Problem) -> tuple[Array, Problem]:
 
     used = ((series.size + tile - 1) // tile).astype(jnp.int32)
     zeros = jax.tree.map(jnp.zeros_like, (_Sums(model, ends, terms, entering), rows))
-    sums, d_rows = lax.fori_loop(jnp.int32(0), used, retreat, zeros)
+    sums, d_rows = over_blocks(used, retreat, zeros, back=True)
     d_table = jnp.zeros_like(table).at[jnp.maximum(sizes, 0)].add(sums.terms)
     d_model, d_columns = pull_inputs((d_rows, d_table))
     d_odds = jnp.sum(sums.begun, 1).reshape(-1).at[0].set(0)

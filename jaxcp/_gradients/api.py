@@ -11,9 +11,11 @@ from jax import Array
 
 from jaxcp._checks import whole_number
 from jaxcp._detect import methods
+from jaxcp._detect.float32 import steadied_in_kernel
 from jaxcp._detect.request import candidate_weights, require_rate_for_each_row
 from jaxcp._engine.problem import Problem, pose
 from jaxcp._engine.pruned.settings import Pruned
+from jaxcp._engine.statistics import running_sum
 from jaxcp._errors import InputError, require_choice
 from jaxcp._gradients import evidence
 from jaxcp._gradients.evidence import Plan
@@ -124,7 +126,7 @@ def _answer(call: Call, plan: Plan, question: Callable[[Problem, Plan], Array]) 
     size = jnp.sum(~missing, dtype=jnp.int32)
     # NaN goes before any arithmetic, where it would reach the gradient even if masked later.
     rows = jax.tree.map(lambda column: select(~missing, column, jnp.ones_like(column[0])), rows)
-    place = jnp.cumsum(~missing, dtype=jnp.int32) - 1
+    place = running_sum((~missing).astype(jnp.int32)) - 1
     length = padded_length(plan.rows)
     order = (
         jnp.zeros(length, jnp.int32)
@@ -151,7 +153,10 @@ def _answer(call: Call, plan: Plan, question: Callable[[Problem, Plan], Array]) 
             "An improper prior has no evidence, and cannot compare counts without a Bayes factor. "
             'Use prior="auto" or an explicit prior, or bayes_factor=jaxcp.Fractional(b).'
         )
+    problem, gain = steadied_in_kernel(problem)
     answer = question(problem, plan)
+    if question is evidence.log_evidence:
+        answer -= gain if problem.fractions is None else gain * (1 - problem.fractions[0])
     if answer.ndim:
         answer = answer[jnp.maximum(place, 0)]
         answer = jnp.where(missing, 0, answer) if question is evidence.change_probs else answer

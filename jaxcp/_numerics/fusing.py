@@ -11,6 +11,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from jaxcp._numerics.backend import tuning
+from jaxcp._numerics.trees import select
 
 Result = TypeVar("Result")
 
@@ -96,3 +97,30 @@ def mapped(work: Callable[[Any], Result], items: Any) -> Result:
     if tuning().sequential_scan:
         return fused(lambda: lax.map(work, items))
     return jax.vmap(work)(items)
+
+
+@jax.custom_batching.custom_vmap
+def _most(number: jax.Array) -> jax.Array:
+    """`number`, or under `vmap` the largest of all."""
+    return number
+
+
+_most.def_vmap(lambda _, __, numbers: (_most(jnp.max(numbers)), False))
+
+
+def over_blocks(
+    used: jax.Array, step: Callable[[jax.Array, Result], Result], state: Result, back: bool = False
+) -> Result:
+    """`step(block, state)` for each block below `used`, from the first or else `back` to it.
+
+    Under `vmap` on an accelerator, all series are at the same block. If each had its own, every
+    slice would be a gather, which a TPU runs as a loop over the series.
+    """
+    together = not tuning().sequential_scan
+    most = _most(used) if together else used
+
+    def turn(index: jax.Array, state: Result) -> Result:
+        block = most - 1 - index if back else index
+        return select(block < used, step(block, state), state) if together else step(block, state)
+
+    return lax.fori_loop(jnp.int32(0), most, turn, state)

@@ -44,6 +44,7 @@ class SamplingJob(NamedTuple):
     cells: Callable[[NDArray[Any]], NDArray[Any]]  # the cell of each change; `size` for padding
     size: int
     light: bool = False  # whether a run of the default length costs less than optimising its code
+    dtype: Any = None  # of the chains; by default that of a series in the sampler, or float64
 
     def sampler(self, capacity: int) -> Sampler:
         """The sampler that holds so many changes."""
@@ -72,17 +73,17 @@ class _Chains:
         states: list[SamplerState],
         stretch: int,
         most: int,
-        quick_compile: bool,
+        **settings: Any,
     ) -> None:
         self.sampler, self.states, self.stretch, self.most = sampler, states, stretch, most
-        self.quick_compile = quick_compile
+        self._settings = settings  # of `run`
         self.kept: list[list[DrawBlock]] = [[] for _ in states]
         if tuning().threads:
             self._run(advance, states[0], 0)  # compiles once, before the threads would each do so
 
     def _run(self, kernel: Any, states: SamplerState, steps: int) -> tuple[SamplerState, DrawBlock]:
         arguments = self.sampler, states, np.int32(steps)
-        return run(kernel, *arguments, quick_compile=self.quick_compile, most=self.most)
+        return run(kernel, *arguments, most=self.most, **self._settings)
 
     def _advance(self, steps: int) -> list[tuple[SamplerState, DrawBlock]]:
         """Each chain on a thread of its own, or on an accelerator all in one program."""
@@ -142,7 +143,7 @@ def _sample_within(
     seeds = np.random.SeedSequence(seed).generate_state(2 * settings.chains).reshape(-1, 2)
     shares = ((np.arange(settings.chains) + 0.5) / settings.chains).tolist()
     states = [
-        run(start, sampler, pair, share, quick_compile=True)
+        run(start, sampler, pair, share, dtype=job.dtype, quick_compile=True)
         for pair, share in zip(seeds, shares, strict=True)
     ]
     valid = [state for state in states if state.log_density > -np.inf]
@@ -153,9 +154,8 @@ def _sample_within(
     ]
     warmup = lengths.warmup if settings.warmup is None else settings.warmup
     draws, most = settings.draws or lengths.least, lengths.least // _BATCHES
-    chains = _Chains(
-        sampler, states, min(most, draws // _BATCHES), most, job.light and not settings.draws
-    )
+    stretch, quick = min(most, draws // _BATCHES), job.light and not settings.draws
+    chains = _Chains(sampler, states, stretch, most, dtype=job.dtype, quick_compile=quick)
     with progress_bar(warmup + draws, "draws", progress) as tick:
         chains.extend(warmup, tick)
         chains.discard()

@@ -43,8 +43,8 @@ def switchpoint(
         prior: "auto", which is proper on the change in slope and scaled from the data, or
             "reference", which is flat and takes a fractional Bayes factor at b = 4/n.
         seed: Fixes the draws behind the fitted band, and behind two switchpoints or more.
-        dtype: "float64" or "float32", as for `detect`. Either gives the same answer: this function
-            puts nothing on the device. `switchpoint_log_evidence` is the one that runs there.
+        dtype: "float64", or "float32" for TPUs. Two switchpoints or more are sampled on the host,
+            always in float64.
 
     Raises:
         InputError: The data or a setting cannot be used.
@@ -54,11 +54,11 @@ def switchpoint(
     >>> round(jaxcp.switchpoint(output, wind, prior="reference").location.mean, 3)
     4.426
     """
-    precision(dtype)
+    dtype = precision(dtype)
     seed, weights = whole_number("seed", seed), count_weights(changes, prior)
     along, response, timeline, order = read(y, x, prior)
     ordered = along[order]
-    bends = BendPosterior(ordered, response[order], prior == "reference")
+    bends = BendPosterior(ordered, response[order], prior == "reference", dtype)
     weights = _fitting(weights, 1 + int(np.count_nonzero(ordered[1:] > ordered[:-1])))
     result = Switchpoint if len(weights) == 2 else Switchpoints
     return result(bends, along, response, timeline, prior, seed, weights)

@@ -1,6 +1,6 @@
 """`switchpoint_log_evidence`: the evidence for no switchpoint or one, as a pure function.
 
-With R, RSS, q and G as in `solve`, X the design of one line, and f = n b - 2 at the power b,
+With R, RSS, q and G as in `kernels`, X the design of one line, and f = n b - 2 at the power b,
 
     m(line)      = Gamma(f/2) (pi R)^(-f/2) b^(-n b/2) |X'X|^(-1/2),
     m(auto)      = m(line) x the mean over g of
@@ -24,10 +24,8 @@ from jax import Array, lax
 from jaxcp._errors import InputError
 from jaxcp._inputs.device import as_device_array
 from jaxcp._numerics.special import lgamma, logsumexp, masked_log
-from jaxcp._numerics.trees import select, take
 from jaxcp._priors.fractional import Fractional, fixed_fraction
-from jaxcp._switchpoint import api
-from jaxcp._switchpoint.least_squares import Gaps, SideLine, running_lines
+from jaxcp._switchpoint import api, kernels
 from jaxcp._tracing import is_traced
 
 _LEGENDRE = np.polynomial.legendre.leggauss(8)
@@ -98,18 +96,6 @@ def _sorted(y: Array, x: Array) -> tuple[Array, Array, Array]:
     return jnp.where(missing, 0, y)[order], jnp.where(missing, 0, x)[order], size
 
 
-def _gaps(x: Array, rest: Array, size: Array, unit: Array) -> tuple[Any, Array]:
-    """All n - 1 gaps, and which are real. The others borrow the numbers of one that is."""
-    rows, start = jnp.arange(len(x) - 1), jnp.zeros(5, x.dtype)
-    mirror = jnp.maximum(size - 1 - rows, 0)
-    before = running_lines((x[:-1] - x[0]) / unit, rest[:-1], 0, start)[0]
-    after: SideLine = running_lines((x[-1] - x[mirror]) / unit, rest[mirror], 0, start)[0]
-    sides = before, take(after, jnp.maximum(mirror - 1, 0))
-    gaps = Gaps(*jax.tree.map(jnp.asarray, (x[:-1], x[1:], jnp.diff(x) / unit, *sides)))
-    real = (x[0] < x[:-1]) & (x[:-1] < x[1:]) & (x[1:] < x[-1])
-    return select(real, gaps, take(gaps, jnp.argmax(real))), real
-
-
 def _nodes(gaps: Any, squares: Array, freedom: Array) -> tuple[Array, Array]:
     """Places in each gap and their weights, both as shares of its width, along a first axis.
 
@@ -150,24 +136,24 @@ def _evidence(y: Array, x: Array, shares: Array, fraction: Any, reference: bool)
     noise = jnp.maximum(jnp.max(jnp.abs(rest)), rounding)
     noise, rounding = lax.stop_gradient((jnp.where(noise > 0, noise, 1), rounding))
     rest /= noise
-    total, floor = jnp.sum(rest * rest), n * (rounding / noise + 8 * eps) ** 2
-    gaps, real = _gaps(x, rest, size, unit)
-    least, width = jnp.min(gaps.least()[0]), jnp.where(real, gaps.width, 0)
-    ratio = jnp.maximum(n, total * jnp.maximum(n - 4, 1) / (least + floor))
+    floor = n * (rounding / noise + 8 * eps) ** 2
+    found = kernels.survey(
+        kernels.Rows((x - x[0]) / unit, (x[-1] - x) / unit, jnp.diff(x) / unit, rest, size, floor)
+    )
+    gaps, total, width = found.gaps, found.total, jnp.where(found.real, found.gaps.width, 0)
 
     def log_marginals(power: Any) -> Array:
         """Of one line, and of two."""
-        freedom, fading = n * power - 2, 0.0 if reference else 1 / (1 + power * ratio)
-        added, spent = fading * total + floor, freedom - reference
-        own = (1 - fading) * (gaps.before.residual + gaps.after.residual) + added
+        freedom, squares = n * power - 2, found.squares(reference, power)
+        spent, own = freedom - reference, squares.of(gaps.before.residual + gaps.after.residual)
         places, weights = _nodes(*lax.stop_gradient((gaps, own, spent)))
-        residual, determinant = jax.vmap(lambda place: gaps.fit(place * gaps.width))(places)
-        logs = -spent / 2 * jnp.log(((1 - fading) * residual + added) / (total + floor))
+        offsets = places * gaps.width[None]
+        logs = kernels.log_densities(gaps, offsets, squares, spent, reference=reference)
         if reference:
-            logs += jnp.log(math.pi * (total + floor) * n * scatter / determinant) / 2
             factor = lgamma(spent / 2) - lgamma(freedom / 2)
+            factor += jnp.log(math.pi * (total + floor) * n * scatter) / 2
         else:
-            factor = jnp.log(fading) / 2
+            factor = -jnp.log1p(power * found.ratio) / 2
         factor += logsumexp(logs + masked_log(weights * (width / jnp.sum(width))[None]))
         line = lgamma(freedom / 2) - freedom / 2 * jnp.log(math.pi * (total + floor))
         line -= freedom * jnp.log(noise) + jnp.log(n * scatter) / 2 + jnp.log(unit)
@@ -175,5 +161,5 @@ def _evidence(y: Array, x: Array, shares: Array, fraction: Any, reference: bool)
         return jnp.where(spent > 0, line + jnp.stack([0 * factor, factor]), jnp.nan)
 
     logs = log_marginals(1.0) if fraction is None else log_marginals(1.0) - log_marginals(fraction)
-    valid = jnp.any(real) & ((least > floor) | (not reference))
+    valid = jnp.any(found.real) & ((jnp.min(found.least[0]) > floor) | (not reference))
     return jnp.where(valid, logsumexp(logs + masked_log(shares)), jnp.nan)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcp._checks import checked_level
+from jaxcp._detect.float32 import warn_of_rounding
 from jaxcp._display import text
 from jaxcp._display.result import FORMAT, Result, jsonable
 from jaxcp._inputs.timeline import Timeline
@@ -59,18 +60,28 @@ class Switchpoint(Result):
         }
         if prior == "reference":
             self.diagnostics["bayes_factor"] = f"Fractional(4/{bends.size})"
+        if len(weights) == 2:
+            self._report_rounding(1.0, self.prob_change)
+
+    def _report_rounding(self, shown: float, chance: float) -> None:
+        """In float32. One switchpoint has this `chance`, and its place counts so much."""
+        if self._bends.errors is not None:
+            place, factor = self._bends.errors
+            moved = chance * (1 - chance) * math.expm1(min(factor, 50))
+            self.diagnostics["rounding_error"] = error = min(max(shown * place, moved), 1.0)
+            warn_of_rounding(error)
 
     @functools.cached_property
     def location(self) -> Marginal:
         """The x at which the lines meet."""
         bends = self._bends
         piece, offset = bends.cells.quantiles((np.arange(_NODES) + 0.5) / _NODES)
-        places = bends.gaps.low[piece] + offset * bends.line.unit
+        places = bends.lows[piece] + offset * bends.line.unit
         values, weights = distinct(places[:, None], np.ones(_NODES))
         if weights.max() > _NODES / 8:  # float64 has too few numbers there to hold a density
             return Discrete("switchpoint", values[:, 0], weights)
         return Tabulated(
-            "switchpoint", *bends.cells.table(bends.gaps.low, bends.gaps.high, bends.line.unit)
+            "switchpoint", *bends.cells.table(bends.lows, bends.highs, bends.line.unit)
         )
 
     @functools.cached_property

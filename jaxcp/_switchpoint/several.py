@@ -53,6 +53,8 @@ class Switchpoints(Switchpoint):
         error = max(errors.values(), default=0.0)
         self.method = "smc" if self._knots else "exact"
         self.diagnostics = {"range": self._bends.range, "mc_error": error}
+        if len(self._weights) > 1:
+            self._report_rounding(self._count == 1, float(self.count_probs[1]))
         if error > _LARGE:
             warn(
                 f"The probabilities of these switchpoints may be off by {error:.1g}. Ask for "

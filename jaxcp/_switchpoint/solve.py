@@ -1,30 +1,31 @@
 """The posterior of y = line + bend x max(x - g, 0) + normal noise, with g uniform.
 
-The line is flat and the variance has the density 1 / variance, with a bend or without. Let q(g) be
-the sum of squares of max(x - g, 0) around its own straight line, and R that of y. Then
-
-    reference:  bend flat,                        p(g) ~ q^(-1/2) RSS^(-(n - 3)/2)
-    auto:       bend ~ Normal(0, G variance / q), p(g) ~ (RSS + (R - RSS) / (1 + G))^(-(n - 2)/2)
-
-where G is R over the noise variance of the best fit, and at least n. The first is
-Schoeman (3.6.7), and its fractional Bayes factor (3.6.12).
+The device computes the density of g, as `kernels` defines it. The host chooses where.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcp._errors import InputError
-from jaxcp._numerics.host import Floats, Indices, log_sum
-from jaxcp._numerics.quadrature.simpson import SimpsonCells, blocks, refine
-from jaxcp._switchpoint.least_squares import Gaps, GapSweep
+from jaxcp._numerics.backend import padded_length
+from jaxcp._numerics.host import Floats, Indices, pad
+from jaxcp._numerics.joined_lines import JoinedLines
+from jaxcp._numerics.launch import run
+from jaxcp._numerics.quadrature.simpson import SimpsonCells, blocks, subdivide
+from jaxcp._numerics.trees import take
+from jaxcp._switchpoint import kernels
+from jaxcp._switchpoint.least_squares import Gaps
 
 _TRAINING = 4  # rows in a minimal training sample
 _NEGLIGIBLE = 80.0  # a gap whose log density stays so far below the peak is left out
 _ROUNDING = 1e-12  # of the running statistics, relative to y
-_CLOSEST = 1e-70  # of two x, relative to their range: the fourth power must not underflow
+# Of two x, relative to their range: the fourth power must not underflow.
+_CLOSEST = {"float64": 1e-70, "float32": 1e-8}
+_CELLS = 2048  # in one call of the kernel
+_CHECKED = np.array([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99])  # quantiles of g
 
 
 class Line(NamedTuple):
@@ -81,77 +82,114 @@ def straightened(x: Floats, y: Floats) -> tuple[Line, Floats, float]:
 class BendPosterior:
     """The posterior of g as `cells`, and the log Bayes factor for a bend. `x` is ascending."""
 
-    def __init__(self, x: Floats, y: Floats, reference: bool) -> None:
+    def __init__(self, x: Floats, y: Floats, reference: bool, dtype: str = "float64") -> None:
         self.line, rest, rounding = straightened(x, y)
-        self.size, self._reference = len(x), reference
-        self.freedom = self.size - 2 - reference
-        sweep = GapSweep(x, rest, self.line.unit)
+        self.size, self._reference, self._dtype = len(x), reference, dtype
+        self.freedom, unit = self.size - 2 - reference, self.line.unit
         inner = np.searchsorted(x, x[0], "right"), np.searchsorted(x, x[-1]) - 1
         self.range = float(x[inner[0]]), float(x[inner[1]])
-        if min(self.range[0] - x[0], x[-1] - self.range[1]) < _CLOSEST * self.line.unit:
+        if min(self.range[0] - x[0], x[-1] - self.range[1]) < _CLOSEST[dtype] * unit:
             raise InputError(
-                f"The outermost values of x differ by less than {_CLOSEST:g} of its range. Round "
-                "x, or take its logarithm."
+                f"The outermost values of x differ by less than {_CLOSEST[dtype]:g} of its range. "
+                "Round x, or take its logarithm."
             )
-        bounds = np.array(
-            [np.min(sweep.gaps(i).least(), 1, initial=np.inf) for i in range(len(sweep))]
-        )
-        filled = np.flatnonzero(np.isfinite(bounds[:, 0]))
-        total, least, floor = float(rest @ rest), float(bounds[:, 0].min()), self.size * rounding**2
+        floor = self.size * max(rounding, 8 * float(np.finfo(dtype).eps)) ** 2
+        found, tops = self._surveyed(x, rest, floor)
+        ratio, least = float(found.ratio), float(found.least[0])
         if reference and least <= floor:
             raise InputError(
-                'Two lines fit y exactly, so under prior="reference" the posterior does not '
-                'exist. Use prior="auto".'
+                f'Two lines fit y exactly in {dtype}, so under prior="reference" the posterior '
+                'does not exist. Use prior="auto".'
             )
-        ratio = max(self.size, total * max(self.size - 4, 1) / (least + floor))
-        self.shrinkage = 1.0 if reference else ratio / (1 + ratio)
-        self._added = 0.0 if reference else total / (1 + ratio) + floor
-        self.total = total + (not reference) * floor
-        tops = self._log_density(bounds[filled, 0], bounds[filled, 1], self.freedom)
-        likely = [sweep.gaps(i) for i in filled[tops > tops.max() - _NEGLIGIBLE].tolist()]
-        self.gaps: Gaps = jax.tree.map(lambda *parts: np.concatenate(parts), *likely)
-        self.cells, self.log_factor = self._integral(self.gaps, self.freedom)
+        self._squares = jax.tree.map(float, found.squares(reference))
+        self.total = self._squares.total
+        # Cells cannot be made smoother than the rounding of the density.
+        self._rounding = float(np.finfo(dtype).eps) * (self.size + math.sqrt(self.size * ratio))
+        self.gaps, likely, self.cells, self.log_factor = self._integral(found.gaps, tops[0])
+        self.lows, self.highs = x[likely], x[likely + 1]
         if reference:  # the fractional Bayes factor at b = 4 / n
-            trained = [self._integral(sweep.gaps(i), _TRAINING - 3)[1] for i in filled.tolist()]
+            trained = self._integral(found.gaps, tops[1], _TRAINING - 3)[3]
             gammas = math.lgamma(self.freedom / 2) - math.lgamma(self.freedom / 2 + 0.5)
-            self.log_factor += gammas - math.lgamma(0.5) - log_sum(np.array(trained))
+            self.log_factor += gammas - math.lgamma(0.5) - trained
         else:
-            width = (self.range[1] - self.range[0]) / self.line.unit
+            width = (self.range[1] - self.range[0]) / unit
             self.log_factor -= math.log1p(ratio) / 2 + math.log(width)
+        self.errors = self._errors(x, rest) if dtype == "float32" else None
 
-    def _log_density(self, residual: Floats, determinant: Floats, freedom: int) -> Floats:
-        squares = self.shrinkage * residual + self._added
-        value = -freedom / 2 * np.log(squares / self.total)
-        return value - np.log(determinant) / 2 if self._reference else value
+    def _surveyed(self, x: Floats, rest: Floats, floor: float) -> tuple[kernels.Survey, Floats]:
+        x, unit = pad(x, padded_length(self.size)), self.line.unit
+        first, last, widths = (
+            (part / unit).astype(self._dtype, copy=False)
+            for part in (x - x[0], x[-1] - x, np.diff(x))
+        )
+        response = np.zeros(len(x), self._dtype)
+        response[: self.size] = rest
+        rows = kernels.Rows(first, last, widths, response, np.int32(self.size), floor)
+        freedoms = np.array([self.freedom, _TRAINING - 3.0][: 1 + self._reference])
+        return run(kernels.bounded, rows, freedoms, dtype=self._dtype, reference=self._reference)
 
-    def _integral(self, gaps: Gaps, freedom: int) -> tuple[SimpsonCells, float]:
-        parts = blocks(len(gaps.width))
-        tops = np.concatenate([self._log_density(*gaps.take(p).least(), freedom) for p in parts])
-        peak = float(tops.max())
-        kept = np.flatnonzero(tops > peak - _NEGLIGIBLE)
+    def _integral(
+        self, gaps: Gaps, tops: Floats, freedom: int | None = None
+    ) -> tuple[Gaps, Indices, SimpsonCells, float]:
+        """The gaps that matter and their indices, the density in cells, and its log integral."""
+        peak, terms = float(tops.max()), np.array([*self._squares, freedom or self.freedom])
+        likely = np.flatnonzero(tops > peak - _NEGLIGIBLE)
+        fields, structure = jax.tree.flatten(gaps)
+        table = np.stack([field[likely] for field in fields], dtype=np.float64)
+        gaps = jax.tree.unflatten(structure, table)
+        static: dict[str, Any] = {"dtype": self._dtype, "reference": self._reference}
 
-        def density(piece: Indices, offset: Floats) -> Floats:
-            return np.exp(self._log_density(*gaps.take(piece).fit(offset), freedom) - peak)
+        def density(piece: Indices, offsets: Floats) -> Floats:
+            logs = np.empty(offsets.shape)
+            for part in blocks(len(piece), _CELLS):
+                own, number = pad(piece[part], _CELLS), part.stop - part.start
+                at = np.zeros((3, _CELLS))
+                at[:, :number] = offsets[:, part]
+                found = run(kernels.in_cells, table.take(own, 1), at, terms, **static)
+                logs[:, part] = found[:, :number]
+            return np.exp(np.minimum(logs - peak, 50))
 
-        width, crossing = gaps.width[kept], gaps.crossing()[kept]
-        inside = (crossing > 0) & (crossing < width)
-        piece = np.concatenate([kept, kept[inside]])
-        start = np.concatenate([np.zeros(len(kept)), crossing[inside]])
-        stop = np.concatenate([np.where(inside, crossing, width), width[inside]])
-        cells = refine(density, piece, start, stop)
-        return cells, peak + math.log(cells.masses.sum())
+        # Each gap is cut at its peak.
+        crossing = gaps.crossing()
+        inside = (crossing > 0) & (crossing < gaps.width)
+        piece = np.repeat(np.arange(len(likely)), 1 + inside)
+        start, stop = np.zeros(len(piece)), gaps.width[piece]
+        second = np.flatnonzero(piece[1:] == piece[:-1]) + 1
+        start[second] = stop[second - 1] = crossing[inside]
+        cells = subdivide(density, piece, start, stop, np.clip(self._rounding / 1e3, 1e-9, 1e-3))
+        mass = float(cells.masses.sum())
+        if not mass > 0:
+            raise InputError(
+                f'The switchpoint is too sharp for {self._dtype}. Use dtype="float64".'
+            )
+        return gaps, likely, cells, peak + math.log(mass)
+
+    def _errors(self, x: Floats, rest: Floats) -> tuple[float, float]:
+        """What rounding did to a probability of the place, and to the log Bayes factor.
+
+        The density in some likely cells is set against that of a refit in float64.
+        """
+        running = np.cumsum(self.cells.masses)
+        cells = self.cells.take(np.searchsorted(running, _CHECKED * running[-1]))
+        offset = (cells.start + cells.stop) / 2
+        lines = JoinedLines((x - x[0]) / self.line.unit, rest)
+        knots = ((self.lows[cells.piece] - x[0]) / self.line.unit + offset)[None]
+        found = self._squares.of(take(self.gaps, cells.piece).fit(offset)[0])
+        exact = self._squares.of(lines.residuals(knots, lines.edges(knots)))
+        logs = self.freedom / 2 * np.log(exact / found * self.total / (lines.total or self.total))
+        return float(np.ptp(logs) + self._rounding) / 4, float(np.abs(logs).max() + self._rounding)
 
     def given(self, probabilities: Floats) -> Given:
         """The other parameters, given that g is at each of these quantiles of its posterior."""
         piece, offset = self.cells.quantiles(probabilities)
-        gaps, scatter = self.gaps.take(piece), self.line.scatter
+        gaps, scatter = take(self.gaps, piece), self.line.scatter
         (residual, determinant), (a, b) = gaps.fit(offset), gaps.arms(offset)
         between = gaps.before.size * gaps.after.size / self.size * (a + b)
         return Given(
-            place=self.line.along(gaps.low) + offset,
-            bend=self.shrinkage * gaps.bend(offset),
-            spread=self.shrinkage * self.size * scatter / determinant,
-            squares=self.shrinkage * residual + self._added,
+            place=self.line.along(self.lows[piece]) + offset,
+            bend=self._squares.shrinkage * gaps.bend(offset),
+            spread=self._squares.shrinkage * self.size * scatter / determinant,
+            squares=self._squares.of(residual),
             lift=gaps.after.size / self.size * b,
             after=(gaps.after.scatter + between * b) / scatter,
             before=(gaps.before.scatter + between * a) / scatter,

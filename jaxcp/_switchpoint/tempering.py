@@ -1,6 +1,6 @@
 """The posterior of several knots, by tempered sequential Monte Carlo.
 
-The prior of k bends is Zellner's, as for one in `solve`. With R the sum of squares around one line,
+The prior of k bends is Zellner's, as for one in `kernels`. With R the squares around one line,
 
     Bayes factor = E over the knots of (1 + G)^(-k/2) ((G RSS + R) / ((1 + G) R))^(-(n - 2)/2),
 

@@ -1,5 +1,6 @@
 """`threshold`: a regression whose regime is set by other variables."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,11 +8,13 @@ import jax
 import numpy as np
 
 from jaxcp._checks import is_count
+from jaxcp._detect.request import precision
 from jaxcp._errors import InputError, require_choice
 from jaxcp._inputs import arrays
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._priors.conjugate import NormalInverseGamma
 from jaxcp._threshold.arma import POINTS, Dynamics, Serial
+from jaxcp._threshold.float32 import InFloat32
 from jaxcp._threshold.likelihood import Design, Independent, Likelihood
 from jaxcp._threshold.result import ThresholdData, ThresholdPosterior
 from jaxcp._threshold.solve import solve, unidentified
@@ -40,6 +43,7 @@ def threshold(
     arma: tuple[int, int] | None = None,
     switch: str = "both",
     points: int | None = None,
+    dtype: Any = "float64",
 ) -> ThresholdPosterior:
     """Regress y on x in two regimes: regime 0 where g(pi, z) <= 0, and regime 1 elsewhere.
 
@@ -64,6 +68,7 @@ def threshold(
         arma: The orders (p, q) of ARMA errors, for rows in the order of time.
         switch: Under `arma`, whether the "level" (with any slopes), the "dynamics" or "both" do.
         points: Under `arma`, the points of the grid for each coefficient.
+        dtype: "float64", or "float32" for TPUs. `g` is then evaluated on the host's CPU.
 
     >>> import jaxcp
     >>> fit = jaxcp.threshold([0.1, 5.2, -0.1, 4.9, 0.0, 5.0], None, [1, 7, 2, 9, 3, 8])
@@ -80,7 +85,7 @@ def threshold(
     prior = checked_prior(prior, sizes, shared)
     if not isinstance(prior, str):
         prior = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), prior)
-    design = Design(response, columns, intercept, shared, prior)
+    design = Design(response, columns, intercept, shared, prior, precision(dtype))
     alike = source.same and (isinstance(design.prior, str) or _equal(*design.prior))
     if switch == "dynamics" and not alike:
         raise InputError(
@@ -90,14 +95,22 @@ def threshold(
     if cause := unidentified(source, design, np.ones((2, len(response)), bool)):
         raise InputError(f"{cause[0].upper()}{cause[1:]}")
     observed = source.z[source.present]
-    cells = splits_of(observed, g, grid, weights, scalar=np.ndim(z) == 1)
+    narrow = design.dtype == "float32"
+    cells = splits_of(observed, g, grid, weights, scalar=np.ndim(z) == 1, on_cpu=narrow)
     own = design.prior == "reference" and switch != "dynamics"
     chosen = allowed(cells, len(response), fewest_rows(min_size, sizes, shared, own))
-    likelihood: Likelihood = (
-        Serial(design, cells, chosen, dynamics) if dynamics else Independent(design, cells, chosen)
-    )
+    build = functools.partial(_likelihood, cells, chosen, dynamics)
+    likelihood = InFloat32(build, design) if narrow else build(design)
     dual = fold and alike and isinstance(cells, Wedges) and bool(observed.any(1).all())
     return solve(source, design, cells, likelihood, chosen, dual)
+
+
+def _likelihood(
+    cells: Splits, chosen: Indices, dynamics: Dynamics | None, design: Design
+) -> Likelihood:
+    if dynamics:
+        return Serial(design, cells, chosen, dynamics)
+    return Independent(design, cells, chosen)
 
 
 def _dynamics(arma: Any, switch: str, points: Any, vary: str | None) -> Dynamics | None:
@@ -248,7 +261,9 @@ def has_grid(z: Any, g: Any, grid: Any, weights: Any) -> bool:
     return True
 
 
-def splits_of(z: Floats, g: Any, grid: Any, weights: Any, scalar: bool) -> Splits:
+def splits_of(
+    z: Floats, g: Any, grid: Any, weights: Any, scalar: bool, on_cpu: bool = False
+) -> Splits:
     """The values of pi, in cells."""
     if not has_grid(z, g, grid, weights):
         return Cuts(z[:, 0]) if z.shape[1] == 1 else Wedges(z)
@@ -268,7 +283,7 @@ def splits_of(z: Floats, g: Any, grid: Any, weights: Any, scalar: bool) -> Split
             f"weights is not a prior on the grid. Give {len(grid)} numbers that are at least 0, "
             "and not all 0."
         )
-    return ThresholdGrid(g, grid, weights, z, scalar)
+    return ThresholdGrid(g, grid, weights, z, scalar, on_cpu)
 
 
 def fewest_rows(min_size: Any, sizes: list[int], shared: bool, improper: bool) -> list[int]:

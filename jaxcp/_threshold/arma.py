@@ -14,7 +14,6 @@ import numpy as np
 from jaxcp._errors import InputError, warn
 from jaxcp._marginals.marginal import Components, Marginal
 from jaxcp._models.normal.coefficients import Coefficients
-from jaxcp._numerics import launch
 from jaxcp._numerics.backend import padded_length
 from jaxcp._numerics.host import Floats, Indices, log_sums, pad
 from jaxcp._numerics.trees import take
@@ -28,6 +27,7 @@ from jaxcp._threshold.likelihood import (
     RegimeMixture,
     joined,
     scales_of,
+    standardised,
     weighty,
 )
 from jaxcp._threshold.splits import Splits, StepDensity
@@ -94,17 +94,7 @@ class _Standard(NamedTuple):
 
 
 def _standardised(design: Design, x: Floats, first: int) -> tuple[Floats, _Standard]:
-    centre = x[0] + (x - x[0]).mean(0) if design.intercept else np.zeros(x.shape[1])
-    scale = np.sqrt(np.mean((x - centre) ** 2, 0))
-    scale = np.where(scale > 0, scale, np.where(centre == 0, 1, np.abs(centre)))
-    table, matrix, offset = (x - centre) / scale, np.diag(1 / scale), np.zeros(len(scale))
-    if design.intercept:
-        table, offset = (
-            np.column_stack([np.ones(len(x)), table]),
-            np.append(design.y.mean(), offset),
-        )
-        matrix = np.pad(matrix, ((1, 0), (1, 0)))
-        matrix[0] = np.append(1, -centre / scale)
+    table, matrix, offset = standardised(design, x)
     return table, _Standard(slice(first, first + len(offset)), matrix, offset)
 
 
@@ -115,6 +105,7 @@ class Serial(Likelihood):
 
     def __init__(self, design: Design, cells: Splits, chosen: Indices, dynamics: Dynamics) -> None:
         self._cells, self._dynamics, self._size = cells, dynamics, len(design.y)
+        self._run = design.run
         points = dynamics.points or POINTS[dynamics.axes]
         cases = len(chosen) * points**dynamics.axes
         if cases > MOST_CASES or cases * self._size > MOST_STEPS:
@@ -135,7 +126,7 @@ class Serial(Likelihood):
         for owned, standard in zip(self._owners, self._standards, strict=True):
             owned[standard.columns] = owned[-1] = 1
         prior = self._prior(design, chosen)
-        self._families = (launch.run(kernels.family, self._flat, prior, None, shared=True),)
+        self._families = (self._run(kernels.family, self._flat, prior, None, shared=True),)
         self._nodes = self._whole(points)
 
     def _whole(self, points: int) -> _Nodes:
@@ -177,15 +168,16 @@ class Serial(Likelihood):
             arguments = self._table, self._owners, np.int32(self._size), sides
             laws = self._nodes.coefficients[at], self._nodes.stationary[at, sides[0]]
             last = (np.moveaxis(values, 0, -1) for values in laws)
-            statistics, rest = launch.run(whitened, *arguments, *last, lags=self._dynamics.lags)
+            statistics, rest = self._run(whitened, *arguments, *last, lags=self._dynamics.lags)
             if kernel is not kernels.posteriors:  # forecasts for every pair would fill the memory
                 rest = FilteredRows(rest.log_jacobian, None, None)
-            parts.append((launch.run(kernel, models, statistics), rest))
+            parts.append((self._run(kernel, models, statistics), rest))
         return take(joined(parts), slice(len(cells)))
 
     def scores(self, chosen: Indices) -> Floats:
         values, rest = self._each(kernels.log_marginals, self._families, *self._cases(chosen))
-        joint = (values + rest.log_jacobian + self._nodes.log_mass).reshape(len(chosen), -1)
+        joint = values.astype(np.float64) + rest.log_jacobian + self._nodes.log_mass
+        joint = joint.reshape(len(chosen), -1)
         scores = log_sums(joint, -1)
         valid = np.isfinite(scores)
         # P(node | cell), for the cells that have a posterior.
@@ -213,6 +205,9 @@ class Serial(Likelihood):
             return False
         self._nodes = _Nodes(self._dynamics, edges)
         return True
+
+    def follow(self, other: Any) -> None:
+        self._nodes = other._nodes
 
     def diagnostics(self, probs: Floats) -> dict[str, Any]:
         largest = float(self._margins(probs).max())

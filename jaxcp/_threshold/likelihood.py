@@ -37,6 +37,11 @@ class Design(NamedTuple):
     intercept: bool
     shared: bool  # whether there is one variance
     prior: Any  # "auto", "reference" or a tuple of NormalInverseGamma
+    dtype: str = "float64"  # in which the kernels compute
+
+    def run(self, kernel: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+        """`launch.run` in that precision."""
+        return launch.run(kernel, *arguments, dtype=self.dtype, **static)
 
 
 class Regime(NamedTuple):
@@ -72,6 +77,22 @@ def weighty(probs: Floats) -> tuple[Indices, Floats, dict[str, Any]]:
 def joined(parts: Sequence[Any]) -> Any:
     """Trees of arrays, end to end."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def standardised(design: Design, x: Floats) -> tuple[Floats, Floats, Floats]:
+    """A regime's columns, the intercept among them, centred and scaled; a matrix; and an offset.
+
+    The coefficients are matrix @ (those of these columns, for a centred y) + offset.
+    """
+    centre = x[0] + (x - x[0]).mean(0) if design.intercept else np.zeros(x.shape[1])
+    scale = np.sqrt(np.mean((x - centre) ** 2, 0))
+    scale = np.where(scale > 0, scale, np.where(centre == 0, 1, np.abs(centre)))
+    table, matrix, offset = (x - centre) / scale, np.diag(1 / scale), np.zeros(len(scale))
+    if design.intercept:
+        table = np.column_stack([np.ones(len(x)), table])
+        matrix, offset = np.pad(matrix, ((1, 0), (1, 0))), np.append(design.y.mean(), offset)
+        matrix[0] = np.append(1, -centre / scale)
+    return table, matrix, offset
 
 
 def auto_scales(
@@ -126,6 +147,9 @@ class Likelihood(abc.ABC):
         """Fit any grid to the posterior, and say whether the cells must be scored again."""
         return False
 
+    def follow(self, other: Any) -> None:  # noqa: B027
+        """Take over any grid from a likelihood of this kind."""
+
     def dynamics(self, regime: int, probs: Floats) -> dict[str, Marginal]:
         """The posteriors of the parameters that are not conjugate."""
         return {}
@@ -141,7 +165,7 @@ class _Blocks:
     def __init__(self, flats: kernels.Flats, design: Design, sweep: ThresholdSweep) -> None:
         size = len(design.y)
         self.length = min(padded_length(size + 1), _BLOCK)
-        self._flats = flats
+        self._flats, self._run = flats, design.run
         self._blocks: list[tuple[Any, ...]] = []
         for first in range(0, size + 1, self.length):
             span = slice(first, first + self.length)
@@ -154,9 +178,9 @@ class _Blocks:
         empty = tuple(least_squares.pack(zero[0, 0], zero[0], zero) for zero in zeros)
         self._before, self._after = [empty], [empty]
         for rows, _, end in self._blocks[:-1]:
-            self._before.append(launch.run(kernels.extended, flats, rows, end, self._before[-1]))
+            self._before.append(design.run(kernels.extended, flats, rows, end, self._before[-1]))
         for rows, start, _ in self._blocks[:0:-1]:
-            self._after.append(launch.run(kernels.extended, flats, rows, start, self._after[-1]))
+            self._after.append(design.run(kernels.extended, flats, rows, start, self._after[-1]))
 
     def statistics(self, moved: Indices) -> Iterator[tuple[kernels.Parts, Indices]]:
         """The statistics of each block that holds any of `moved`, and where those lie in it."""
@@ -164,7 +188,7 @@ class _Blocks:
         for i, own in enumerate(np.split(moved, bounds)):
             if len(own):
                 around = self._before[i], self._after[-1 - i]
-                found = launch.run(kernels.swept, self._flats, *self._blocks[i], *around)
+                found = self._run(kernels.swept, self._flats, *self._blocks[i], *around)
                 yield found, own - i * self.length
 
 
@@ -183,7 +207,7 @@ class Independent(Likelihood):
             priors = (scales_of(design, fits),) * 2
             series = [Series(rows, np.int32(len(design.y))) for rows in self._rows]
         self._families = tuple(
-            launch.run(kernels.family, *own, shared=design.shared)
+            design.run(kernels.family, *own, shared=design.shared)
             for own in zip(self._flats, priors, series, strict=True)
         )
 
@@ -202,12 +226,14 @@ class Independent(Likelihood):
         size = np.int32(len(self._design.y))
         for own in np.split(chosen, range(LANES, len(chosen), LANES)):
             sides = pad(self._cells.regimes(pad(own, LANES)).T, len(self._rows[0].y))
-            found = launch.run(kernels.grouped, self._flats, self._rows, size, sides)
+            found = self._design.run(kernels.grouped, self._flats, self._rows, size, sides)
             yield found, slice(len(own))
 
     def _each(self, kernel: Callable[..., Any], models: Any, chosen: Indices) -> Any:
         batches = self._statistics(chosen)
-        return joined([take(launch.run(kernel, models, found), own) for found, own in batches])
+        return joined(
+            [take(self._design.run(kernel, models, found), own) for found, own in batches]
+        )
 
     def scores(self, chosen: Indices) -> Floats:
         return self._each(kernels.log_marginals, self._families, chosen)

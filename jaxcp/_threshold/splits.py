@@ -205,14 +205,25 @@ class Wedges(SweptSplits):
 
 
 class ThresholdGrid(Splits):
-    """A user's g, with pi on a grid. `scalar` says that g takes a row of z as one number."""
+    """A user's g, with pi on a grid. `scalar` says that g takes a row of z as one number.
+
+    g is evaluated in float64, since rounding could move a row across; `on_cpu` if the device is
+    to see none.
+    """
 
     def __init__(
-        self, g: Callable[..., Any], grid: Floats, weights: Floats, z: Floats, scalar: bool
+        self,
+        g: Callable[..., Any],
+        grid: Floats,
+        weights: Floats,
+        z: Floats,
+        scalar: bool,
+        on_cpu: bool,
     ) -> None:
         # A new object is traced afresh, so g may read a variable that has changed since last time.
         self._g: Any = functools.partial(g)
         self.grid, self.weights, self._scalar = grid, weights, scalar
+        self._run = launch.run_on_cpu if on_cpu else launch.run
         self._regimes = self._sides(z)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -234,7 +245,7 @@ class ThresholdGrid(Splits):
         for i in range(0, len(found), LANES):
             part = self.grid[i : i + LANES]
             try:
-                values = launch.run(sides, pad(part, LANES), rows, g=self._g)
+                values = self._run(sides, pad(part, LANES), rows, g=self._g)
             except (TypeError, IndexError, ValueError) as error:
                 raise InputError(
                     f"g failed on a pi of shape {part.shape[1:]} and a z of shape "

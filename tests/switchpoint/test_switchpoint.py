@@ -138,11 +138,11 @@ def test_a_posterior_far_narrower_than_the_gaps(random, noise, prior):
 
 
 @pytest.mark.parametrize("prior", ["auto", "reference"])
-def test_blocks_of_rows_change_nothing(random, monkeypatch, prior):
+def test_blocks_of_cells_change_nothing(random, monkeypatch, prior):
     y, x = bent(random, 300, bend=0.2)
     x = np.round(x, 1)
     whole = switchpoint(y, x, prior=prior)
-    monkeypatch.setattr("jaxcp._numerics.quadrature.simpson.blocks.__defaults__", (16,))
+    monkeypatch.setattr("jaxcp._switchpoint.solve._CELLS", 1024)
     parts = switchpoint(y, x, prior=prior)
     assert parts.prob_change == pytest.approx(whole.prob_change, rel=1e-7)
     assert parts.location.interval() == pytest.approx(whole.location.interval(), rel=1e-7)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcp._models.contract import Row, SegmentModel, Statistics
+from jaxcp._models.contract import Conditional, Row, SegmentModel, Statistics
 
 
 class Derived(SegmentModel):
@@ -31,6 +31,29 @@ class Derived(SegmentModel):
 
     def merge(self, left: Statistics, right: Statistics) -> Statistics:
         return self.base.merge(left, right)
+
+
+class Steadied(Derived):
+    """`base`, less the likelihood at parameters that are `overall`, so that its scores cancel less.
+
+    All segmentations share what is left out, and the parameters' posteriors are the same.
+    """
+
+    overall: Array
+    _proper: ClassVar[bool] = True
+
+    @property
+    def _signal_inverts(self) -> tuple[str, ...] | None:  # type: ignore[override]
+        return self.base._signal_inverts
+
+    def _conditional(self, segments: Statistics, used: Array) -> Conditional:
+        return self.base._conditional(segments, used)
+
+    def _signal(self, parameters: dict[str, Array], row: Row) -> Array:
+        return self.base._signal(parameters, row)
+
+    def _signal_means(self, segments: Statistics) -> dict[str, Array] | None:
+        return self.base._signal_means(segments)
 
 
 class Fraction(Derived):

@@ -7,13 +7,13 @@ With A the sum of the shapes a, q any fixed probabilities and r(a) = lgamma(a) -
 Each term on the right is small where the segment's proportions are near q.
 """
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcp._models.adapters.base import Derived
+from jaxcp._models.adapters.base import Steadied
 from jaxcp._models.proportions.binomial import BetaProbability
 from jaxcp._numerics.special import deviance, lgamma_remainder
 
@@ -25,11 +25,8 @@ def _shapes(family: Any, counted: Any, power: ArrayLike) -> Array:
     return family._completed(family.concentration + power * counted.counts)
 
 
-class ProportionDeviance(Derived):
+class ProportionDeviance(Steadied):
     """Leaves out the likelihood at the probabilities `overall`, which all segmentations share."""
-
-    overall: Array
-    _proper: ClassVar[bool] = True
 
     def _log_beta(self, shapes: Array) -> Array:
         total = jnp.sum(shapes, -1, keepdims=True)
@@ -44,6 +41,6 @@ class ProportionDeviance(Derived):
 def as_deviance(family: Any, whole: Any) -> tuple[ProportionDeviance, Array]:
     """The family, and the log likelihood that its scores leave out of the `whole` series."""
     after, before = (_shapes(family, whole, power) for power in (1.0, 0.0))
-    overall = after / jnp.sum(after, -1, keepdims=True)
+    overall = lax.stop_gradient(after / jnp.sum(after, -1, keepdims=True))
     left_out = jnp.sum((after - before) * jnp.log(overall)) + whole.constant
     return ProportionDeviance(family, overall), left_out

@@ -1,22 +1,18 @@
 """`GammaRate` for float32, in which lgamma(events) - events x log(exposure) cancels badly."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcp._models.adapters.base import Derived
+from jaxcp._models.adapters.base import Steadied
 from jaxcp._models.rates.poisson import Events, GammaRate
 from jaxcp._numerics.special import deviance, lgamma_remainder
 
 
-class Deviance(Derived):
+class Deviance(Steadied):
     """Leaves out the likelihood at the rate `overall`, which all segmentations share."""
 
     base: GammaRate
-    overall: Array
-    _proper: ClassVar[bool] = True
 
     def log_marginal(self, statistics: Events, power: ArrayLike = 1.0) -> Array:
         prior = self.base
@@ -29,5 +25,5 @@ class Deviance(Derived):
 def as_deviance(family: GammaRate, whole: Events) -> tuple[Deviance, Array]:
     """The family, and the log likelihood that its scores leave out of the `whole` series."""
     events, exposure, constant = whole
-    overall = (family.shape + events) / (family.rate + exposure)
+    overall = lax.stop_gradient((family.shape + events) / (family.rate + exposure))
     return Deviance(family, overall), events * jnp.log(overall) - exposure * overall + constant

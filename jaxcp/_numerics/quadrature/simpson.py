@@ -1,4 +1,4 @@
-"""Integrating a density that is smooth within each of many pieces, by halving cells."""
+"""Integrating a density that is smooth within each of many pieces, by cutting cells."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,9 +8,9 @@ import numpy as np
 from jaxcp._numerics.host import Floats, Indices
 
 BLOCK = 1 << 13  # entries at once, so that NumPy's temporaries stay in cache
-_MOST_HALVINGS = 64
+_MOST_ROUNDS, _MOST_PARTS = 16, 32
 
-Density = Callable[[Indices, Floats], Floats]  # of a piece, and an offset from its start
+Density = Callable[[Indices, Floats], Floats]  # of a piece, and offsets from its start
 
 
 def blocks(size: int, step: int = BLOCK) -> list[slice]:
@@ -66,40 +66,51 @@ class SimpsonCells(NamedTuple):
         return np.insert(points, at, edges), np.insert(heights, at, 0.0)
 
 
-def _joined(parts: list[SimpsonCells]) -> SimpsonCells:
-    return SimpsonCells._make(map(np.concatenate, zip(*parts, strict=True)))
+def subdivide(
+    density: Density, piece: Indices, start: Floats, stop: Floats, tolerance: float = 1e-9
+) -> SimpsonCells:
+    """The cells given, in their order, cut until none misses more than `tolerance` of the mass.
 
+    A peak is found however narrow it is, provided that it is at the end of a cell given.
+    """
 
-def _halved(density: Density, cells: SimpsonCells) -> SimpsonCells:
-    piece, start, stop, first, middle, last = cells
-    half = (start + stop) / 2
-    left = SimpsonCells(piece, start, half, first, density(piece, (start + half) / 2), middle)
-    right = SimpsonCells(piece, half, stop, middle, density(piece, (half + stop) / 2), last)
-    return _joined([left, right])
+    def evaluated(piece: Indices, start: Floats, stop: Floats) -> SimpsonCells:
+        heights = density(piece, np.stack([start, (start + stop) / 2, stop]))
+        return SimpsonCells(piece, start, stop, *heights)
+
+    cells = evaluated(piece, start, stop)
+    for _ in range(_MOST_ROUNDS):
+        # Coarse cells overstate the mass of a narrow peak, so what is allowed shrinks.
+        errors, allowed = cells.errors, tolerance * cells.masses.sum()
+        coarse = np.flatnonzero(errors > allowed)
+        if not len(coarse) or not allowed > 0:
+            break
+        # An error falls as the cube of the width. Aiming below the mark saves a round.
+        each = np.ceil(np.cbrt(np.minimum(2 * errors[coarse] / allowed, _MOST_PARTS**3))).astype(
+            int
+        )
+        old, number = cells.take(np.repeat(coarse, each)), np.repeat(each, each)
+        rank = np.arange(len(number)) - np.repeat(np.cumsum(each) - each, each)
+        low, high = (old.start + (old.stop - old.start) * ((rank + k) / number) for k in (0, 1))
+        new = evaluated(old.piece, low, np.where(rank + 1 < number, high, old.stop))
+        parts = np.ones(len(errors), np.intp)
+        parts[coarse] = each
+        fresh = np.flatnonzero(np.repeat(parts > 1, parts))
+        cells = SimpsonCells._make(np.repeat(field, parts) for field in cells)
+        for field, values in zip(cells, new, strict=True):
+            field[fresh] = values
+    return cells
 
 
 def refine(
     density: Density, piece: Indices, start: Floats, stop: Floats, tolerance: float = 1e-9
 ) -> SimpsonCells:
-    """Cells in order, none of which misses more than `tolerance` of the whole mass.
+    """`subdivide`, for cells in any order and a density that takes one offset for each piece."""
 
-    A peak is found however narrow it is, provided that it is at the end of a cell given.
-    """
+    def blocked(piece: Indices, offsets: Floats) -> Floats:
+        piece, flat = np.tile(piece, len(offsets)), offsets.ravel()
+        parts = [density(piece[part], flat[part]) for part in blocks(len(flat))]
+        return np.concatenate(parts).reshape(offsets.shape)
 
-    def blocked(piece: Indices, offset: Floats) -> Floats:
-        return np.concatenate([density(piece[part], offset[part]) for part in blocks(len(piece))])
-
-    heights = (blocked(piece, offset) for offset in (start, (start + stop) / 2, stop))
-    cells, allowed = SimpsonCells(piece, start, stop, *heights), np.inf
-    # Coarse cells overstate the mass of a narrow peak, and with it the error that is allowed.
-    while (least := tolerance * cells.masses.sum()) < allowed / 2:
-        allowed, settled = least, []
-        for _ in range(_MOST_HALVINGS):
-            coarse = cells.errors > allowed
-            if not coarse.any():
-                break
-            settled.append(cells.take(~coarse))
-            cells = _halved(blocked, cells.take(coarse))
-        cells = _joined([*settled, cells])
-    # Complex numbers sort by both parts, and a stable sort is linear on what is nearly in order.
-    return cells.take(np.argsort(cells.piece + 1j * (cells.start + cells.stop), kind="stable"))
+    order = np.lexsort((start, piece))
+    return subdivide(blocked, piece[order], start[order], stop[order], tolerance)
