@@ -20,7 +20,7 @@ from jaxcp._models.robust_trend.model import RobustTrend
 from jaxcp._numerics.launch import run
 from tests.reference import enumeration as reference
 from tests.reference import robust_trend
-from tests.reference.robust_trend import components
+from tests.reference.robust_trend import arma_log_marginal, components
 
 PRIOR = RobustTrendFamily(*robust_trend.PRIOR)
 Y = np.array([0.3, -0.8, 0.5, 1.1, 4.2, 5.5, 6.1, 8.3])
@@ -113,30 +113,6 @@ def test_the_gradient_is_that_of_finite_differences():
 
 def _slope(y, direction):
     return jax.grad(lambda y: jaxcp.log_evidence(y, RobustTrend()))(y) @ direction
-
-
-def arma_log_marginal(family, y, start):
-    """`ArmaLines` for one column, from the covariance matrix of its noise."""
-    n, rho, theta = len(y), (family.rho or 0.0), family.theta or 0.0
-    lags, extra = (
-        np.abs(np.subtract.outer(np.arange(n), np.arange(n))),
-        (rho - theta) ** 2 / (1 - rho**2),
-    )
-    noise = np.where(
-        lags, (rho * extra + rho - theta) * rho ** np.maximum(lags - 1.0, 0), 1 + extra
-    )
-    u, terms = np.arange(n) - (n - 1) / 2, []
-    for sloped, weight in enumerate([1 - family.sloped, family.sloped]):
-        line = (1 + sloped * 12 * np.outer(u, u) / n**2) / family.precision
-        law = stats.multivariate_t(np.zeros(n), family.variance * (noise + line), 2 * family.shape)
-        terms.append(np.log(weight) + law.logpdf(y))
-    if family.baseline is None:
-        return logsumexp(terms)
-    share, intercept, slope = family.baseline
-    still = stats.multivariate_normal(
-        intercept + slope * (start + np.arange(n)), family.variance * noise
-    )
-    return np.logaddexp(np.log1p(-share) + logsumexp(terms), np.log(share) + still.logpdf(y))
 
 
 def _marginals(family, y):

@@ -240,7 +240,7 @@ class ArmaLines(SegmentModel):
         return top + np.log(either * form.root)
 
     @traced_once
-    def _score(self, data: ArmaStatistics, power: Array | None) -> Array:
+    def _score(self, data: ArmaStatistics, power: ArrayLike | None) -> Array:
         n = jnp.maximum(data.size, 1)
         *parts, root = self._form(data, n)
         root, power = (root, self.temper) if power is None else (root**power, power * self.temper)
