@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxcp._batch import kernels
 from jaxcp._batch.result import Batch
-from jaxcp._detect import float32
-from jaxcp._detect.detect import as_read, checked, infer, settled
+from jaxcp._detect import float32, resident
+from jaxcp._detect.detect import as_read, checked, infer, settled, stays
 from jaxcp._detect.request import Request, candidate_weights, posing, problem_of
 from jaxcp._engine import short
 from jaxcp._engine.problem import Problem
@@ -25,6 +25,7 @@ from jaxcp._models.contract import Model
 from jaxcp._numerics.backend import padded_length, tuning
 from jaxcp._numerics.host import Floats, Indices, pad
 from jaxcp._numerics.launch import cores, run
+from jaxcp._numerics.resident import Resident
 from jaxcp._numerics.trees import take
 from jaxcp._posterior.estimate import likely_changes
 from jaxcp._posterior.posterior import Posterior
@@ -49,6 +50,8 @@ class BatchJob(NamedTuple):
 
     def request(self, i: int, y: Any = None, found: Data | None = None) -> Request:
         """Series i, checked. `y` saves fetching it, and `found` checking it."""
+        if found is None and y is None:
+            found = self.checked_there(self.inspected(i, i + 1), i, [i]).get(i)
         if found is None:
             y = self.source.fetch(i, i + 1)[0] if y is None else y
             found = checked(y, self.model, self.dtype, season=self.season, **self.source.columns(i))
@@ -65,6 +68,27 @@ class BatchJob(NamedTuple):
         return Request(
             found, changes, candidates, self.min_size, self.bayes_factor, self.dtype, self.seed
         )
+
+    def inspected(self, start: int, stop: int) -> resident.Inspected | None:
+        """Series `start` to `stop` - 1, checked on their device, if they can stay there."""
+        if self.model is None or not stays(self.model, self.season) or not tuning().resident:
+            return None
+        held = self.source.on_device(start, stop)
+        if held is None or not resident.is_resident(held[0], self.model):
+            return None
+        return resident.inspected(held[0], self.model, self.dtype, held[1])
+
+    def checked_there(
+        self, held: resident.Inspected | None, start: int, wanted: Iterable[int]
+    ) -> dict[int, Data]:
+        """Those `wanted` that are in order, among the series that are `held` from `start` on."""
+        found = {}
+        for i in wanted:
+            if held and held.facts.sound[i - start]:
+                with contextlib.suppress(InputError):
+                    data = held.data(i - start, self.source.index(i))
+                    found[i] = settled([data], self.model, self.dtype, self.season)[0]
+        return found
 
     def checked_together(self, ys: Mapping[int, Any]) -> dict[int, Data]:
         """Those of these series that can be checked at once. `request` says what ails the rest."""
@@ -135,14 +159,17 @@ class Worker:
 
     def solve(self, chunk: BatchChunk) -> int:
         """Solve a chunk on its device, and return how many series it held."""
-        block = self.job.source.fetch(chunk.start, chunk.stop)
         with jax.default_device(chunk.device):
             left: Iterable[int] = range(chunk.start, chunk.stop)
-            if self._whole_blocks:
-                left = self._solve_block(chunk, block)
+            if held := self.job.inspected(chunk.start, chunk.stop):
+                left = self._solve_held(chunk, held) if self._whole_blocks else left
+                ys, found = dict.fromkeys(left), self.job.checked_there(held, chunk.start, left)
+            else:
+                block = self.job.source.fetch(chunk.start, chunk.stop)
+                left = self._solve_block(chunk, block) if self._whole_blocks else left
+                ys = {i: block[i - chunk.start] for i in left}
+                found = self.job.checked_together(ys)
             groups = collections.defaultdict(list)
-            ys = {i: block[i - chunk.start] for i in left}
-            found = self.job.checked_together(ys)
             for i, y in ys.items():
                 try:
                     request = self.job.request(i, y, found.get(i))
@@ -159,8 +186,7 @@ class Worker:
 
         A missing value shows in the evidence, and an extreme scale in the first and last values.
         """
-        job, rows, size = self.job, slice(chunk.start, chunk.stop), self.job.source.longest
-        assert job.model is not None
+        job, size = self.job, self.job.source.longest
         if not isinstance(block, np.ndarray) and all(np.shape(y) == (size,) for y in block):
             block = arrays.as_array("ys", block)
         plain = isinstance(block, np.ndarray) and not np.ma.isMaskedArray(block)
@@ -176,22 +202,7 @@ class Worker:
                 np.subtract(block, block[:, :1], out=ys[: len(block), :size], dtype=np.float64)
             else:
                 ys[: len(block), :size] = block
-        weights = pad(candidate_weights(job.candidates, job.changes, size), length).astype(
-            job.dtype
-        )
-        found = run(
-            kernels.solve_level_tile,
-            job.model,
-            ys,
-            np.int32(size),
-            job.changes,
-            weights,
-            job.min_size,
-            dtype=job.dtype,
-        )
-        evidence = found.log_total[: len(block)]
-        self.batch.change_probs[rows] = found.change_probs[: len(block), :size]
-        self._store(rows, evidence, found.count_probs[: len(block)])
+        evidence = self._solve_levels(chunk, ys)
         with np.errstate(all="ignore"):
             step = np.abs(ys[: len(block), size - 1] - ys[: len(block), 0])
         low, high = float32.LIMITS[job.dtype]
@@ -202,6 +213,27 @@ class Worker:
             & (step < high)
         )
         return (chunk.start + np.flatnonzero(~ordinary)).tolist()
+
+    def _solve_held(self, chunk: BatchChunk, held: resident.Inspected) -> Iterable[int]:
+        """`_solve_block`, for series that stay on their device."""
+        which = pad(np.arange(chunk.stop - chunk.start), self.chunk_size)
+        ys = held.column(held.tables.y, which, padded_length(held.length))
+        if self.job.dtype == "float32" and not jax.tree.leaves(self.job.model):
+            ys = ys.moved(ys.centre)
+        evidence = self._solve_levels(chunk, ys.astype(self.job.dtype))
+        ordinary = np.isfinite(evidence) & held.facts.sound & (held.facts.size == held.length)
+        return (chunk.start + np.flatnonzero(~ordinary)).tolist()
+
+    def _solve_levels(self, chunk: BatchChunk, ys: Any) -> Floats:
+        """Store what `solve_level_tile` finds for a chunk, and return the log evidences."""
+        job, size, number = self.job, self.job.source.longest, chunk.stop - chunk.start
+        weights = pad(candidate_weights(job.candidates, job.changes, size), ys.shape[1])
+        settings = np.int32(size), job.changes, weights.astype(job.dtype), job.min_size
+        found = run(kernels.solve_level_tile, job.model, ys, *settings, dtype=job.dtype)
+        rows = slice(chunk.start, chunk.stop)
+        self.batch.change_probs[rows] = found.change_probs[:number, :size]
+        self._store(rows, found.log_total[:number], found.count_probs[:number])
+        return found.log_total[:number]
 
     def _solve_group(self, group: list[tuple[int, Request]]) -> None:
         problem = self._probe(group[0][1])
@@ -289,7 +321,7 @@ def _in_tiles(size: int) -> int:
 def _kind(request: Request) -> Any:
     """What series must have in common to share a tile."""
     model, rows, *_ = request.data
-    shapes = tuple(column.shape[1:] for column in jax.tree.leaves(rows))
+    shapes = tuple((type(column), column.shape[1:]) for column in jax.tree.leaves(rows))
     return jax.tree.structure((model, rows)), shapes, _in_tiles(len(rows.y))
 
 
@@ -320,5 +352,5 @@ def _run_tile(requests: list[Request], width: int, length: int) -> kernels.Solve
 
 
 def _stack(leaves: tuple[Any, ...], dtype: str) -> Any:
-    stacked = np.stack(leaves)
+    stacked = (Resident.stack if isinstance(leaves[0], Resident) else np.stack)(leaves)
     return stacked.astype(dtype, copy=False) if stacked.dtype.kind == "f" else stacked

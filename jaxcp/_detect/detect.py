@@ -10,7 +10,7 @@ import jax
 from jaxcp._checks import whole_number
 from jaxcp._default.automatic import Automatic, explain
 from jaxcp._default.kinds import default_model
-from jaxcp._detect import float32, methods, order, sampling, validity
+from jaxcp._detect import float32, methods, order, resident, sampling, validity
 from jaxcp._detect.request import Request, plain_problem, precision, problem_of, with_count
 from jaxcp._engine.problem import Problem
 from jaxcp._inputs import series
@@ -88,7 +88,14 @@ def checked(
     y: Any, model: Model | None, dtype: str, index: Any, season: Any = "auto", **columns: Any
 ) -> series.Data:
     """The data under `model`, or else under the default for them, without their season."""
-    return settled([as_read(y, model, index, season, **columns)], model, dtype, season)[0]
+    held = resident.read(y, model, dtype, index, columns) if stays(model, season) else None
+    return settled([held or as_read(y, model, index, season, **columns)], model, dtype, season)[0]
+
+
+def stays(model: Model | None, season: Any) -> bool:
+    """Whether data may stay on their device: the host chooses the default, and fits seasons."""
+    named = model is not None and not isinstance(model, Automatic)
+    return named and (season is None or is_automatic(season))
 
 
 def as_read(y: Any, model: Model | None, index: Any, season: Any, **columns: Any) -> series.Data:

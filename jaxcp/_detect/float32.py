@@ -19,6 +19,7 @@ from jaxcp._models.rates import float32 as rates
 from jaxcp._models.rates.poisson import GammaRate
 from jaxcp._numerics.host import Floats
 from jaxcp._numerics.launch import run
+from jaxcp._numerics.resident import Resident
 from jaxcp._solvers.exact import ExactSolution
 from jaxcp._solvers.solution import Solution
 
@@ -31,10 +32,13 @@ _LARGE_ERROR = 0.02
 def centred(data: Data) -> Data:
     """The same problem with the offsets of y and x taken out in float64, where the model allows."""
     y = data.rows.y
-    offset = y.mean(0)
+    held = isinstance(y, Resident)
+    offset = y.centre if held else y.mean(0)
     model = data.model._moved(offset)
     if model is not None:
-        data = data._replace(model=model, rows=data.rows._replace(y=y - offset))
+        data = data._replace(
+            model=model, rows=data.rows._replace(y=y.moved(offset) if held else y - offset)
+        )
     if (x := data.rows.x) is not None:
         if getattr(data.model, "intercept", False) and not jax.tree.leaves(data.model):
             data = data._replace(rows=data.rows._replace(x=x - x.mean(0)))
@@ -43,8 +47,10 @@ def centred(data: Data) -> Data:
     low, high = LIMITS["float32"]
     for name in ("y", "x", "time", "exposure", "weights"):
         values = getattr(data.rows, name)
-        size = np.zeros(1) if values is None else np.abs(values).max(0)
-        if np.any((size > high) | ((size > 0) & (size < low) & (np.ptp(y, 0).max() > 0))):
+        if values is None or isinstance(values, Resident):  # which the device has checked
+            continue
+        size = np.abs(values).max(0)
+        if np.any(size > high) or (np.any((size > 0) & (size < low)) and np.ptp(y, 0).max() > 0):
             raise InputError(
                 f"{name} is outside the range of float32, {low:g} to {high:g} in size. "
                 'Rescale it, or use dtype="float64".'
@@ -62,9 +68,11 @@ def standardised(data: Data) -> tuple[Data, float]:
     y, model = data.rows.y, data.model
     if len(y) <= _SHORT or y.ndim > 1 or jax.tree.leaves(model) or model._moved(0.0) is None:
         return data, 0.0
-    noise = np.median(np.abs(np.diff(y))) / 0.954  # for unit noise the median is 0.954
-    factor = 0.242 / noise if noise > 1e-6 * np.ptp(y) else 1.0
-    return data._replace(rows=data.rows._replace(y=y * factor)), -len(y) * float(np.log(factor))
+    held = isinstance(y, Resident)
+    noise = (y.step if held else np.median(np.abs(np.diff(y)))) / 0.954  # as for unit noise
+    factor = 0.242 / noise if noise > (0 if held else 1e-6 * np.ptp(y)) else 1.0
+    rows = data.rows._replace(y=y.moved(0.0, factor) if held else y * factor)
+    return data._replace(rows=rows), -len(y) * float(np.log(factor))
 
 
 def standardised_alike(read: dict[str, Data]) -> dict[str, Data]:

@@ -13,18 +13,16 @@ from jaxcp._checks import whole_number
 from jaxcp._detect import methods
 from jaxcp._detect.float32 import steadied_in_kernel
 from jaxcp._detect.request import candidate_weights, require_rate_for_each_row
+from jaxcp._engine.gaps import without_gaps
 from jaxcp._engine.problem import Problem, pose
 from jaxcp._engine.pruned.settings import Pruned
-from jaxcp._engine.statistics import running_sum
 from jaxcp._errors import InputError, require_choice
 from jaxcp._gradients import evidence
 from jaxcp._gradients.evidence import Plan
 from jaxcp._inputs import arrays
 from jaxcp._inputs import series as data
 from jaxcp._models.adapters.by_position import require_count
-from jaxcp._models.contract import Model, Row, Series
-from jaxcp._numerics.backend import padded_length
-from jaxcp._numerics.trees import select, take
+from jaxcp._models.contract import Model, Row
 from jaxcp._priors.changes import MAX_COUNT, Counts, Rate, change_prior
 from jaxcp._priors.fractional import Fractional, fixed_fraction
 from jaxcp._tracing import is_traced
@@ -121,22 +119,9 @@ def _prepare(
 def _answer(call: Call, plan: Plan, question: Callable[[Problem, Plan], Array]) -> Array:
     """Move the missing rows to the end, ask, and put each row's answer back in its place."""
     model, rows, changes = call.model, call.rows, call.changes
-    gaps = [jnp.isnan(column).reshape(plan.rows, -1).any(1) for column in jax.tree.leaves(rows)]
-    missing = functools.reduce(jnp.logical_or, gaps)
-    size = jnp.sum(~missing, dtype=jnp.int32)
-    # NaN goes before any arithmetic, where it would reach the gradient even if masked later.
-    rows = jax.tree.map(lambda column: select(~missing, column, jnp.ones_like(column[0])), rows)
-    place = running_sum((~missing).astype(jnp.int32)) - 1
-    length = padded_length(plan.rows)
-    order = (
-        jnp.zeros(length, jnp.int32)
-        .at[jnp.where(missing, length, place)]
-        .set(jnp.arange(plan.rows, dtype=jnp.int32), mode="drop")
-    )
-    order = order[jnp.clip(jnp.arange(length), 0, size - 1)]
+    series, missing, place, order = without_gaps(rows)
     if isinstance(changes, Rate) and np.ndim(changes.probability):
         changes = changes._replace(probability=changes.probability[order])
-    series = Series(take(rows, order), jnp.maximum(size, 1))
     problem = pose(model, series, changes, call.candidates[order], call.min_size)
     require_count(problem.model, plan.counts[-1] if plan.counts else MAX_COUNT)
     if call.fraction is not None:
@@ -162,7 +147,7 @@ def _answer(call: Call, plan: Plan, question: Callable[[Problem, Plan], Array]) 
         answer = jnp.where(missing, 0, answer) if question is evidence.change_probs else answer
     holds = [jnp.all(rule.holds) for rule in model._rules(series.rows)]
     supported = functools.reduce(jnp.logical_and, holds, jnp.asarray(True))
-    return jnp.where(size == 0, 0, jnp.where(supported, answer, jnp.nan))
+    return jnp.where(place[-1] < 0, 0, jnp.where(supported, answer, jnp.nan))
 
 
 _jitted_answer = jax.jit(_answer, static_argnums=(1, 2))

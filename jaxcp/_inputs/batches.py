@@ -15,6 +15,7 @@ from jaxcp._inputs.named import Named, named
 from jaxcp._inputs.timeline import Timeline
 from jaxcp._numerics.backend import device, outside_mesh, setting
 from jaxcp._numerics.host import Indices
+from jaxcp._numerics.resident import own_rules
 
 
 class BatchChunk(NamedTuple):
@@ -54,6 +55,10 @@ def _on_host(series: Any, which: int | slice) -> Any:
         return np.asarray(series)[which]
     with outside_mesh(), jax.transfer_guard("allow"):
         return np.asarray(series[which])
+
+
+def _on_one_device(series: Any) -> bool:
+    return isinstance(series, jax.Array) and len(series.devices()) == 1
 
 
 def _entry(name: str, column: Any, row: int) -> Any:
@@ -129,6 +134,35 @@ class BatchSource:
         j = bisect.bisect_right(self._starts, start) - 1
         first = self._starts[j]
         return _on_host(self._parts[j].series, slice(start - first, stop - first))
+
+    def on_device(self, start: int, stop: int) -> tuple[jax.Array, dict[str, Any]] | None:
+        """Those series if they are rows of a JAX array, and their columns but for the index."""
+        j = bisect.bisect_right(self._starts, start) - 1
+        part, first = self._parts[j], int(self.rows[start])
+        if not _on_one_device(part.series) or part.series.ndim != 2:
+            return None
+
+        def rows_of(column: Any) -> Any:
+            if not isinstance(column, list) or not isinstance(column[0], _Part):
+                return column[first : first + stop - start] if hasattr(column, "ndim") else column
+            for own in column:
+                within = 0 <= first - own.first <= len(own.series) - (stop - start)
+                if within and _on_one_device(own.series):
+                    with own_rules(own.series.dtype.itemsize == 8):
+                        return own.series[first - own.first : first - own.first + stop - start]
+            return column
+
+        columns = {
+            name: rows_of(c) if each else c
+            for name, (c, each) in self._columns.items()
+            if name != "index"
+        }
+        return rows_of([part]), columns
+
+    def index(self, i: int) -> Any:
+        """The `index=` of series i."""
+        column, each = self._columns["index"]
+        return _entry("index", column, int(self.rows[i])) if each else column
 
     def between(self, start: int, stop: int) -> "BatchSource":
         """Series `start` to `stop` - 1 on the host, as a batch that keeps its place in this one."""

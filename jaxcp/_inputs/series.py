@@ -13,6 +13,7 @@ from jaxcp._inputs.timeline import Timeline
 from jaxcp._models.contract import COLUMNS, Model, Row, Series
 from jaxcp._numerics.backend import padded_length
 from jaxcp._numerics.host import Floats, pad
+from jaxcp._numerics.resident import Resident
 
 _SMALLEST_RANGE = 1e-100
 
@@ -162,5 +163,9 @@ def _check_support(model: Model, rows: Row, present: NDArray[Any]) -> None:
 def series_of(rows: Row, dtype: Any = np.float64) -> Series:
     """The rows padded to a shape that is compiled once."""
     size = len(rows.y)
-    padded = jax.tree.map(lambda column: pad(column.astype(dtype), padded_length(size)), rows)
-    return Series(padded, np.int32(size))
+
+    def padded(column: Any) -> Any:
+        column, length = column.astype(dtype), padded_length(size)
+        return column.padded(length) if isinstance(column, Resident) else pad(column, length)
+
+    return Series(jax.tree.map(padded, rows), np.int32(size))

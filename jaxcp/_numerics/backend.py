@@ -30,6 +30,7 @@ class Tuning(NamedTuple):
     sequential_scan: bool  # a loop compiles sooner than an associative scan, and is as fast on CPU
     fused_loops: bool  # see `fusing.fused`
     threads: bool  # whether host threads share out the work
+    resident: bool  # whether JAX arrays are checked on the device: on CPU the host reads them free
     compiler_options: Options
     short: int  # up to this many rows, compiling costs far more than running
 
@@ -44,6 +45,7 @@ CPU = Tuning(
     sequential_scan=True,
     fused_loops=True,
     threads=True,
+    resident=False,
     # Tiles are too small to split between cores: waking a thread costs more than a tile. XLA's
     # library fusions materialise every broadcast, which is slower than its own loops.
     compiler_options=(
@@ -69,6 +71,7 @@ ACCELERATOR = Tuning(
     sequential_scan=False,
     fused_loops=False,
     threads=False,
+    resident=True,
     compiler_options=(),
     short=0,
 )

@@ -20,6 +20,7 @@ from jaxcp._numerics.backend import (
     setting,
     tuning,
 )
+from jaxcp._numerics.resident import Resident
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -53,6 +54,8 @@ def run(
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "dtype")]
     if wide and any(array.dtype == np.float32 for array in arrays):
         arguments = jax.tree.map(_widened, arguments)
+    if Resident in map(type, arrays):
+        arguments = jax.tree.map(_placed, arguments)
     if quick_compile is None:
         short = chosen.short
         quick_compile = all(
@@ -89,7 +92,13 @@ def repeated(kernel: Callable[..., Any], **static: Any) -> Callable[..., Any]:
 
 
 def _widened(leaf: Any) -> Any:
-    return np.asarray(leaf, np.float64) if getattr(leaf, "dtype", None) == np.float32 else leaf
+    if getattr(leaf, "dtype", None) != np.float32:
+        return leaf
+    return leaf.astype(np.float64) if isinstance(leaf, Resident) else np.asarray(leaf, np.float64)
+
+
+def _placed(leaf: Any) -> Any:
+    return leaf.on_device(device()) if isinstance(leaf, Resident) else leaf
 
 
 def cores() -> int:

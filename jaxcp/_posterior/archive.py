@@ -20,6 +20,7 @@ import jax
 import numpy as np
 
 from jaxcp._atomic import replacing
+from jaxcp._numerics.resident import Resident
 from jaxcp._numerics.trees import Frozen
 
 _MANIFEST = "manifest.json"
@@ -66,7 +67,7 @@ class ArchiveWriter:
         if isinstance(value, np.generic):
             plain = value.astype(np.int64) if value.dtype.kind in "Mm" else value
             return "scalar", {"dtype": value.dtype.str, "text": str(plain)}
-        if isinstance(value, np.ndarray | jax.Array):
+        if isinstance(value, np.ndarray | jax.Array | Resident):
             if value.dtype.kind in "OT":
                 items = self.tree(list(np.ravel(value)))
                 return "objects", {"shape": list(value.shape), "items": items}
