@@ -35,10 +35,14 @@ jaxcp watch --model markov --categories up,down < status.txt
 """
 _MODELS = (
     "normal",
+    "sparse",
     "trend",
+    "autoregression",
     "poisson",
+    "poisson-trend",
     "binomial",
     "negative-binomial",
+    "negative-binomial-trend",
     "exponential",
     "multinomial",
     "markov",
@@ -105,7 +109,7 @@ def _model(name: str | None, categories: str | None, noise: str | None) -> Any:
         return jaxcp.Normal(variance=_noise(noise)[0] ** 2)
     if categories is not None:
         return kind([label.strip() for label in categories.split(",")])
-    return kind() if kind else None
+    return kind(**MODELS[name][1]) if name else None
 
 
 def _monitor(arguments: argparse.Namespace) -> Monitor:

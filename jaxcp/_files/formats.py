@@ -14,6 +14,7 @@ from jaxcp._files.cells import Cells, Columnar, as_cell
 from jaxcp._files.hints import Hints, listed
 
 LARGE = 1 << 20  # bytes of text, from which Arrow's parser repays the time to import it
+_PERIODS = {"Y-DEC": ("Y", 1), "Q-DEC": ("M", 3), "M": ("M", 1), "D": ("D", 1), "h": ("h", 1)}
 _MARKUP = re.compile(r"(?i)\s*<(\?xml|!doctype|html|table|meta)\b")
 
 
@@ -65,10 +66,26 @@ def _parquet(file: io.BytesIO, hints: Hints) -> Columnar:
     table = parquet.ParquetFile(file, read_dictionary=paths).read(paths)
     while any(pa.types.is_struct(field.type) for field in table.schema):
         table = table.flatten()
-    columns = [_from_arrow(column.combine_chunks()) for column in table.columns]
+    columns = [
+        _from_periods(column.combine_chunks(), field) or _from_arrow(column.combine_chunks())
+        for column, field in zip(table.columns, table.schema, strict=True)
+    ]
     return Columnar(
         [name.strip() for name in table.column_names], columns, range(1, len(table) + 1)
     )
+
+
+def _from_periods(column: Any, field: Any) -> Cells | None:
+    """The starts of pandas' periods, which it stores as counts from 1970. None for another type."""
+    if getattr(field.type, "extension_name", None) == "pandas.period":  # once pandas has defined it
+        about, column = field.type.__arrow_ext_serialize__(), column.storage
+    else:
+        about = (field.metadata or {}).get(b"ARROW:extension:metadata", b"")
+    found = re.fullmatch(rb'\{"freq": "([\w-]+)"\}', about)
+    if found is None or found[1].decode() not in _PERIODS or column.null_count:
+        return None
+    unit, size = _PERIODS[found[1].decode()]
+    return list((size * column.to_numpy()).astype(f"M8[{unit}]").astype("M8[s]").tolist())
 
 
 def _from_arrow(column: Any) -> Cells:

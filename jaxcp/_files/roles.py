@@ -22,6 +22,7 @@ _COUNTED = re.compile(
     r"(global |train )?(step|iter(ation)?|sample|frame|cycle|tick|generation|round|trial|run|build"
     r"|seq(uence)?|record|episode|batch)( (no|nr|num|number|index))?"
 )
+_FRACTION = re.compile(r"(.* )?secs?,(.* )?(n|u|nano)secs?")  # two columns that make one time stamp
 _IDENTIFIER = re.compile(r"(.* )?(id|pid|uid|uuid)")
 
 
@@ -40,6 +41,8 @@ def _why_no_signal(table: FileTable, j: int) -> str | None:
         return {"missing": "empty", "text": "text"}.get(
             kind, None if finding.DURATION.search(name) else "a time"
         )
+    if j and _FRACTION.fullmatch(f"{words(table.names[j - 1])},{name}"):
+        return "a time"
     if _IDENTIFIER.fullmatch(name):
         return "an identifier"
     values = table.peek(j)

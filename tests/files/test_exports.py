@@ -77,6 +77,10 @@ TIMES = [
     ("YY,MM,DD,hh", "%Y,%m,%d,%H", HOURS, HOUR),
     ("date", "mercredi %d/%m/%Y", DAYS, "2023-12-20"),
     ("date", '="%Y-%m-%d"', DAYS, "2023-12-20"),
+    ("Ticks", lambda t: t.value // 100 + 621355968 * 10**9, HOURS, HOUR),
+    ("secs,nsecs", lambda t: f"{t.value // 10**9},{t.hour**5}", HOURS, HOUR),
+    ("MJD", lambda t: 60000.5 + (t - HOURS[0]).total_seconds() ** 2, HOURS, 60000.5),
+    ("KW", "%V/%G", WEEKS, "32/2023"),
     ("ym", "%Y%m", MONTHS, "2020-10-01"),
     ("period", "FY%y P%m", MONTHS, "FY20 P10"),
     ("yearweek", "%G%V", WEEKS, "2023-W32"),
@@ -455,3 +459,10 @@ def test_text_that_is_no_table_is_not_taken_for_labels(top, form, message, tmp_p
 def test_outcomes_in_words(words, tmp_path):
     rows = "".join(f"{v},{words.split()[i % 2]}\n" for i, v in enumerate(VALUES))
     assert outcomes.observed(read(tmp_path, "age,status\n" + rows).table, 1).tolist() == [1, 0] * 20
+
+
+@pytest.mark.parametrize("frequency", ["M", "Q", "D"])
+def test_the_periods_of_pandas_in_parquet(frequency, tmp_path):
+    frame = pd.DataFrame({"when": pd.period_range("2020-10-01", periods=40, freq=frequency)})
+    found = read(tmp_path, written(frame.assign(y=VALUES).to_parquet))
+    assert (found.names, found.labels[0]) == (["y"], "2020-10-01")

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 _SERIAL = re.compile(r"\b(date|datum|datetime|week|month)\b")
+_SECONDS_BEFORE_1970 = 62_135_596_800  # from the start of the year 1
 _EPOCH_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 
 
@@ -116,6 +117,9 @@ def _from_numbers(table: FileTable, j: int) -> RowTimes:
         table.hints.tell(f"Read {values[0]:.0f} in column {name!r} as a year and its {periods}.")
         year, within = np.divmod(values.astype(np.int64), 100)
         return _from_parts(table, {"year": year, periods: within}, {"year": j, periods: j})
+    if "tick" in name.lower() and epoch_unit(since := values / 1e7 - _SECONDS_BEFORE_1970):
+        table.hints.tell(f"Read column {name!r} as .NET's ticks.")
+        return RowTimes(from_epoch(np.round(since, 3), "seconds"), values)
     if unit := epoch_unit(values):
         table.hints.tell(f"Read column {name!r} as {unit} since 1970, in UTC.")
         return RowTimes(from_epoch(values, unit), values)

@@ -252,7 +252,10 @@ def _numeric(text: str) -> Mapping[str, int | None]:
             PERIOD: 100 * int(a) + int(b) if week else None,
         }
     if len(b) == 4:
-        return dict.fromkeys(ORDERS, _day(int(b), a))
+        week = len(a) == 2 and int(a) <= 53 and 1900 < int(b) < 2100
+        return dict.fromkeys(ORDERS, _day(int(b), a)) | {
+            PERIOD: 100 * int(b) + int(a) if week else None
+        }
     if found[2] not in "/." and len(a + b) < 4:  # more likely a score or a range
         return {}
     return {MONTH_AND_YEAR: _day(full_year(b), a), YEARLESS: _day(2000, a, b) or _day(2000, b, a)}

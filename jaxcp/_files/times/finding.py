@@ -25,7 +25,8 @@ _STAMP = re.compile(
     rf"(ts|unix|unixtime|epoch|created|updated|(.* )?(time ?stamp|datetime|date|at)){_UNIT}"
 )
 _TIME = re.compile(
-    rf"{_STAMP.pattern}|(t|ds|elapsed|seconds|secs?|millis|minutes|(.* )?(time|day|week|month"
+    rf"{_STAMP.pattern}|(t|ds|[mbh]?jd|datenum|ticks|elapsed|seconds|secs?|millis|minutes"
+    r"|(.* )?(time|day|week|month"
     rf"|quarter|year|yr|period|epoch|jahr|datum|zeit|uhrzeit|temps|fecha|tiempo|hora|heure))"
     + _UNIT
 )
