@@ -159,10 +159,14 @@ class RankScores(SegmentModel):
         return jnp.sum(self.used * (jnp.where(first, normal, tilted) + log(both)))
 
     def draw_parameters(self, key: Array, statistics: RankSums) -> dict[str, Array]:
-        """The value of y at the segment's mean rank, which is drawn with its standard error."""
+        """The value of y at the segment's mean rank, which is drawn with a median's standard error.
+
+        That is sqrt(3) times the mean rank's own. A segment that lies apart from the others has
+        the same ranks whatever its values, and its level is then exactly its median.
+        """
         n, (total, squares) = statistics.size, statistics.shares
         variance = (jnp.maximum(squares - total**2 / n, 0) + 1 / 12 / n) / n
-        mean = total / n + jnp.sqrt(variance / n) * jax.random.normal(key, n.shape, n.dtype)
+        mean = total / n + jnp.sqrt(3 * variance / n) * jax.random.normal(key, n.shape, n.dtype)
         grid = jnp.linspace(0, 1, _QUANTILES, dtype=n.dtype)
         read = jax.vmap(jnp.interp, (0, None, 0)) if n.ndim else jnp.interp
         return {"level": read(mean, grid, self.quantiles)}

@@ -153,6 +153,13 @@ def test_ranks_are_the_mixture_of_two_bayes_factors():
     np.testing.assert_array_equal(moved.change_probs, post.change_probs)
 
 
+def test_a_jump_in_ranks_has_the_error_of_two_medians(random):
+    series = random.normal(size=(20, 100)) + 8 * (np.arange(100) >= 50)
+    tables = [jaxcp.detect(y, jaxcp.Ranks()).changes_table(min_jump=4) for y in series]
+    widths = [(table["jump_high"] - table["jump_low"])[0] for table in tables]
+    assert np.mean(widths) == pytest.approx(2 * 1.645 * np.sqrt(np.pi / 2 * 2 / 50), rel=0.2)
+
+
 def test_ranks_raise_few_false_alarms_with_ties_or_without(random):
     noises = [random.standard_cauchy((20, 100)), random.poisson(1, (20, 100)), np.ones((1, 100))]
     found = [jaxcp.detect(y, Ranks(), changes=jaxcp.Rate(0.01)) for y in itertools.chain(*noises)]
