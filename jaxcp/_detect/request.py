@@ -16,7 +16,7 @@ from jaxcp._inputs.series import Data, series_of
 from jaxcp._models.adapters.by_position import require_count
 from jaxcp._models.contract import Model, SegmentModel, Series
 from jaxcp._numerics.host import Floats, pad
-from jaxcp._numerics.launch import run
+from jaxcp._numerics.launch import run_linear
 from jaxcp._priors.changes import MAX_COUNT, Counts, Rate, SegmentationPrior, change_prior
 from jaxcp._priors.fractional import Fractional, Intrinsic
 from jaxcp._solvers import enumeration, intrinsic
@@ -113,7 +113,7 @@ def plain_problem(request: Request) -> Problem:
     model, series, changes, weights = posing(request)
     least = None if request.min_size is None else whole_number("min_size", request.min_size, 1)
     model, changes = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), (model, changes))
-    family, prior, derived = run(_posed, model, series, changes, weights, least)
+    family, prior, derived = run_linear(_posed, model, series, changes, weights, least)
     return Problem(family, series._replace(rows=series.rows._replace(derived=derived)), prior)
 
 

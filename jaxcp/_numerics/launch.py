@@ -66,6 +66,13 @@ def run(
         return jax.tree.map(np.asarray, programs.call(kernel, chosen, arguments, static))
 
 
+def run_linear(kernel: Callable[..., Any], *arguments: Any, **settings: Any) -> Any:
+    """`run` for a kernel that passes over the rows once, so that optimising it pays only later."""
+    most = 16 * default_tuning().short
+    small = all(np.size(leaf) <= most for leaf in jax.tree.leaves(arguments))
+    return run(kernel, *arguments, quick_compile=small, **settings)
+
+
 def run_on_cpu(kernel: Callable[..., Any], *arguments: Any, **settings: Any) -> Any:
     """`run` on the host's CPU, for small work in float64, which an accelerator may lack."""
     chosen = device()

@@ -11,7 +11,7 @@ from jaxcp._engine.problem import Problem
 from jaxcp._errors import InputError
 from jaxcp._models.adapters.base import Indicator
 from jaxcp._numerics.host import Floats, Indices, choose, log_sum
-from jaxcp._numerics.launch import run
+from jaxcp._numerics.launch import run, run_linear
 from jaxcp._numerics.trees import take
 from jaxcp._solvers.graph import CompleteGraph, Graph
 from jaxcp._solvers.refusals import exact_fit, require_numbers
@@ -58,7 +58,9 @@ class ExactSolution(Solution):
             self.diagnostics["quadrature_nodes"] = len(self.graphs)
 
     def _graphs(self) -> list[Graph]:
-        found = converged(run(mixture.components, self.problem))
+        model = self.problem.model
+        launch = run_linear if model._independent and model._proper else run  # which must sweep
+        found = converged(launch(mixture.components, self.problem))
         used = np.flatnonzero(np.any(found.counts != -np.inf, 1))
         return [CompleteGraph(mixture.chain_of(self.problem, take(found, i))) for i in used]
 

@@ -18,7 +18,7 @@ from jaxcp._engine import exact, short
 from jaxcp._engine.problem import Problem
 from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.host import Floats, Indices, choose, log_sum
-from jaxcp._numerics.launch import in_threads, run
+from jaxcp._numerics.launch import in_threads, run, run_linear
 from jaxcp._solvers.solution import padded
 
 _LONGEST_KEPT = 1024  # rows, up to which a sweep also gives the scores: one kernel less to compile
@@ -194,7 +194,7 @@ class CompleteGraph(TiledGraph):
         size = int(chain.series.size)
         each = in_threads if size >= _THREADED_FROM else map
         sweeps = list(each(lambda back: _swept(chain, back, False)[0], (False, True)))
-        self.closing, self._combined = sweeps[0], run(exact.combine, chain, *sweeps)
+        self.closing, self._combined = sweeps[0], run_linear(exact.combine, chain, *sweeps)
         super().__init__(chain, self.closing[:, size - 1].astype(np.float64) + chain.prior.counts)
         self.log_ordinals = self._combined.log_ordinals[:, :size]
         self.stretch = tuning().tile

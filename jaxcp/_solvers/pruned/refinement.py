@@ -79,10 +79,11 @@ def refine(
         probs, errors, better = run(search.refine, chain, survey, cells, *both, capacity=capacity)
         advance(size)
         found = Refined(cells, survey.table, both[0], both[1], probs[:size], errors, capacity)
-        if best is None or not min(errors.probability, 1) > max(
-            float(best.errors.probability), TOLERANCE
-        ):
+        least = np.inf if best is None else max(float(best.errors.probability), TOLERANCE)
+        hopeless = done == 1 and errors.probability > 1  # so its memory need not be held
+        if not (hopeless or min(errors.probability, 1) > least):
             best = found
+        del found, both, probs
         rough = in_rows(errors.log_evidence, size) > _EVIDENCE_TOLERANCE and done < 4
         if not (errors.probability > TOLERANCE or rough):
             break

@@ -34,7 +34,7 @@ def _score_blocks(
         slots = state[1]
         return state, (
             jnp.where(slots.live.at[slots.own].set(True), slots.blocks, -1),
-            closed.scores.T,
+            closed.scores,
         )
 
     return lax.scan(step, state, blocks)
@@ -98,7 +98,7 @@ class RunGraph(TiledGraph):
             for held, scores in zip(*found, strict=True):
                 slots = np.argsort(held)[np.count_nonzero(held < 0) :]
                 starts = (held[slots, None] * tile + within[:-1]).ravel()
-                scores = scores.reshape(tile, -1, tile)[:, slots].reshape(tile, -1)
+                scores = scores.reshape(-1, tile, tile)[slots].reshape(-1, tile).T.copy()
                 ends = max(min(tile, self.size - len(tiles) * tile), 0)
                 tiles.append(
                     _Tile(
