@@ -109,8 +109,8 @@ def scored_sweep(
 
     State = tuple[Statistics, Array, Array, Array, Any]
 
-    def kept(every: Any, scores: Array, ends: Array, starts: Array) -> Any:
-        return overwrite(every, scores[None], tiles_before(ends) + starts) if keep else None
+    def kept(strip: Any, scores: Array, starts: Array) -> Any:
+        return overwrite(strip, scores[None], starts) if keep else None
 
     def advance(block: Array, state: State) -> State:
         # `tails[i]` covers row i up to this block; a segment is a tail and a head of the block.
@@ -129,12 +129,12 @@ def scored_sweep(
             scores = score(terms[block - other], joined)
             opened = lax.dynamic_slice_in_dim(entering, start, tile, 1)
             absorbed = _absorb(sums[0], sums[1], opened[:, :, None] + scores[None])
-            return *absorbed, kept(sums[2], scores, block, other)
+            return *absorbed, kept(sums[2], scores, other)
 
         lowest = jnp.full((layers, tile), jnp.finfo(dtype).min, dtype)
-        scores = score(terms[0].T, runs)
-        sums = lowest, jnp.zeros_like(lowest), kept(every, scores.T, block, block)
-        peak, total, every = fused(lambda: lax.fori_loop(jnp.int32(0), block, earlier, sums))
+        # The loop copies what it carries, so it gets the tiles of this block alone.
+        sums = lowest, jnp.zeros_like(lowest), jnp.full_like(terms, -jnp.inf) if keep else None
+        peak, total, strip = fused(lambda: lax.fori_loop(jnp.int32(0), block, earlier, sums))
         odds = window(odds_after, first, tile)
 
         def close(opened: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -145,6 +145,8 @@ def scored_sweep(
             return jnp.where(within[None, :] == t + 1, following[:, None], opened), value
 
         opened = lax.dynamic_slice_in_dim(entering, first, tile, 1)
+        scores = score(terms[0].T, runs)
+        strip = kept(strip, scores.T, block)
         steps = within, scores, peak.T, total.T, odds
         closed = fused(lambda: lax.scan(close, opened, steps)[1]).T
         opened = next_layer(closed, prior.layered) + odds[None, :]
@@ -154,7 +156,7 @@ def scored_sweep(
             terms,
             lax.dynamic_update_slice_in_dim(entering, opened, first + 1, 1),
             lax.dynamic_update_slice_in_dim(closing, closed, first, 1),
-            every,
+            overwrite(every, strip, tiles_before(block)) if keep else None,
         )
 
     nothing = jnp.full((layers, length + 1), -jnp.inf, dtype)

@@ -21,7 +21,6 @@ from jaxcp._numerics.host import Floats, Indices, choose, log_sum
 from jaxcp._numerics.launch import in_threads, run, run_linear
 from jaxcp._solvers.solution import padded
 
-_LONGEST_KEPT = 1024  # rows, up to which a sweep also gives the scores: one kernel less to compile
 _THREADED_FROM = 700  # rows; below this, starting a thread costs more than a sweep saves
 
 
@@ -177,9 +176,14 @@ class TiledGraph(Graph):
                 yield -cost, np.array(later, dtype=np.intp)
 
 
+def _keeps(chain: Problem) -> bool:
+    """Whether a sweep also gives the scores. That saves a kernel, and costs little while they fit
+    in the cache or are costly to make."""
+    return chain.series.length <= (1024 if chain.model._cost > 1 else 512)
+
+
 def _swept(chain: Problem, backward: bool, hard: bool) -> tuple[Floats, Any]:
-    keep = chain.series.length <= _LONGEST_KEPT
-    return run(exact.scored_sweep, chain, backward, hard, keep=keep)
+    return run(exact.scored_sweep, chain, backward, hard, keep=_keeps(chain))
 
 
 @functools.lru_cache(maxsize=4)  # and not in each graph, since a batch may keep thousands
@@ -216,7 +220,7 @@ class CompleteGraph(TiledGraph):
         return held
 
     def _scores(self, first: int, stop: int) -> Floats:
-        if self.chain.series.length > _LONGEST_KEPT:
+        if not _keeps(self.chain):
             return run(exact.block_scores, self.chain, np.int32(first))[: stop - first, :stop]
         tiles, scores = _all_scores(self), np.full((self.stretch, first + self.stretch), -np.inf)
         for end in range(first, stop, tile := tiles.shape[1]):

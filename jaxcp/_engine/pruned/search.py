@@ -55,6 +55,11 @@ class Errors(NamedTuple):
     lost: Array  # the part of the first that only more slots can remove
 
 
+def rounding_drift(chain: Problem) -> float:
+    """How far rounding alone can take the two sweeps apart. No round or capacity lessens that."""
+    return float(jnp.finfo(chain.prior.log_odds.dtype).eps) * chain.series.length / 4
+
+
 def _by_chunks(work: Callable[[Array, int], Any], length: int) -> Any:
     """`work(first row, number of rows)` for each chunk, stacked. No cell crosses a chunk's end.
 
@@ -266,7 +271,8 @@ def final_cells(chain: Problem, capacity: int) -> Cells:
             jnp.array([False, True]),
         )
         _, errors, better = refine(chain, survey, cells, take(both, 0), take(both, 1), capacity)
-        error = jnp.minimum(errors.probability, 1)
+        futile = errors.probability <= jnp.minimum(errors.lost, rounding_drift(chain))
+        error = jnp.where(futile, 0, jnp.minimum(errors.probability, 1))
         return rounds + 1, better, select(error > least, best, cells), jnp.fmin(error, least)
 
     start = jnp.int32(0), cells, cells, jnp.ones_like(survey.candidates)

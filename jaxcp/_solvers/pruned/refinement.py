@@ -85,9 +85,10 @@ def refine(
             best = found
         del found, both, probs
         rough = in_rows(errors.log_evidence, size) > _EVIDENCE_TOLERANCE and done < 4
-        if not (errors.probability > TOLERANCE or rough):
+        tolerance = max(TOLERANCE, min(float(errors.lost), search.rounding_drift(chain)))
+        if not (errors.probability > tolerance or rough):
             break
-        if done > 1 and capacity < most and (errors.lost > TOLERANCE or done == MOST_ROUNDS - 2):
+        if done > 1 and capacity < most and (errors.lost > tolerance or done == MOST_ROUNDS - 2):
             capacity *= 4
         elif done >= MOST_ROUNDS:
             break

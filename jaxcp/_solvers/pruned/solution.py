@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcp._engine.problem import Problem
+from jaxcp._engine.pruned.search import rounding_drift
 from jaxcp._engine.pruned.settings import CAPACITY
 from jaxcp._errors import InputError, warn
 from jaxcp._numerics.host import Floats, Indices
@@ -92,10 +93,12 @@ def solve(problem: Problem, capacity: int | None, progress: bool | None) -> Prun
     found = solution.diagnostics
     evidence = refinement.in_rows(found["log_evidence_error"], solution.size)
     if found["probability_error"] > LARGE_ERROR or evidence > _LARGE_EVIDENCE_ERROR:
+        remedy = f'method=jaxcp.Pruned(capacity={4 * found["capacity"]}), or method="exact"'
+        if found["probability_error"] < rounding_drift(problem):
+            remedy = 'dtype="float64"'
         warn(
             f"Pruning with capacity {found['capacity']} may have moved a probability by about "
             f"{found['probability_error']:.2g}, and the log evidence by about "
-            f"{found['log_evidence_error']:.2g}. Give method=jaxcp.Pruned(capacity="
-            f'{4 * found["capacity"]}), or method="exact".'
+            f"{found['log_evidence_error']:.2g}. Give {remedy}."
         )
     return solution
