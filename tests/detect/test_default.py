@@ -8,8 +8,21 @@ from scipy.signal import lfilter
 import jaxcp
 from bench import scores, simulated, untidy
 from jaxcp._detect.detect import checked
+from jaxcp._inputs import series
+from jaxcp._numerics.backend import padded_length
 
 HALF = np.arange(120) >= 60
+
+
+@pytest.fixture(autouse=True)
+def fewer_lengths(monkeypatch):
+    """Series of many lengths share two tuned programs, in place of four."""
+
+    def longer(size):
+        length = padded_length(size)
+        return 2 * length if length in (512, 2048) else length
+
+    monkeypatch.setattr(series, "padded_length", longer)
 
 
 @pytest.fixture
