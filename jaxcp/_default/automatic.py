@@ -26,7 +26,7 @@ from jaxcp._seasons.clock import clock_of, is_automatic, stated_periods
 _SEASON_MARGIN = 2.0  # nats: most series have no season
 _STEP_CREDIT = 4.0  # nats for each step that a season would explain, and must outweigh
 _LONG_STEP, _MOST_STEPS = 30, 20  # of steps that are fewer rows apart, only so many count
-_MOST_DESCRIBED_RHO = 0.95
+_MOST_DESCRIBED_RHO = 0.95  # past which a column is a walk
 _LEAST_NARROW = 1e-9  # the noise that float32 resolves, as a share of the variance
 _CANCELLED = 1000 * float(np.finfo(np.float32).eps)  # and of the variance that a line explains
 
@@ -157,7 +157,9 @@ class _Case:
         for j, choice in zip(self.varies, choices, strict=True):
             values[j] += self.contests[j].sign * choice.reading.pulls
             rhos[j] = min(choice.explanation.rho, _MOST_DESCRIBED_RHO)
-        return Description(self.data.rows.y, values, rhos, self.read)
+        each = zip(self.varies, (choice.explanation for choice in choices), strict=True)
+        walks = tuple((j, e.theta, e.drift > 0) for j, e in each if e.rho > _MOST_DESCRIBED_RHO)
+        return Description(self.data.rows.y, values, rhos, self.read, walks)
 
     def _notes(self, choices: list[Choice]) -> dict[str, Any]:
         said: list[str | None] = [None] * len(self.table)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcp._default import readings
+from jaxcp._default.wander import Wander
 from jaxcp._models.contract import Row
 from jaxcp._models.robust_trend.family import RobustTrendFamily
 from jaxcp._models.robust_trend.outliers import Screened
@@ -19,6 +20,12 @@ class Description(NamedTuple):
     values: Floats  # (columns, readings), with outliers pulled in
     rhos: Floats
     read: NDArray[np.bool_]
+    walks: tuple[tuple[int, float, bool], ...] = ()  # a column, its theta, and if it is smooth
+
+    def wanders(self) -> dict[int, Wander]:
+        """The columns whose level is no line between the changes."""
+        time = np.maximum(np.cumsum(self.read) - 1, 0)
+        return {j: Wander(self.values[j], time, *walk) for j, *walk in self.walks}  # type: ignore[arg-type]
 
     def __call__(self) -> tuple[RobustTrendFamily, Row]:
         y, values, rhos, read = self[:4]

@@ -44,7 +44,7 @@ def with_numbers(model: Any, rows: Row) -> Any:
 
     if model.prior != "auto":
         raise InputError('An improper prior has no evidence to maximise. Use prior="auto".')
-    if getattr(model, "sparse", False):
+    if model._sparse:
         raise InputError("sparse=True has no prior with numbers to learn. Leave it out.")
     if isinstance(model, Normal | Trend | Regression):
         prior = _normal_prior(model, rows)

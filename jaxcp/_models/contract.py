@@ -1,6 +1,7 @@
 """The segment contract: all that an algorithm knows of a model."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -84,6 +85,15 @@ class Conditional(NamedTuple):
     log_weights: Array | None = None
 
 
+class Assumptions(NamedTuple):
+    """What a model says of the rows in a segment, against which `summary` checks them."""
+
+    degree: int = 0  # of a polynomial in time that covers its signal
+    correlated: bool = False  # whether its noise may be
+    takes_errors: bool = False  # whether `errors=` would let it be
+    successes: Any = math.inf  # a count's variance is mean x (1 + mean / successes)
+
+
 class Model(Frozen):
     """What a user asks for. `_bind` turns it into a family whose prior has numbers."""
 
@@ -93,6 +103,12 @@ class Model(Frozen):
     _recalls: ClassVar[bool] = False  # whether `Row.derived` is `_ahead` of the row before
     _vector: ClassVar[bool] = False  # whether y may have several columns
     _labelled: ClassVar[bool] = False  # whether y may hold labels, listed in a field `categories`
+    _ranked: ClassVar[bool] = False  # whether it reads only the order of the values
+    _sparse: ClassVar[bool] = False  # whether few of y's columns move, which "moved" then names
+
+    def _assumptions(self) -> Assumptions:
+        """Those that the residuals can show to be wrong."""
+        return Assumptions(3 if self._timed else 0, self._recalls)
 
     def _rules(self, rows: Row) -> list[Rule]:
         """The support of the data, written with operators that NumPy and JAX arrays share."""

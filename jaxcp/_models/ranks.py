@@ -56,6 +56,7 @@ class Ranks(Model):
     """
 
     _vector: ClassVar[bool] = True
+    _ranked: ClassVar[bool] = True
 
     def _annotated(self, series: Series) -> Series:
         y = lax.stop_gradient(series.rows.y)

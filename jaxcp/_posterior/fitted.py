@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcp._default.wander import Wander
 from jaxcp._display.result import FORMAT, Result, jsonable
 from jaxcp._engine.parameters import signals
 from jaxcp._engine.problem import Problem
@@ -80,7 +81,13 @@ def rows_of(problem: Problem, positions: Indices) -> Row:
     return rows._replace(previous=previous, first=positions == 0)
 
 
-def signal_at(solution: Solution, trace: Trace, positions: Indices, level: float) -> Floats:
+def signal_at(
+    solution: Solution,
+    trace: Trace,
+    positions: Indices,
+    level: float,
+    wanders: Mapping[int, Wander],
+) -> Floats:
     """The mean and the band's ends at ascending `positions`: (3, positions, *signal)."""
     problem, draws = solution.source, len(trace.changes)
     y = problem.series.rows.y
@@ -95,7 +102,30 @@ def signal_at(solution: Solution, trace: Trace, positions: Indices, level: float
         at = np.pad(part, (0, step - len(part)), mode="edge")
         segments = np.array([c.searchsorted(at, "right") for c in trace.changes], np.int32)
         arguments = problem.model, trace.parameters, segments, rows_of(problem, at)
-        values = np.sort(run(signals, *arguments, quick_compile=len(y) <= SHORT)[: len(part)])
+        values = run(signals, *arguments, quick_compile=len(y) <= SHORT)[: len(part)].copy()
+        if wanders:
+            _let_wander(values, wanders, solution.size, trace, part, segments[:, : len(part)])
+        values.sort()
         ends = values[..., below] + share * (values[..., above] - values[..., below])
         parts.append(np.stack([values.mean(-1), ends[..., 0], ends[..., 1]]))
     return np.concatenate(parts, 1)
+
+
+def _let_wander(
+    values: Floats,
+    wanders: Mapping[int, Wander],
+    size: int,
+    trace: Trace,
+    rows: Indices,
+    segments: Indices,
+) -> None:
+    """Put the levels of those columns in place of their lines, in (rows, *signal, draws)."""
+    edges = np.full((len(segments), max(map(len, trace.changes)) + 2), size)
+    for own, changes in zip(edges, trace.changes, strict=True):
+        own[0], own[1 : len(changes) + 1] = 0, changes
+    each, random = np.arange(len(segments))[:, None], np.random.default_rng(rows[0])
+    slopes = trace.parameters["slope"][each, segments].reshape(*segments.shape, -1)
+    for j, wander in wanders.items():
+        ends = edges[each, segments], edges[each, segments + 1]
+        levels = wander.levels(*ends, slopes[..., j], rows, random)
+        values.reshape(len(rows), -1, len(segments))[:, j] = levels.T

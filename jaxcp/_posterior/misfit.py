@@ -1,13 +1,11 @@
 """Whether a named model is plainly wrong, judged from what its segments leave of the series."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 
 from jaxcp._inputs.timeline import Timeline
-from jaxcp._models.contract import Row
-from jaxcp._models.robust_trend.model import RobustTrend
+from jaxcp._models.contract import Model, Row
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._numerics.trees import take
 from jaxcp._seasons.clock import clock_of
@@ -20,7 +18,7 @@ _CORRELATED = 0.3
 _DISPERSED = 1.5
 
 
-def remedies(model: Any, rows: Row, changes: Indices, timeline: Timeline) -> list[str]:
+def remedies(model: Model, rows: Row, changes: Indices, timeline: Timeline) -> list[str]:
     """A sentence for each fault. `changes` counts the rows that are present."""
     size = min(len(timeline.present), _MOST)
     counted = "exposure" in model._takes or rows.trials is not None
@@ -32,44 +30,38 @@ def remedies(model: Any, rows: Row, changes: Indices, timeline: Timeline) -> lis
     )
     sizes = next((s for s in (rows.exposure, rows.trials) if s is not None), np.ones(size))
     y = rows.y.reshape(size, -1)[:, :_COLUMNS] / np.maximum(sizes, 1e-300)[:, None]
-    errors = _left(model, rows, y, edges)
+    assumed = model._assumptions()
+    errors = _left(assumed.degree, rows, y, edges)
     seasonless = timeline.season is None and rows.trials is None
     if seasonless and (period := _period(y[:, 0], errors[:, 0], size / (len(edges) - 1), timeline)):
         return [f"The series repeats every {period:.4g} rows. Give season={period:.4g}."]
     if counted:
-        ratio = _dispersion(model, rows, sizes)
+        ratio = _dispersion(assumed.successes, rows, sizes)
         if ratio > max(_DISPERSED, 1 + 8 / size**0.5):
-            other = (
-                "NegativeBinomial with fewer successes"
-                if hasattr(model, "successes")
-                else "NegativeBinomial"
+            other = "NegativeBinomial" + " with fewer successes" * bool(
+                np.isfinite(assumed.successes)
             )
             remedy = f"Use {other}, or" if rows.trials is None else "Give the shares as y, and"
             return [
                 f"The counts vary {ratio:.2g} times as much as this model allows, so changes may "
                 f"be false. {remedy} leave out the model."
             ]
-    if (
-        model._recalls
-        or isinstance(model, RobustTrend)
-        or getattr(model, "errors", "independent") != "independent"
-    ):
+    if assumed.correlated:
         return []
     squares = np.maximum(np.sum(errors**2, 0), 1e-20 * size * np.var(y, 0) + 1e-300)
     rho = float(np.max(np.sum(errors[1:] * errors[:-1], 0) / squares))
     if rho < max(_CORRELATED, 3.5 / size**0.5):
         return []
-    remedy = 'Give errors="ar1-restart", or leave' if hasattr(model, "errors") else "Leave"
+    remedy = 'Give errors="ar1-restart", or leave' if assumed.takes_errors else "Leave"
     return [
         f"What the model leaves has an autocorrelation of {rho:.2f}, so changes may be false. "
         f"{remedy} out the model."
     ]
 
 
-def _left(model: Any, rows: Row, y: Floats, edges: list[int]) -> Floats:
+def _left(degree: int, rows: Row, y: Floats, edges: list[int]) -> Floats:
     """The residuals of least squares in each segment."""
     design = np.ones((len(y), 1)) if rows.x is None else np.c_[np.ones(len(y)), rows.x]
-    degree = getattr(model, "degree", 3) if model._timed else int(isinstance(model, RobustTrend))
     time = np.arange(len(y)) if rows.time is None else rows.time
     errors = y - y.mean(0)
     for part in itertools.starmap(slice, itertools.pairwise(edges)):
@@ -97,15 +89,13 @@ def _period(y: Floats, errors: Floats, spacing: float, timeline: Timeline) -> fl
     return period if period and (period > 2.5 * spacing or spacing < 6) else None
 
 
-def _dispersion(model: Any, rows: Row, sizes: Floats) -> float:
+def _dispersion(successes: float, rows: Row, sizes: Floats) -> float:
     """How many times the model's variance lies between each count and its two neighbours."""
     (a, b, c), (u, v, w) = (
         (part[:-2], part[1:-1], part[2:]) for part in (rows.y, np.maximum(sizes, 1e-300))
     )
     mean = (a + b + c) / (u + v + w)
-    variance = mean * (
-        1 + mean / getattr(model, "successes", np.inf) if rows.trials is None else 1 - mean
-    )
+    variance = mean * (1 + mean / successes if rows.trials is None else 1 - mean)
     expected = variance * (1 / v + 1 / (u + w))
     used = expected > 0
     ratios = (b / v - (a + c) / (u + w))[used] ** 2 / expected[used]

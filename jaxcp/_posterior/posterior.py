@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcp._checks import checked_level, whole_number
+from jaxcp._default.description import Description
+from jaxcp._default.wander import Wander
 from jaxcp._display import text
 from jaxcp._display.result import FORMAT, Result
 from jaxcp._errors import InputError, warn
@@ -225,7 +227,9 @@ class Posterior(Result):
         """The labels of a vector's components: the categories, or the names of y's columns."""
         if parameter == "coefficients":
             return None
-        return getattr(self.model, "categories", None) or self._timeline.columns
+        model: Any = self.model
+        categories = model.categories if model._labelled else None
+        return categories or self._timeline.columns
 
     def parameter(
         self, name: str, segment: int = 0, *, given: Iterable[Any] | None = None
@@ -263,8 +267,7 @@ class Posterior(Result):
         steps = self.difference(name, change, given=given)
         if not isinstance(steps, Components):
             raise InputError(f"The {name} is one number, with no components. Use difference.")
-        sparse = getattr(self.model, "sparse", False)
-        moved = self.difference("moved", change, given=given).mean if sparse else None
+        moved = self.difference("moved", change, given=given).mean if self.model._sparse else None
         return analyse(steps, name, self._names(name), moved)
 
     def intersection(
@@ -308,10 +311,16 @@ class Posterior(Result):
         draws = min(draws_for(self._solution), len(held.changes) if held else np.inf)
         return joint_draws(self._solution, int(draws), self._seed)
 
+    @functools.cached_property
+    def _wanders(self) -> dict[int, Wander]:
+        explained = None if self._question is None else self._question[0].data.explained
+        described = explained and explained.described
+        return described.wanders() if isinstance(described, Description) else {}
+
     def _signal(self, positions: Indices, level: float) -> tuple[Floats, tuple[str, ...]]:
         """`signal_at`, and the names of the signal's columns."""
         level = checked_level(level)
-        values = signal_at(self._solution, self._signal_draws, positions, level)
+        values = signal_at(self._solution, self._signal_draws, positions, level, self._wanders)
         if (season := self._timeline.season) is not None and not season.in_exposure:
             factor, offset = season.parts(season.time[self._timeline.present[positions]])
             values = values * factor + offset
@@ -384,7 +393,7 @@ class Posterior(Result):
         rows, labelled = source.series.rows, self.model._labelled
         lags = self.model._recalls or (labelled and source.model._lagged)
         along = "lags" if lags else "time" if rows.x is None else "x"
-        reading = SignalReading(self._names(), along, labelled)
+        reading = SignalReading(self._names(), along, labelled, self._wanders, self.model._ranked)
         return ChangeList(self._solution, self._timeline, reading, self._seed, changes, reaches)
 
     @functools.cached_property

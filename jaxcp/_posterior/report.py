@@ -76,7 +76,8 @@ class ChangeList:
         """The draws of some of the changes."""
         step = max(_MOST_NUMBERS // (draws.draws * self._solution.width), 1)
         for first in range(0, len(which), step):
-            sides = draws.sides(self._numbers[list(which[first : first + step])])
+            some, reading = self._numbers[list(which[first : first + step])], self._reading
+            sides = draws.refined(draws.sides(some), some, reading.wanders, reading.ranked)
             yield from (effect_of(sides, i, self._reading) for i in range(len(sides.probes)))
 
     def entries(self, which: Sequence[int] | None = None) -> list[Entry]:

@@ -9,6 +9,8 @@ errors of its most probable segment. Every prediction uses earlier rows only, so
 a joint density. False alarms are rare if the segment that
 has lasted predicts as well as the truth does, and this is why the shape is learned.
 
+With weights, each y - m is first multiplied by the root of its row's weight.
+
 A value's density is averaged over the interval that it may have been rounded from, so counts and
 constant stretches need no model of their own.
 
@@ -16,13 +18,14 @@ A new segment draws its first value from a heavy-tailed density around the lates
 outlier does. Columns are decorrelated as in the warm-up, and are then independent.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._models.contract import Series
+from jaxcp._models.contract import Row, Series
 from jaxcp._models.robust_trend.model import RobustTrend
 from jaxcp._models.scales import scales
 from jaxcp._numerics.special import log
@@ -55,8 +58,6 @@ _JUMP = 4.0  # the median distance of either from the latest level, in scales
 class Adaptive(RobustTrend):
     """What `Monitor()` uses. On a whole series it is `RobustTrend`, which can look ahead."""
 
-    _takes = ()  # its filter has no place for weights
-
 
 class Standard(NamedTuple):
     """Standard units, from the warm-up: whiten @ (y - centre) has noise of about 1."""
@@ -64,10 +65,21 @@ class Standard(NamedTuple):
     centre: Array
     whiten: Array
     log_jacobian: Array
+    weight: Array | None = None  # of a row that has that noise, if there are weights
 
-    def inward(self, y: Array) -> Array:
+    def inward(self, row: Row, previous: Row) -> tuple[Array, "Roots"]:
         """One row in standard units."""
-        return jnp.sum(self.whiten * (y.reshape(-1) - self.centre)[None, :], 1)
+        y = jnp.sum(self.whiten * (row.y.reshape(-1) - self.centre)[None, :], 1)
+        if self.weight is None:
+            return y, Roots(1.0, 1.0)
+        return y, Roots._make(jnp.sqrt(one.weights / self.weight) for one in (row, previous))
+
+
+class Roots(NamedTuple):
+    """The square roots of the weights of a row and of the one before, in standard units."""
+
+    now: Any
+    before: Any
 
 
 class RunningNoise(NamedTuple):
@@ -107,7 +119,9 @@ def _start(dtype: jnp.dtype) -> Array:
 def frame_of(sample: Series) -> Standard:
     """The standard units of a stream that starts like `sample`."""
     y = sample.rows.y.reshape(sample.length, -1)
-    columns = y.shape[1]
+    columns, weights = y.shape[1], sample.rows.weights
+    weight = None if weights is None else 1 / sample.average(1 / weights)
+    sample = sample._replace(rows=sample.rows._replace(weights=None))
     found = jax.vmap(lambda column: scales(sample, column), 1)(y)
     unit = jnp.sqrt(found.noise)
     steps = jnp.where(sample.present[1:, None], jnp.diff(y, axis=0) / unit[None], 0)
@@ -118,7 +132,7 @@ def frame_of(sample: Series) -> Standard:
     doubt = jnp.clip((columns / jnp.maximum(sample.size, 1).astype(y.dtype)) ** 2, 1e-4, 1)
     root = cholesky(jnp.where(jnp.eye(columns, dtype=bool), 1, (1 - doubt) * (steps.T @ steps)))
     log_jacobian = -jnp.sum(jnp.log(jnp.diag(root) * unit))
-    return Standard(y[0], invert_lower(root) / unit[None], log_jacobian)
+    return Standard(y[0], invert_lower(root) / unit[None], log_jacobian, weight)
 
 
 def initial(frame: Standard, sample: Series, capacity: int) -> tuple[RunningNoise, Segments]:
@@ -134,6 +148,8 @@ class _Errors(NamedTuple):
     error: Array
     scale: Array
     spread: Array  # the scale, widened by doubt about the level
+    root: Any  # of the row's weight, by which these are multiplied
+    lift: Array  # what a higher level would take off the error
 
 
 def _correlation(noise: RunningNoise) -> Array:
@@ -157,11 +173,13 @@ def _own_scale(segment: Segments, size: Array) -> Array:
     return segment.errors / (_MEAN_ERROR * jnp.clip(size - 1 + segment.weight, 1, _SCALE_MEMORY))
 
 
-def _errors(noise: RunningNoise, segment: Segments, size: Array, y: Array) -> _Errors:
+def _errors(noise: RunningNoise, segment: Segments, size: Array, y: Array, roots: Roots) -> _Errors:
     rho = _correlation(noise)
     scale = jnp.maximum(_own_scale(segment, size), _least_scale(noise))
-    doubt = 1 + (1 - rho) ** 2 / jnp.where(size > 0, segment.precision, 1)
-    return _Errors(y - segment.level - rho * segment.deviation, scale, scale * jnp.sqrt(doubt))
+    lift = roots.now - rho * roots.before
+    doubt = 1 + lift**2 / jnp.where(size > 0, segment.precision, 1)
+    error = roots.now * (y - segment.level) - rho * segment.deviation
+    return _Errors(error, scale, scale * jnp.sqrt(doubt), roots.now, lift)
 
 
 def _below(counts: Array, size: Array, z: Array) -> Array:
@@ -179,11 +197,11 @@ def _below(counts: Array, size: Array, z: Array) -> Array:
 
 def _density(noise: RunningNoise, size: Array, errors: _Errors, y: Array) -> Array:
     """The density of `y` under one slot. A rounded value has the mean over its interval."""
-    half = jnp.maximum(noise.resolution / 2, _BLUR * errors.spread)
+    half = jnp.maximum(errors.root * noise.resolution / 2, _BLUR * errors.spread)
     ends = ((errors.error + side) / errors.spread for side in (-half, half))
     low, high = (_below(noise.counts, size, z) for z in ends)
-    usual = jnp.maximum(high - low - 8 * jnp.finfo(y.dtype).eps, 0) / (2 * half)
-    reach = _JUMP * _stream_scale(noise)
+    usual = jnp.maximum(high - low - 8 * jnp.finfo(y.dtype).eps, 0) * errors.root / (2 * half)
+    reach = _JUMP * _stream_scale(noise) / jnp.minimum(errors.root, 1.0)
     far = reach / (jnp.pi * (reach**2 + (y - noise.level) ** 2))  # Cauchy's
     return jnp.where(size > 0, (1 - _OUTLIERS) * usual + _OUTLIERS * far, far)
 
@@ -196,39 +214,41 @@ def _updated(
     noise: RunningNoise, segment: Segments, size: Array, errors: _Errors, y: Array
 ) -> Segments:
     """One slot after `y`: a Kalman step for the level, and the mean error for the scale."""
-    rho, (error, scale, spread) = _correlation(noise), errors
+    rho, (error, scale, spread, root, lift) = _correlation(noise), errors
     # A young segment's scale may be far too small, so its bound is wide.
     bound = _BOUND * spread * (1 + (4 / jnp.maximum(size, 1)) ** 4)
     bounded = jnp.clip(error, -bound, bound)
-    precision = _remembered(size, _MEMORY) * segment.precision + (1 - rho) ** 2
-    shift = (1 - rho) * bounded / precision
+    precision = _remembered(size, _MEMORY) * segment.precision + lift**2
+    shift = lift * bounded / precision
     faded = (1 - _FADING) * segment.weight
     earlier = _remembered(size, _SCALE_MEMORY) * segment.errors - faded * segment.inherited
     later = Segments(
         level=segment.level + shift,
         precision=precision,
-        deviation=rho * segment.deviation + jnp.clip(error, -2 * bound, 2 * bound) - shift,
+        deviation=rho * segment.deviation + jnp.clip(error, -2 * bound, 2 * bound) - root * shift,
         errors=earlier + jnp.abs(bounded) * scale / spread,
         inherited=segment.inherited,
         weight=segment.weight - faded,
     )
     typical, zero = _MEAN_ERROR * noise.scale, jnp.zeros_like(y)
-    first = Segments(y, 1 - rho**2, zero, _INHERITED * typical, typical, zero + _INHERITED)
+    first = Segments(
+        y, root**2 * (1 - rho**2), zero, _INHERITED * typical, typical, zero + _INHERITED
+    )
     return select(size > 0, later, first)
 
 
 def _advance(
-    noise: RunningNoise, segment: Segments, size: Array, y: Array
+    noise: RunningNoise, segment: Segments, size: Array, y: Array, roots: Roots
 ) -> tuple[Segments, Array]:
-    errors = _errors(noise, segment, size, y)
+    errors = _errors(noise, segment, size, y, roots)
     return _updated(noise, segment, size, errors, y), _density(noise, size, errors, y)
 
 
 def advance(
-    noise: RunningNoise, segments: Segments, sizes: Array, y: Array
+    noise: RunningNoise, segments: Segments, sizes: Array, y: Array, roots: Roots
 ) -> tuple[Segments, Array]:
     """Every slot after the row `y`, in standard units, and the log density that each gave it."""
-    slots = jax.vmap(_advance, (None, 0, 0, None))
+    slots = jax.vmap(functools.partial(_advance, roots=roots), (None, 0, 0, None))
     segments, density = jax.vmap(slots, (0, 1, None, 0), 1)(noise, segments, sizes, y)
     return segments, jnp.sum(log(jnp.maximum(density, jnp.finfo(y.dtype).tiny)), 1)
 
@@ -242,7 +262,7 @@ def _learn_shape(noise: RunningNoise, errors: _Errors, trust: Array, alarm: Arra
     z, rows = errors.error / errors.spread, noise.counts[-1]
     # Each error is spread over an interval, which for rounded values reaches their neighbours'.
     smooth = _SMOOTHING * (1 + jnp.abs(z)) / jnp.sqrt(rows)
-    half = jnp.maximum(noise.resolution / (2 * errors.spread), smooth)
+    half = jnp.maximum(errors.root * noise.resolution / (2 * errors.spread), smooth)
     shares = jnp.clip((_edges(z.dtype) - z) / (2 * half) + 0.5, 0, 1)
     kept, start = _kept(alarm, rows, _AFTER_ALARM[0]), _START[0] * _start(z.dtype)
     return noise._replace(counts=kept * noise.counts + (1 - kept) * start + trust * shares)
@@ -264,9 +284,9 @@ def _learn_correlation(
 
 
 def _learn(
-    noise: RunningNoise, segment: Segments, size: Array, y: Array, alarm: Array
+    noise: RunningNoise, segment: Segments, size: Array, y: Array, alarm: Array, roots: Roots
 ) -> RunningNoise:
-    errors = _errors(noise, segment, size, y)
+    errors = _errors(noise, segment, size, y, roots)
     trust = jnp.maximum(size - 1, 0) / (size + _YOUNG) * (noise.resolution > 0)
     noise = _learn_shape(noise, errors, trust, alarm)
     noise = _learn_correlation(noise, segment.deviation, errors, trust, alarm)
@@ -283,7 +303,9 @@ def _learn(
 
 
 def learn(
-    noise: RunningNoise, segment: Segments, size: Array, y: Array, alarm: Array
+    noise: RunningNoise, segment: Segments, size: Array, y: Array, alarm: Array, roots: Roots
 ) -> RunningNoise:
     """The noise after `y`, given the slot that was the most probable before it."""
-    return jax.vmap(_learn, (0, 0, None, 0, None))(noise, segment, size, y, alarm)
+    return jax.vmap(functools.partial(_learn, roots=roots), (0, 0, None, 0, None))(
+        noise, segment, size, y, alarm
+    )

@@ -170,7 +170,10 @@ def _extended(
             state.slots, probs, jax.tree.map(jnp.zeros_like, like), state.seen, rate
         )
         statistics, gains = adaptive.advance(
-            state.noise, slots.statistics, slots.sizes.astype(rate.dtype), family.inward(row.y)
+            state.noise,
+            slots.statistics,
+            slots.sizes.astype(rate.dtype),
+            *family.inward(row, state.previous),
         )
         slots = slots._replace(sizes=slots.sizes + 1, statistics=statistics)
         return slots, gains + family.log_jacobian
@@ -192,8 +195,8 @@ def _noise_after(state: FilterState, row: Row, alarm: Array) -> adaptive.Running
         return None
     best = _at_largest(slots.log_probs, jnp.arange(len(slots.older), dtype=slots.older.dtype))
     segment, size = take((slots.statistics, slots.sizes), best)
-    y = family.inward(row.y)
-    return adaptive.learn(state.noise, segment, size.astype(y.dtype), y, alarm)
+    y, roots = family.inward(row, state.previous)
+    return adaptive.learn(state.noise, segment, size.astype(y.dtype), y, alarm, roots)
 
 
 def observe(

@@ -6,18 +6,20 @@ import jax
 import numpy as np
 
 from jaxcp._checks import is_count
+from jaxcp._detect.request import precision
 from jaxcp._errors import InputError
 from jaxcp._inputs import series as data
 from jaxcp._inputs.arrays import LARGEST
 from jaxcp._inputs.timeline import plain
 from jaxcp._marginals.marginal import Discrete, Marginal
 from jaxcp._models.contract import Model, Row
-from jaxcp._numerics.host import Indices
+from jaxcp._numerics.host import Indices, medians
 from jaxcp._numerics.launch import run
 from jaxcp._numerics.trees import take
 from jaxcp._priors.changes import Rate
-from jaxcp._streams import checkpoint, kernels, setup, updates
+from jaxcp._streams import checkpoint, kernels, narrow, setup, updates
 from jaxcp._streams.adaptive import Adaptive
+from jaxcp._streams.narrow import Narrow
 from jaxcp._streams.packed import Packed
 from jaxcp._streams.result import Alarm, Report
 from jaxcp._tracing import refuse_traced
@@ -33,7 +35,7 @@ class _Past(NamedTuple):
     layout: updates.StreamLayout
     labels: dict[int, Any]  # of the rows that an alarm may yet name
     run_length: int = 0
-    packed: Packed | None = None
+    packed: Packed | Narrow | None = None
     waiting: Row | None = None  # the warm-up so far
     waiting_at: tuple[int, ...] = ()
 
@@ -56,6 +58,7 @@ class Monitor:
         warmup: How many observed rows scale the default model or a `prior="auto"`; by default 50.
             They are not scored, and an alarm among them is raised at their end. An explicit prior
             has no warm-up.
+        dtype: "float64", or "float32" for TPUs.
 
     >>> import jaxcp
     >>> monitor = jaxcp.Monitor(jaxcp.Poisson(), warmup=10)
@@ -72,6 +75,7 @@ class Monitor:
         threshold: float = setup.THRESHOLD,
         min_run: int = setup.MIN_RUN,
         warmup: int | None = None,
+        dtype: Any = "float64",
     ) -> None:
         model = Adaptive() if model is None else model
         self._numbers = setup.checked_settings(model, changes, capacity, threshold, min_run)
@@ -81,7 +85,7 @@ class Monitor:
                 f'warmup={warmup!r} is out of range: prior="auto" is scaled from that many rows. '
                 "Give a whole number from 2 up, or give the model a prior with numbers."
             )
-        self._model, self._capacity = model, int(capacity)
+        self._model, self._capacity, self._dtype = model, int(capacity), precision(dtype)
         self._warmup = int(warmup or WARMUP) if automatic else 0
         self._past = _Past(0, updates.StreamLayout(), {})
         self._levels: setup.Levels | None = None
@@ -89,7 +93,7 @@ class Monitor:
 
     def _refuse_early(self) -> None:
         """Say now, and not after the warm-up, if the model cannot watch a stream."""
-        if self._model._needs or self._model._labelled or getattr(self._model, "sparse", False):
+        if self._model._needs or self._model._labelled or self._model._sparse:
             return  # one made-up column would not stand for its rows
         sample = data.series_of(updates.sample_of(self._model, {"y": []}))
         try:
@@ -134,28 +138,40 @@ class Monitor:
         used = used[np.argsort(sizes[used])]
         return Discrete("run length", sizes[used], np.exp(state.slots.log_probs[used]))
 
-    def _first_state(self, sample: Row) -> kernels.FilterState:
-        model = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self._model)
-        series = data.series_of(sample)
-        return run(setup.first_state, model, series, self._numbers, capacity=self._capacity)
+    def _first_state(self, sample: Row, offset: Any) -> Packed | Narrow:
+        """In float32, the state is that of y - `offset`, if the model can be moved so."""
+        model = self._model
+        if self._dtype == "float32":
+            moved = model._moved(offset)
+            model, offset = (model, 0 * offset) if moved is None else (moved, offset)
+            sample = narrow.shifted(sample, offset)
+        model = jax.tree.map(lambda leaf: np.asarray(leaf, self._dtype), model)
+        series = data.series_of(sample, self._dtype)
+        state = run(setup.first_state, model, series, self._numbers, capacity=self._capacity)
+        return Narrow.of(state, offset) if self._dtype == "float32" else Packed.of(state)
 
-    def _warmed_up(self, sample: Row, indices: Indices) -> Packed:
+    def _warmed_up(self, sample: Row, indices: Indices) -> Packed | Narrow:
         """The state before the first row, with what the warm-up has taught."""
         if self._warmup:
             setup.warn_if_constant(self._model, sample)
             self._levels = setup.expected_levels(self._model, sample)
-        state = self._first_state(sample)
-        packed, start = Packed.of(state), state.noise
-        if start is None:
+        packed = self._first_state(sample, medians(sample.y.T)[..., 0])
+        if (start := packed.state.noise) is None:
             return packed
         learned: Any = packed.observe(sample, indices)[0].state.noise
-        return Packed.of(state._replace(noise=learned._replace(level=start.level, last=start.last)))
+        noise = learned._replace(level=start.level, last=start.last)
+        return packed.holding(packed.state._replace(noise=noise))
 
     def _update_one(self, value: Any) -> Report | None:
         """`update` for one plain number, without the cost of arrays; None if more is involved."""
         past, model = self._past, self._model
         plain = past.layout.shapes == {"y": []} and not (model._timed or model._labelled)
-        if past.packed is None or not plain or past.labels or not abs(value) <= LARGEST:
+        if (
+            not isinstance(past.packed, Packed)
+            or not plain
+            or past.labels
+            or not abs(value) <= LARGEST
+        ):
             return None
         line = np.array([[past.seen, value]], float)
         for rule in model._rules(Row(line[:, 1])):
@@ -249,7 +265,7 @@ class Monitor:
         """Write the monitor to a file, which is replaced in one step or not at all."""
         past, (rate, threshold, min_run) = self._past, self._numbers
         waiting = {} if past.waiting is None else past.waiting._asdict()
-        content = {
+        content: dict[str, Any] = {
             "model": checkpoint.describe(self._model),
             "rate": rate,
             "settings": {
@@ -266,6 +282,10 @@ class Monitor:
             "waiting_at": past.waiting_at,
             "state": None,
         }
+        if self._dtype != "float64":
+            content["settings"]["dtype"] = self._dtype
+        if isinstance(past.packed, Narrow):
+            content["offset"] = checkpoint.pack(past.packed.offset)
         if self._levels is not None:
             content["levels"] = self._levels
         if (state := past.state) is not None:
@@ -300,23 +320,24 @@ class Monitor:
     def _restored(cls, content: dict[str, Any], model: Model | None) -> Self:
         model = checkpoint.rebuild(content["model"]) if model is None else model
         monitor = cls(model, changes=Rate(content["rate"]), **content["settings"])
-        layout, state = updates.StreamLayout(**content["layout"]), None
+        layout, packed = updates.StreamLayout(**content["layout"]), None
         if content["state"] is not None:
-            state = monitor._first_state(updates.sample_of(model, content["layout"]["shapes"]))
-            settings = state.settings
+            sample = updates.sample_of(model, content["layout"]["shapes"])
+            offset = checkpoint.unpack(content["offset"]) if "offset" in content else np.zeros(())
+            packed = monitor._first_state(sample._replace(y=sample.y + offset), offset)
+            settings, rest = packed.state.settings, packed.state[1:]
             if monitor.warmup:
                 family = checkpoint.unpack_leaves(content["prior"], settings.family)
                 settings = settings._replace(family=family)
-            state = kernels.FilterState(
-                settings, *checkpoint.unpack_leaves(content["state"], state[1:])
-            )
+            rest = checkpoint.unpack_leaves(content["state"], rest)
+            packed = packed.holding(kernels.FilterState(settings, *rest))
         columns = {name: checkpoint.unpack(column) for name, column in content["waiting"].items()}
         monitor._past = _Past(
             content["seen"],
             layout,
             dict(content["labels"]),
             content["run_length"],
-            None if state is None else Packed.of(state),
+            packed,
             Row(**columns) if columns else None,
             tuple(content["waiting_at"]),
         )

@@ -111,6 +111,10 @@ class Packed(NamedTuple):
         """The state, as NumPy arrays."""
         return _unflat(self.vector, self.form)
 
+    def holding(self, state: FilterState) -> "Packed":
+        """The same stream in another state."""
+        return Packed.of(state)
+
     def after(self, lines: Floats) -> tuple["Packed", Floats]:
         """The state after at most `_PIECE` lines, and a line of `Output` for each."""
         table, size = np.zeros((_PIECE, lines.shape[1])), len(self.vector)

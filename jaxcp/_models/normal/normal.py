@@ -47,6 +47,10 @@ class Normal(Gaussian):
     _name: ClassVar[str] = "mean"
     _priors: ClassVar[tuple[type, ...]] = (*Gaussian._priors, NormalInverseWishart)
 
+    @property
+    def _sparse(self) -> bool:  # type: ignore[override]
+        return self.sparse
+
     def __post_init__(self) -> None:
         require_choice("sparse", self.sparse, (False, True))
         super().__post_init__()

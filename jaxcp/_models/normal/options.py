@@ -9,7 +9,7 @@ import numpy as np
 from jaxcp import _checks
 from jaxcp._errors import InputError, require_choice
 from jaxcp._models import weights
-from jaxcp._models.contract import Model, Row, Rule, SegmentModel, Series
+from jaxcp._models.contract import Assumptions, Model, Row, Rule, SegmentModel, Series
 from jaxcp._models.normal import select
 from jaxcp._models.normal.coefficients import Coefficients
 from jaxcp._priors.conjugate import LevelAndShift, NormalInverseGamma
@@ -42,6 +42,9 @@ class Gaussian(Model):
     _takes: ClassVar[tuple[str, ...]] = ("weights",)
     _name: ClassVar[str] = "coefficients"  # what users call the coefficients
     _priors: ClassVar[tuple[type, ...]] = (NormalInverseGamma, LevelAndShift)
+
+    def _assumptions(self) -> Assumptions:
+        return Assumptions(correlated=self.errors != "independent", takes_errors=True)
 
     def __post_init__(self) -> None:
         require_choice("errors", self.errors, ("independent", "ar1", "ar1-restart"))

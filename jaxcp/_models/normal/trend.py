@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcp._checks import is_count
 from jaxcp._errors import InputError
-from jaxcp._models.contract import Row
+from jaxcp._models.contract import Assumptions, Row
 from jaxcp._models.normal.options import BOTH, Gaussian
 from jaxcp._numerics.trees import static
 
@@ -32,6 +32,9 @@ class Trend(Gaussian):
     vary: str = BOTH
     prior: Any = "auto"
     _timed: ClassVar[bool] = True
+
+    def _assumptions(self) -> Assumptions:
+        return super()._assumptions()._replace(degree=self.degree)
 
     def __post_init__(self) -> None:
         if not is_count(self.degree) or self.degree > MAX_DEGREE:

@@ -16,7 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcp import _checks
-from jaxcp._models.contract import Conditional, Model, Row, Rule, SegmentModel, Series
+from jaxcp._models.contract import Assumptions, Conditional, Model, Row, Rule, SegmentModel, Series
 from jaxcp._models.rates.log_linear import NegativeBinomialTrend, check_trend, successes_in
 from jaxcp._models.rates.poisson import exposure_rules
 from jaxcp._numerics.beta import log_beta
@@ -70,6 +70,9 @@ class NegativeBinomial(Model):
     prior: Any = "auto"
     trend: bool = dataclasses.field(default=False, kw_only=True)
     _takes: ClassVar[tuple[str, ...]] = ("exposure",)
+
+    def _assumptions(self) -> Assumptions:
+        return super()._assumptions()._replace(successes=self.successes)
 
     def __post_init__(self) -> None:
         _checks.positive("NegativeBinomial's successes", self.successes)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcp._models import weights
-from jaxcp._models.contract import Model, Row, Rule, SegmentModel, Series
+from jaxcp._models.contract import Assumptions, Model, Row, Rule, SegmentModel, Series
 from jaxcp._models.robust_trend import outliers
 from jaxcp._models.robust_trend.family import RobustTrendFamily
 from jaxcp._models.robust_trend.weighted import WeightedFamily
@@ -36,6 +36,9 @@ class RobustTrend(Model):
 
     _takes: ClassVar[tuple[str, ...]] = ("weights",)
     _vector: ClassVar[bool] = True
+
+    def _assumptions(self) -> Assumptions:
+        return Assumptions(degree=1, correlated=True)
 
     def _rules(self, rows: Row) -> list[Rule]:
         return weights.rules(rows)

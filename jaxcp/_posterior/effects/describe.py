@@ -1,11 +1,12 @@
 """From draws on the two sides of changes to figures: the jump, and what kind of change it is."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcp._default.wander import Wander
 from jaxcp._numerics.host import Floats
 from jaxcp._posterior.effects.sides import Sides
 
@@ -27,6 +28,8 @@ class SignalReading(NamedTuple):
     names: Sequence[Any] | None  # of its columns
     along: str  # what it varies with inside a segment: "time", "x" or "lags"
     shares: bool  # whether its columns are counts of categories, to be read as shares
+    wanders: Mapping[int, Wander]  # the columns whose level is no line
+    ranked: bool  # whether the spread is read from quartiles
 
 
 class Effect(NamedTuple):
@@ -76,6 +79,8 @@ def effect_of(sides: Sides, i: int, reading: SignalReading) -> Effect | None:
             scores[kind] = found if len(found) == columns else found.max(keepdims=True)
     if "variance" in parameters and parameters["variance"][0, 0].size == columns:
         spread = np.sqrt(parameters["variance"]).reshape(level.shape)
+    if reading.ranked and "scale" in parameters:
+        spread = parameters["scale"].reshape(level.shape)
     if "covariance" in parameters and columns > 1:
         found = _of_correlations(parameters["covariance"])
         scores["correlation"] = np.maximum(found, scores.get("correlation", 0))

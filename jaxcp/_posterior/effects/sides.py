@@ -6,12 +6,13 @@ grows with the changes that are asked about, and only the rows of their segments
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxcp._default.wander import Wander
 from jaxcp._errors import InputError
 from jaxcp._models.contract import Row, SegmentModel, Statistics
 from jaxcp._numerics.host import Floats, Indices, pad
@@ -19,6 +20,7 @@ from jaxcp._numerics.launch import run_on_cpu
 from jaxcp._numerics.trees import take
 from jaxcp._posterior.effects import kernels
 from jaxcp._posterior.effects.plain import PlainMoments
+from jaxcp._posterior.effects.quartiles import spreads
 from jaxcp._posterior.fitted import rows_of
 from jaxcp._solvers.solution import Solution, Trace
 
@@ -178,6 +180,26 @@ class SegmentDraws:
             other._stand_in()
             self.plain = True
             return other.sides(changes)
+
+    def refined(
+        self, sides: Sides, changes: Indices, wanders: Mapping[int, Wander], ranked: bool
+    ) -> Sides:
+        """The sides with what no family's statistics hold: wandering levels, and quartiles."""
+        if not wanders and not ranked:
+            return sides
+        signals, y, scales = sides.signals.copy(), self._problem.series.rows.y, []
+        for i, change in enumerate(changes.tolist()):
+            random, at = np.random.default_rng([self._seed, change]), sides.probes[i, :, 0]
+            start, stop = (np.resize(self._edges[change + step], len(at)) for step in (0, 2))
+            edges = np.stack([np.minimum(start, at - 1), at, np.maximum(stop, at + 1)], 1)
+            for j, wander in wanders.items():
+                slopes = sides.parameters["slope"][i].reshape(len(at), 2, -1)[..., j]
+                arguments = edges[:, :2], edges[:, 1:], slopes, at[:, None]
+                signals[i, :, :, 0, j] = wander.levels(*arguments, random)
+            if ranked:
+                scales.append(spreads(y, np.sort(edges, 0)[len(at) // 2], len(at), random))
+        parameters = sides.parameters | ({"scale": np.array(scales)} if ranked else {})
+        return sides._replace(parameters=parameters, signals=signals)
 
     def _signals(self, parameters: dict[str, Floats], probes: Indices) -> Floats:
         shape, piece = probes.shape, _fitting(_PIECE, self._solution.width)

@@ -11,6 +11,7 @@ from jaxcp._marginals.mixtures import DRAWS, heaviest, stratified, thinned
 from jaxcp._marginals.sampled import Sampled, from_draws
 from jaxcp._models.contract import Model
 from jaxcp._models.normal.options import Gaussian
+from jaxcp._models.normal.regression import Regression
 from jaxcp._numerics.host import Floats, Indices
 from jaxcp._numerics.quadrature.simpson import SimpsonCells, blocks, refine
 from jaxcp._posterior.intersection import density as roots
@@ -47,9 +48,9 @@ def require_lines(model: Model, solution: Solution) -> None:
             f"intersection needs straight lines, but {model!r} has {slopes} slopes. Use Regression "
             "with one column of x, or Trend(degree=1)."
         )
-    if not getattr(model, "intercept", True):
+    if isinstance(model, Regression) and not model.intercept:
         raise InputError("Lines without an intercept all cross at 0. Use intercept=True.")
-    if getattr(model, "vary", None) == "variance":
+    if isinstance(model, Gaussian) and model.vary == "variance":
         raise InputError(
             'Under vary="variance" all segments have one line. Use vary="coefficients" or "both".'
         )
