@@ -17,6 +17,7 @@ from jaxcp._posterior import estimate
 WINDOW = 10
 SLIGHT = 0.02  # a window with fewer expected changes than this is in the lowest bin regardless
 EDGES = np.array([0, SLIGHT, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1])
+ANY_SIZE = "steps of any size"
 TITLES = {
     "window": f"A change in a fixed window of {WINDOW} rows",
     "reported": "A change near a reported one",
@@ -54,12 +55,21 @@ def simulate(count: int, long_count: int) -> Iterator[Event]:
     groups = {
         "no change": [(recipe, count) for recipe in simulated.NO_CHANGE.values()],
         "one change": [(recipe, count) for recipe in simulated.ONE_CHANGE.values()],
+        ANY_SIZE: [(simulated.any_size, 7 * count)],
         "25 changes": [(simulated.wandering, long_count)],
     }
     for group, recipes in groups.items():
         for recipe, number in recipes:
             for y, true in simulated.cases(recipe, number):
                 yield from events(jaxcp.detect(y, progress=False), true, group)
+
+
+def populations(found: list[Event]) -> dict[str, list[Event]]:
+    """A probability can only be right for a population, and these two lie on either side."""
+    return {
+        "no change, or clear ones": [event for event in found if event.group != ANY_SIZE],
+        ANY_SIZE: [event for event in found if event.group == ANY_SIZE],
+    }
 
 
 def binned(found: list[Event]) -> Iterator[tuple[float, int, int]]:
@@ -78,11 +88,18 @@ def draw(found: list[Event]) -> Any:
     figure = Figure(figsize=(11, 3.9), layout="constrained")
     for ax, (kind, title) in zip(figure.subplots(1, 3, sharey=True), TITLES.items(), strict=True):
         ax.plot([0, 1], [0, 1], color="0.7", linewidth=1)
-        for claimed, hits, count in binned([event for event in found if event.kind == kind]):
-            ax.vlines(claimed, *stats.binomtest(hits, count).proportion_ci(), color="C0")
-            ax.plot(claimed, hits / count, "o", color="C0", markersize=4)
+        own = populations([event for event in found if event.kind == kind])
+        for colour, (name, members) in zip(("C0", "C1"), own.items(), strict=True):
+            claimed, hits, counts = np.array(list(binned(members))).T
+            ends = [
+                stats.binomtest(int(k), int(n)).proportion_ci()
+                for k, n in zip(hits, counts, strict=True)
+            ]
+            ax.vlines(claimed, *np.transpose(ends), color=colour)
+            ax.plot(claimed, hits / counts, "o", color=colour, markersize=4, label=name)
         ax.set(title=title, xlabel="probability given")
     figure.axes[0].set_ylabel("share that happened")
+    figure.axes[0].legend(frameon=False)
     return figure
 
 
@@ -94,8 +111,9 @@ def table(found: list[Event]) -> Iterator[str]:
         for group in dict.fromkeys(event.group for event in own):
             claimed, happened = np.array([event[2:] for event in own if event.group == group]).T
             yield f"  {group}: {claimed.mean():.4f} given, {happened.sum():.0f} of {len(claimed)}"
-        for claim, hits, count in binned(own):
-            yield f"  {claim:.4f} given, {hits / count:.4f} happened ({hits} of {count})"
+        for name, members in populations(own).items():
+            for claim, hits, count in binned(members):
+                yield f"  {name}: {claim:.4f} given, {hits / count:.4f} happened ({hits} of {count})"
 
 
 def main() -> None:

@@ -48,6 +48,14 @@ def louder(random: Generator) -> Case:
     return random.normal(size=LENGTH) * np.where(change <= TIME, 3, 1), [change]
 
 
+def any_size(random: Generator) -> Case:
+    """No step in 60% of the series, one in 24%, and so on. Many are too faint to be seen."""
+    changes = np.sort(random.choice(TIME[1:], random.geometric(0.6) - 1, replace=False))
+    jumps = np.zeros(LENGTH)
+    jumps[changes] = random.normal(0, 1.5, len(changes))
+    return np.cumsum(jumps) + random.normal(size=LENGTH), changes.tolist()
+
+
 def wandering(random: Generator, length: int = 5000, count: int = 25) -> Case:
     """Steps of 2 to 4 standard deviations, at least 50 rows apart, three in four of them up."""
     slack = np.sort(random.integers(length - 50 * (count + 1), size=count))

@@ -42,7 +42,7 @@ _POINTS = 40
 _VISIBLE = 0.1  # standard deviations of the series
 _CLEAR = 3.0  # the log Bayes factor from which a series has changes from row to row
 _MANY = 12  # jumps of a walk
-_FEW_TURNS = 3.5  # a smooth series with more is said to wander
+_FEW_TURNS = 5  # a smooth series with more is said to wander
 _NEARLY = 15.0  # nats
 
 _Entries = list[tuple[str, Explanation]]
@@ -107,7 +107,7 @@ def _score(entries: Sequence[tuple["Contest", str, Explanation]]) -> None:
     for contest, scale, e in entries:
         reading = _moves(contest.readings[scale], e)
         trial = evidence.Trial(
-            e.prior(reading), reading.values, contest.cells, e.bonus(reading.noise)
+            e.prior(reading), reading.values, contest.cells, e.bonus(reading.noise), e.briefest
         )
         groups[contest.cells.edges.shape].append((trial, contest, scale, reading, e))
     for group in groups.values():
@@ -145,26 +145,22 @@ class Contest:
             yield from self._opening()
         kinds = wandering(len(self.whole))
         _, walk, smooth = kinds
-        plain = [scale for scale in self.readings if scale != "ranks"]
-        scouts = [(scale, walk) for scale in {*plain, self.leader().scale}]
+        plain = [scale for scale in ("values", "logarithms") if scale in self.readings]
+        scouts = [(scale, walk) for scale in {*plain, self.leader().scale} - {"gradual"}]
         if not few and size >= 16:
             scouts += [(scale, smooth) for scale in plain]
             if best.explanation != STEPS or best.rate > _FREQUENT:
                 scouts.append(("values", STAIRS))
         yield sorted(scouts)
-        # The two kinds of walk shade into each other, so either scout speaks for both.
-        walks = self._in_reach(walk) or self._in_reach(smooth)
-        near = {CORRELATED: self._in_reach(CORRELATED), walk: walks}
-        near[smooth] = walks and ("values", smooth) in self.tried
         best = self.leader()
-        scales = {False: [best.scale], True: sorted({"values", best.scale} - {"ranks"})}
-        others = (other for kind, own in kinds.items() if near[kind] for other in own)
-        entries = ((s, e) for e in others for s in scales[e.heavy or e.drift > 0])
-        yield [
-            entry
-            for entry in entries
-            if entry not in self.tried and (size >= 16 or not entry[1].heavy)
-        ]
+        own = "values" if best.scale == "gradual" else best.scale  # a walk has no plateaus
+        entries = [(best.scale, e) for e in kinds[CORRELATED] if self._in_reach(CORRELATED)]
+        if self._in_reach(walk) or self._in_reach(smooth):  # the two shade into each other
+            entries += [(own, e) for e in kinds[walk] if not e.heavy]
+            if ("values", smooth) in self.tried:
+                others = [e for e in kinds[walk] if e.heavy] + kinds[smooth]
+                entries += [(s, e) for s in plain if s in ("values", own) for e in others]
+        yield [entry for entry in entries if entry not in self.tried]
 
     def _opening(self) -> Iterator[_Entries]:
         firsts = STEPS, LINES, CORRELATED
@@ -172,6 +168,10 @@ class Contest:
         ranked = self.tried.get(("ranks", STEPS))
         if ranked and ranked.log_evidence > self.tried["values", STEPS].log_evidence:
             yield [("ranks", first) for first in firsts[1:]]
+        if self.tried["values", STEPS].changes > 1.5 and "gradual" not in self.readings:
+            if found := readings.as_gradual(self.readings["values"]):
+                self.readings["gradual"] = found
+                yield [("gradual", first) for first in firsts]
 
     def _in_reach(self, scout: Explanation) -> bool:
         """Whether another of its kind might yet beat the leader."""
@@ -212,6 +212,9 @@ class Contest:
     def _in_full(self, scale: str) -> Reading:
         if len(self.rows) == len(self.whole):
             return self.readings[scale]
+        if scale == "gradual":
+            values = self._in_full("values")
+            return readings.as_gradual(values) or values
         read: Any = {"values": readings.as_values, "ranks": readings.as_ranks}
         return read.get(scale, readings.as_logarithms)(self.whole[None])[0]
 

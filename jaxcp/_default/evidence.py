@@ -26,6 +26,8 @@ from jaxcp._numerics.trees import repeat, select, take
 _RATES = 4
 _DENSEST = 1 / 10
 _RATE_PRIOR = np.log([0.85, 0.1, 0.03, 0.02])  # from the rarest to the densest
+_TOO_BRIEF = 2.0  # nats for each row that a segment lacks
+_FEWER_WAYS = 0.55  # what the others gain by that: for 10 rows, log (5^5 / 6^6) / (9^9 / 10^10)
 _LOWEST = -1e30
 _AT_ONCE = 1 << 15  # segments, so that NumPy's arrays stay in the cache
 
@@ -37,6 +39,7 @@ class Trial(NamedTuple):
     values: Floats
     cells: Cells
     bonus: float = 0.0
+    briefest: int = 1
 
 
 class Evidence(NamedTuple):
@@ -114,7 +117,11 @@ def _host_scores(trials: Sequence[Trial], smoothed: bool) -> Floats:
         table = table.take([places[key] for key in keys], 1)
     fields = np.array([trial.prior for trial in trials]).T[..., None]
     data = _named(table.reshape(len(table), len(trials), -1))
-    return ArmaLines(*fields).scores_on_host(data, LONGEST).reshape(table.shape[1:])
+    scores = ArmaLines(*fields).scores_on_host(data, LONGEST)
+    for own, sizes, trial in zip(scores, data.size, trials, strict=True):
+        if trial.briefest > 1:
+            own += _FEWER_WAYS - _TOO_BRIEF * np.maximum(trial.briefest - sizes, 0)  # noqa: PLW2901
+    return scores.reshape(table.shape[1:])
 
 
 def _named(fields: Any) -> ArmaStatistics:

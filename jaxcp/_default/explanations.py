@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxcp._default.readings import Reading
 
 # The log of each scale's prior odds.
-SCALES = {"values": 0.0, "counts": 2.0, "ranks": -3.0, "logarithms": -5.0}
+SCALES = {"values": 0.0, "counts": 2.0, "gradual": -2.0, "ranks": -3.0, "logarithms": -5.0}
 _USUAL_STEP = 3.0  # of stairs, in standard deviations of the noise
 _LEAST_BONUS, _MOST_BONUS = 0.3, 3.0
 
@@ -26,6 +26,7 @@ class Explanation(NamedTuple):
     quieter: float = 1.0  # the noise's variance, over what the differences between rows suggest
     floor: float = 0.0
     temper: float = 1.0
+    briefest: int = 1  # rows, under which a segment is unlikely
 
     def prior(self, reading: Reading) -> tuple[float, ...]:
         """The fields of `ArmaLines`. A level's prior covers the extremes, however brief."""
@@ -47,7 +48,9 @@ class Explanation(NamedTuple):
 
 
 STEPS = Explanation("steps", math.log(0.4), shape=25.0, sloped=0.1, reach=2.5)
-STAIRS = Explanation("stairs", math.log(0.04), shape=100.0, sloped=0.0, reach=0.7, quieter=0.75)
+STAIRS = Explanation(
+    "stairs", math.log(0.04), shape=100.0, sloped=0.0, reach=0.7, quieter=0.75, briefest=5
+)
 LINES = Explanation("lines", math.log(0.3), shape=1.0, sloped=0.5, reach=3.0)
 CORRELATED = Explanation("correlated", math.log(0.05), shape=2.0, sloped=0.3, reach=3.0, rho=0.45)
 WALK = Explanation("walk", math.log(0.02), shape=25.0, sloped=0.5, reach=2.0, theta=0.5)
@@ -63,6 +66,7 @@ _WORDS = {
     "overview": "a wandering series that keeps to levels or lines over long stretches",
     "values": "",
     "counts": ", whose variance follows the counts' mean",
+    "gradual": ", where a step may take a few rows",
     "ranks": ", by ranks, as the noise is far from normal",
     "logarithms": ", on a logarithmic scale, as the noise follows the level",
 }

@@ -23,6 +23,9 @@ _LEAST_NOISE = 1e-20  # as a share of the variance
 NO_NOISE = 1e-6
 _SHIFTS = np.geomspace(1e-3, 3, 8)  # of a logarithm, as shares of the range
 _OUTLIER = 2  # bounds from its neighbours, from which a row is reported
+_PASSING = 3.5  # standard deviations that a gradual step moves beside its largest move
+_SLOWEST = 16  # rows of such a step; a slower one is a slope
+_ROOT_2PI = math.sqrt(2 * math.pi)
 _BESIDE = 5  # rows on one side of it
 
 
@@ -32,6 +35,7 @@ class Reading(NamedTuple):
     values: Floats
     noise: float  # half the mean square of the differences, less the jumps
     log_jacobian: float
+    unit: float  # of the values, in those that they were made from
     extreme: float  # the largest size of a value
     pulls: Floats  # what pulling outliers in added to each row, in the units of the column
     outliers: NDArray[np.bool_]  # the rows that were far out
@@ -90,7 +94,7 @@ def standardised(table: Floats) -> tuple[Floats, Floats, Floats]:
 
 def _readings(table: Floats, log_jacobians: Any, pulls: Any, outliers: Any) -> list[Reading]:
     values, units, noises = standardised(table)
-    numbers = noises, log_jacobians - table.shape[1] * np.log(units), np.abs(values).max(1)
+    numbers = noises, log_jacobians - table.shape[1] * np.log(units), units, np.abs(values).max(1)
     return list(map(Reading, values, *(part.tolist() for part in numbers), pulls, outliers))
 
 
@@ -126,6 +130,35 @@ def _distances(table: Floats, drifts: Floats, columns: Any, rows: Any) -> Floats
     near = table[columns[:, None], np.clip(at, 0, table.shape[1] - 1)] - drifts[columns] * steps
     whole = (at[..., -1] >= 0) & (at[..., -1] < table.shape[1])
     return np.where(whole, np.abs(table[columns, rows] - medians(near)[..., 0]), np.inf).min(0)
+
+
+def as_gradual(of: Reading) -> Reading | None:
+    """The values with each step made sudden, if some take a few rows.
+
+    Those rows move one way, and end far from where they began. Each goes to the nearer side, and
+    pays for a density that is even between the two.
+    """
+    y, sigma = of.values, math.sqrt(of.noise)
+    moves = np.diff(y)
+    moves -= (drift := medians(moves)[0])
+    edges = np.flatnonzero(np.diff(moves > 0, prepend=moves[0] <= 0, append=moves[-1] <= 0))
+    sizes, firsts = np.abs(moves), edges[:-1]
+    rest = np.add.reduceat(sizes, firsts) - np.maximum.reduceat(sizes, firsts)
+    kept = (rest > _PASSING * sigma) & (np.diff(edges) <= min(_SLOWEST, len(y) / 10))
+    kept &= (firsts >= _BESIDE) & (edges[1:] < len(y) - _BESIDE)
+    found, log_jacobian, beside = y.copy(), of.log_jacobian, np.arange(_BESIDE)
+    for first, last in zip(firsts[kept].tolist(), edges[1:][kept].tolist(), strict=True):
+        rows, near = np.arange(first, last + 1), np.array([first - beside, last + beside])
+        sides = medians(y[near] - drift * near) + drift * rows
+        gaps, height = np.abs(y[rows] - sides), abs(sides[1, 0] - sides[0, 0])
+        passing = gaps.min(0) > BOUND * sigma / 2
+        if height > 2 * _PASSING * sigma and gaps.max() < 1.25 * height and passing.any():
+            found[rows[passing]] = np.where(gaps[0] < gaps[1], *sides)[passing]
+            count, even = np.count_nonzero(passing), math.log(sigma * _ROOT_2PI / height)
+            log_jacobian += count * even + math.lgamma(count + 1) - 1
+    if log_jacobian == of.log_jacobian:
+        return None
+    return _reread(of._replace(pulls=of.pulls + of.unit * (found - y)), found, log_jacobian)
 
 
 def around_line(counts: Floats) -> Reading | None:

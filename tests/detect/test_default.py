@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 import jaxcp
 from bench import scores, simulated, untidy
+from jaxcp._default.wander import Wander
 from jaxcp._detect.detect import checked
 from jaxcp._inputs import series
 from jaxcp._numerics.backend import padded_length
@@ -335,3 +336,45 @@ def test_small_seasonal_counts_are_counts(random):
     assert np.mean(np.abs(post.fitted().mean / rates - 1)) < 0.2
     clumped = random.negative_binomial(2, 2 / (2 + 3 * rates))
     assert repr(jaxcp.detect(clumped).model) == "Automatic()"
+
+
+@pytest.mark.parametrize("rows", [2, 4, 7])
+def test_a_step_that_takes_a_few_rows_is_one_change(random, rows):
+    y = 40 * np.clip((np.arange(120) - 59) / rows, 0, 1) + random.normal(size=120)
+    post = jaxcp.detect(y)
+    assert post.changes.tolist() == [pytest.approx(60 + rows / 2, abs=1.5)]
+    assert "a few rows" in post.diagnostics["explanations"][0]
+    assert post.jump().mean == pytest.approx(40, abs=1)
+
+
+def test_short_correlated_noise_is_not_taken_for_stairs(random):
+    ys = lfilter([1], [1, -0.6], random.normal(size=(40, 120)))
+    assert sum(bool(changes(y)) for y in ys) <= 3
+
+
+@pytest.mark.parametrize("theta", [0.0, 0.5, 0.8])
+def test_a_wandering_level_is_that_of_the_dense_smoother(random, theta):
+    moves, noise = 1 - theta, theta**0.5
+    y = (moves * random.normal(size=200)).cumsum() + noise * random.normal(size=200)
+    y[100:] += 50
+    rows, many = np.arange(100, 200), np.zeros((4000, 1), int)
+    wander = Wander(y, np.arange(200), theta, smooth=False)
+    drawn = wander.levels(many + 100, many + 200, 0.3, rows, random)
+    steps = np.diff(np.eye(100), axis=0)
+    covariance = np.linalg.inv(np.eye(100) + theta / moves**2 * steps.T @ steps)
+    mean = covariance @ (y[100:] - 0.3 * rows) + 0.3 * rows
+    np.testing.assert_allclose(drawn.mean(0), mean, atol=0.04)
+    np.testing.assert_allclose(drawn.std(0), np.sqrt(theta * np.diag(covariance)), 0.35, 1e-9)
+
+
+def test_a_walk_gets_its_own_levels_and_jump(random, tmp_path):
+    level = random.normal(size=120).cumsum() + 20 * HALF
+    post = jaxcp.detect(level + random.normal(0, 0.7, 120))
+    [change] = post.to_dict()["changes"]
+    assert [change["before"], change["after"]] == pytest.approx(level[59:61], abs=1.8)
+    low, high = post.jump().interval(0.99)
+    assert low < 20 < high < low + 10
+    mean, low, high = post.fitted()
+    assert np.std(mean - level) < 0.75
+    post.save(tmp_path / "walk.jaxcp")
+    np.testing.assert_allclose(jaxcp.load(tmp_path / "walk.jaxcp").fitted().mean, mean)

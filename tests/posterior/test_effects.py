@@ -237,3 +237,13 @@ def test_splitmix_gives_independent_draws_from_neighbouring_seeds():
         assert splitmix._words(jnp.uint64(0), ()) == np.uint64(0xE220A8397B1DCDAF)
     points = np.column_stack([drawn[::2], drawn[1::2]])
     assert stats.chisquare(np.histogramdd(points, 4, [(0, 1)] * 6)[0].ravel()).pvalue > 0.001
+
+
+def test_ranks_name_a_change_in_spread_and_only_that():
+    noise = np.random.default_rng(1).normal(size=120)
+    late = np.arange(120) >= 60
+    [wider] = jaxcp.detect(noise * (1 + 5 * late), jaxcp.Ranks(), changes=1).to_dict()["changes"]
+    assert wider["kinds"] == ["spread"]
+    assert wider["spread"] == pytest.approx({"before": 1, "after": 6}, rel=0.4)
+    [higher] = jaxcp.detect(noise + 3 * late, jaxcp.Ranks(), changes=1).to_dict()["changes"]
+    assert higher["kinds"] == ["level"]

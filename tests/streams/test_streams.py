@@ -343,3 +343,45 @@ def test_watch_reads_a_column_as_a_spreadsheet_saves_it(encoding, end, step, mon
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(text.encode(encoding))))
     assert execute(["watch"]) == 0
     assert json.loads(capsys.readouterr().out)["index"] == 100
+
+
+def test_the_default_weighs_rows_by_their_precision(random, tmp_path):
+    weights = random.lognormal(0, 1.5, 3000)
+    noise = random.normal(size=3000)
+    y = noise / np.sqrt(weights) + 0.8 * (np.arange(3000) >= 2500)
+    monitor = jaxcp.Monitor()
+    first = monitor.update(y[:2500], weights=weights[:2500])
+    truth = (np.log(weights / (2 * np.pi)) - noise**2)[500:2500] / 2
+    assert not first.alarms
+    assert first.log_predictive[500:].mean() == pytest.approx(truth.mean(), abs=0.03)
+    monitor.save(tmp_path / "weighted.json")
+    later = jaxcp.Monitor.load(tmp_path / "weighted.json").update(y[2500:], weights=weights[2500:])
+    [alarm] = later.alarms
+    assert abs(alarm.index - 2500) <= 5
+    other = jaxcp.Monitor().update(y, weights=1e6 * weights)
+    np.testing.assert_allclose(other.log_predictive[2500:], later.log_predictive, atol=1e-6)
+
+
+@pytest.mark.parametrize("model", [None, jaxcp.Normal()])
+def test_a_monitor_in_float32(random, tmp_path, model):
+    y = 1e9 + random.normal(size=900) + np.repeat([0, 3, 0], 300)
+    wide, narrow = jaxcp.Monitor(model), jaxcp.Monitor(model, dtype="float32")
+    expected, found = wide.update(y), narrow.update(y)
+    assert [a.index for a in found.alarms] == [a.index for a in expected.alarms] != []
+    np.testing.assert_allclose(found.log_predictive, expected.log_predictive, atol=0.05)
+    parts = jaxcp.Monitor(model, dtype="float32")
+    parts.update(y[:400])
+    parts.save(tmp_path / "narrow.json")
+    parts = jaxcp.Monitor.load(tmp_path / "narrow.json")
+    parts.update(y[400])
+    np.testing.assert_array_equal(parts.update(y[401:]).log_predictive, found.log_predictive[401:])
+    assert parts.log_evidence == narrow.log_evidence == pytest.approx(wide.log_evidence, abs=0.5)
+    with pytest.raises(jaxcp.InputError, match="range of float32"):
+        narrow.update(1e30)
+    with pytest.raises(jaxcp.InputError, match="dtype='float16'"):
+        jaxcp.Monitor(model, dtype="float16")
+
+
+def test_float32_says_when_it_cannot_hold_a_segment(random):
+    with pytest.warns(UserWarning, match="too large, for float32"):
+        jaxcp.Monitor(jaxcp.Poisson(), dtype="float32").update(random.poisson(5000, 500))
