@@ -42,7 +42,7 @@ _POINTS = 40
 _VISIBLE = 0.1  # standard deviations of the series
 _CLEAR = 3.0  # the log Bayes factor from which a series has changes from row to row
 _MANY = 12  # jumps of a walk
-_FEW_TURNS = 5  # a smooth series with more is said to wander
+_FEW_TURNS = 4.5  # a smooth series with more is said to wander
 _NEARLY = 15.0  # nats
 
 _Entries = list[tuple[str, Explanation]]

@@ -46,7 +46,8 @@ class Ranks(Model):
     """Any change in the distribution of independent rows, from their ranks alone.
 
     No increasing transformation of a column changes the answer, so skew, heavy tails, outliers
-    and ties do no harm. Its parameter "level" is about the segment's median. `log_evidence` is a
+    and ties do no harm. Its parameter "level" is about the segment's median, and a change
+    in spread is told by the distance between its quartiles. `log_evidence` is a
     Bayes factor against rows in random order, and not a density of y.
 
     >>> import jaxcp, numpy as np

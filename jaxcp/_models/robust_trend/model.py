@@ -1,4 +1,4 @@
-"""`RobustTrend`, the default model, and the prior that it takes from the series."""
+"""`RobustTrend`, and the prior that it takes from the series."""
 
 from typing import Any, ClassVar
 
@@ -24,7 +24,7 @@ _CORRELATIONS = np.linspace(0, 0.95, 20)
 class RobustTrend(Model):
     """Flat or sloped segments, with white or autocorrelated noise and occasional outliers.
 
-    This is what `detect` uses for measurements when no model is named. Each segment has its own
+    The pure functions use it for measurements when no model is named. Each segment has its own
     level, slope, variance and autocorrelation, and so has each column. It has no settings: the
     prior is scaled from the series, and may improve between releases.
 
