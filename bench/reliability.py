@@ -113,7 +113,8 @@ def table(found: list[Event]) -> Iterator[str]:
             yield f"  {group}: {claimed.mean():.4f} given, {happened.sum():.0f} of {len(claimed)}"
         for name, members in populations(own).items():
             for claim, hits, count in binned(members):
-                yield f"  {name}: {claim:.4f} given, {hits / count:.4f} happened ({hits} of {count})"
+                happened = f"{hits / count:.4f} happened ({hits} of {count})"
+                yield f"  {name}: {claim:.4f} given, {happened}"
 
 
 def main() -> None:

@@ -164,14 +164,15 @@ class Contest:
 
     def _opening(self) -> Iterator[_Entries]:
         firsts = STEPS, LINES, CORRELATED
+        self.readings.pop("gradual", None)
         yield [(s, e) for s in self.readings for e in (firsts[:1] if s == "ranks" else firsts)]
         ranked = self.tried.get(("ranks", STEPS))
         if ranked and ranked.log_evidence > self.tried["values", STEPS].log_evidence:
             yield [("ranks", first) for first in firsts[1:]]
-        if self.tried["values", STEPS].changes > 1.5 and "gradual" not in self.readings:
-            if found := readings.as_gradual(self.readings["values"]):
-                self.readings["gradual"] = found
-                yield [("gradual", first) for first in firsts]
+        several = self.tried["values", STEPS].changes > 1.5  # a gradual step would make two
+        if several and (found := readings.as_gradual(self.readings["values"])):
+            self.readings["gradual"] = found
+            yield [("gradual", first) for first in firsts]
 
     def _in_reach(self, scout: Explanation) -> bool:
         """Whether another of its kind might yet beat the leader."""

@@ -120,7 +120,7 @@ def _host_scores(trials: Sequence[Trial], smoothed: bool) -> Floats:
     scores = ArmaLines(*fields).scores_on_host(data, LONGEST)
     for own, sizes, trial in zip(scores, data.size, trials, strict=True):
         if trial.briefest > 1:
-            own += _FEWER_WAYS - _TOO_BRIEF * np.maximum(trial.briefest - sizes, 0)  # noqa: PLW2901
+            own += _FEWER_WAYS - _TOO_BRIEF * np.maximum(trial.briefest - sizes, 0)
     return scores.reshape(table.shape[1:])
 
 

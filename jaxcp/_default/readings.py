@@ -151,7 +151,7 @@ def as_gradual(of: Reading) -> Reading | None:
         rows, near = np.arange(first, last + 1), np.array([first - beside, last + beside])
         sides = medians(y[near] - drift * near) + drift * rows
         gaps, height = np.abs(y[rows] - sides), abs(sides[1, 0] - sides[0, 0])
-        passing = gaps.min(0) > BOUND * sigma / 2
+        passing = gaps.min(0) > BOUND * sigma
         if height > 2 * _PASSING * sigma and gaps.max() < 1.25 * height and passing.any():
             found[rows[passing]] = np.where(gaps[0] < gaps[1], *sides)[passing]
             count, even = np.count_nonzero(passing), math.log(sigma * _ROOT_2PI / height)

@@ -15,6 +15,7 @@ from jaxcp._default import readings
 from jaxcp._numerics.host import Floats, Indices, medians
 
 _NEAR = 25  # rows on each side, from which v is taken
+_JUMP = 3.0  # standard deviations
 _NEGLIGIBLE = 1e-17
 
 
@@ -32,13 +33,15 @@ class Wander:
         reach = 1 + int(math.log(_NEGLIGIBLE) / math.log(theta)) if theta else 1
         self._powers = np.append(theta ** np.arange(reach), 0)
         # Entry i of these is of the rows before i, and of those from i on.
-        self._before, after = (
-            np.convolve(one, np.append(0, (1 - theta) * self._powers))[: len(y) + 1]
-            for one in (y, y[::-1])
-        )
-        self._after, seen = after[::-1], np.arange(1, len(y))
-        errors = y[1:] - self._before[1:-1] / (1 - self._power(seen))
+        self._before, self._after = self._filtered(y), self._filtered(y[::-1])[::-1]
+        moves = np.diff(y) - medians(np.diff(y))
+        bound = _JUMP * np.sqrt(_local_variance(moves))  # a jump would echo in later forecasts
+        calm = np.append(0, np.cumsum(np.clip(moves, -bound, bound)))
+        errors = calm[1:] - self._filtered(calm)[1:-1] / (1 - self._power(np.arange(1, len(y))))
         self._variances = _local_variance(np.append(errors[:1], errors) - medians(errors))
+
+    def _filtered(self, y: Floats) -> Floats:
+        return np.convolve(y, np.append(0, (1 - self._theta) * self._powers))[: len(y) + 1]
 
     def _power(self, exponents: Any) -> Floats:
         return self._powers.take(exponents, mode="clip")
@@ -69,5 +72,5 @@ def _local_variance(errors: Floats) -> Floats:
     squares, counts = np.square(errors), np.convolve(np.ones(len(errors)), window)[inside]
     for _ in range(5):
         found = np.convolve(squares, window)[inside] / counts
-        squares = np.minimum(squares, 9 * found)
+        squares = np.minimum(squares, _JUMP**2 * found)
     return found

@@ -24,7 +24,7 @@ _CORRELATIONS = np.linspace(0, 0.95, 20)
 class RobustTrend(Model):
     """Flat or sloped segments, with white or autocorrelated noise and occasional outliers.
 
-    The pure functions use it for measurements when no model is named. Each segment has its own
+    It is one fixed explanation, where the default chooses among many. Each segment has its own
     level, slope, variance and autocorrelation, and so has each column. It has no settings: the
     prior is scaled from the series, and may improve between releases.
 
