@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench accelerators lock
+.PHONY: demo test lint docs bench accelerators accelerators-tpu accelerators-cuda lock
 
 demo: .venv/run
 	$(BIN)/jaxcp detect jaxcp/datasets/coal_counts.csv --model poisson
@@ -24,11 +24,13 @@ docs: .venv/docs
 bench: .venv-bench/peers
 	.venv-bench/bin/python -m bench $(ONLY)
 
-# Compiles for a TPU that is not there, on Linux. The compiler gets no network, because it would
-# otherwise ask a cloud metadata service which machine this is. ONLY names some of the kernels.
-accelerators: .venv-tpu/compiler
+# Compiles for a TPU and a GPU that are not there, on Linux. The compilers get no network, because the
+# TPU's would ask a cloud metadata service which machine this is. ONLY names some of the kernels.
+accelerators: accelerators-tpu accelerators-cuda
+
+accelerators-tpu accelerators-cuda: accelerators-%: .venv-%/compiler
 	JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-4 TPU_WORKER_HOSTNAMES=localhost \
-		unshare -n $(if $(filter 0,$(shell id -u)),,-r) .venv-tpu/bin/python -m bench.accelerators $(ONLY)
+		unshare -n $(if $(filter 0,$(shell id -u)),,-r) .venv-$*/bin/python -m bench.accelerators $* $(ONLY)
 
 lock:
 	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
@@ -51,7 +53,10 @@ lock:
 	.venv-bench/bin/pip install -q -r $< -e ".[$(or $(EXTRA),parquet)]"
 	touch $@
 
-.venv-tpu/compiler: requirements/run.txt pyproject.toml
-	test -x .venv-tpu/bin/pip || $(PYTHON) -m venv .venv-tpu
-	.venv-tpu/bin/pip install -q --no-compile -r $< "jax[tpu]"
+COMPILER_tpu := "jax[tpu]"
+COMPILER_cuda := "jax[cuda12-local]" nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12
+
+.venv-tpu/compiler .venv-cuda/compiler: .venv-%/compiler: requirements/run.txt pyproject.toml
+	test -x .venv-$*/bin/pip || $(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/pip install -q --no-compile -r $< $(COMPILER_$*)
 	touch $@

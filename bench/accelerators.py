@@ -1,4 +1,4 @@
-"""Compile the main kernels for a TPU v5e that is not there. Run it with `make accelerators`.
+"""Compile the main kernels for a TPU v5e or an A100 that is not there, by `make accelerators`.
 
 This proves that they compile, and says how much memory they take. It proves no speed.
 """
@@ -8,7 +8,6 @@ import importlib.metadata
 import json
 import os
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -24,7 +23,9 @@ from bench.series import steps
 from jaxcp._batch import kernels
 from jaxcp._numerics import backend, programs
 
-RECORD = Path(__file__).parent / "compiled" / "tpu-v5e.json"
+FOLDER = Path(__file__).parent / "compiled"
+# For each platform: its record, and the package that holds its compiler.
+TARGETS = {"tpu": ("tpu-v5e.json", "libtpu"), "cuda": ("cuda-a100.json", "jax-cuda12-pjrt")}
 MOST_SECONDS = 15
 
 Kernel = tuple[Callable[..., Any], list[Any]]  # a function of arrays, and those arrays
@@ -107,7 +108,19 @@ def _require_no_network() -> None:
     """Under `unshare -n` no route is known."""
     routes = Path("/proc/net/route").read_text().splitlines()[1:]
     if routes or os.environ.get("TPU_SKIP_MDS_QUERY") != "1":
-        sys.exit("The TPU compiler could reach the network from here. Run `make accelerators`.")
+        sys.exit("The compiler could reach the network from here. Run `make accelerators`.")
+
+
+def _cpu_seconds() -> float:
+    """With those of child processes: CUDA's assembler is one."""
+    return sum(os.times()[:4])
+
+
+def _device(platform: str) -> Any:
+    if platform == "tpu":
+        return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
+    settings = {"target_config": (FOLDER / "a100.txtpb").read_text(), "topology": "1x1x1"}
+    return topologies.get_topology_desc("a100", "cuda", **settings).devices[0]
 
 
 def _measured(name: str, device: Any) -> dict[str, Any]:
@@ -118,40 +131,43 @@ def _measured(name: str, device: Any) -> dict[str, Any]:
     kinds = map(jax.typeof, arrays)
     shapes = [jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=place) for kind in kinds]
     lowered = jax.jit(lambda *given: function(*given)).lower(*shapes)
-    start = time.process_time()
+    start = _cpu_seconds()
     compiled = lowered.compile()
-    seconds, memory = time.process_time() - start, compiled.memory_analysis()
+    seconds, memory = _cpu_seconds() - start, compiled.memory_analysis()
     held = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-    return {
+    figures = {
         "work": work,
         "compile_cpu_seconds": round(seconds, 1),
         "met": seconds <= MOST_SECONDS,
         "device_bytes": held + memory.generated_code_size_in_bytes,
-        "dependent_steps": dependent_steps(lambda *given: function(*given), *arrays),
     }
+    if device.platform == "tpu":  # the loops are the same for CUDA
+        figures["dependent_steps"] = dependent_steps(lambda *given: function(*given), *arrays)
+    return figures
 
 
 def main() -> None:
     """Compile the kernels named, or all, and record each as soon as it is done."""
     parser = argparse.ArgumentParser(prog="make accelerators", description=__doc__)
+    parser.add_argument("platform", choices=TARGETS)
     parser.add_argument("names", nargs="*", help=f"some of: {', '.join(KERNELS)}")
-    names = parser.parse_args().names or list(KERNELS)
+    asked = parser.parse_args()
+    names, (file, compiler) = asked.names or list(KERNELS), TARGETS[asked.platform]
     if unknown := set(names) - set(KERNELS):
         parser.error(f"{unknown.pop()} is not one of: {', '.join(KERNELS)}")
     _require_no_network()
     os.environ.update(JAXCP_TUNING="accelerator", JAXCP_CACHE="off")
     jax.config.update("jax_enable_compilation_cache", False)
-    device = topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
-    versions = {name: importlib.metadata.version(name) for name in ("jax", "libtpu")}
+    device, path = _device(asked.platform), FOLDER / file
+    versions = {name: importlib.metadata.version(name) for name in ("jax", compiler)}
     record = {"format": 1, "device": device.device_kind, "dtype": "float32", **versions}
-    RECORD.parent.mkdir(exist_ok=True)
     for name in names:
         figures = _measured(name, device)
         print(name, json.dumps(figures), flush=True)
-        earlier = json.loads(RECORD.read_text()) if RECORD.exists() else {}
+        earlier = json.loads(path.read_text()) if path.exists() else {}
         found = (earlier["kernels"] if record.items() <= earlier.items() else {}) | {name: figures}
         ordered = {known: found[known] for known in KERNELS if known in found}
-        RECORD.write_text(json.dumps(record | {"kernels": ordered}, indent=1) + "\n")
+        path.write_text(json.dumps(record | {"kernels": ordered}, indent=1) + "\n")
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcp._engine.statistics import running_sum
+from jaxcp._engine.statistics import by_doubling, running_sum
 
 
 class SideLine(NamedTuple):
@@ -34,7 +34,8 @@ def running_lines(u: Array, y: Array) -> SideLine:
 
     def summed(terms: Array) -> tuple[Array, Array]:
         """The sums without each term, and with it."""
-        sums = running_sum(terms)
+        # Added one by one, the terms of a long series would be lost in float32.
+        sums = by_doubling(jnp.add, terms) if terms.dtype == jnp.float32 else running_sum(terms)
         return jnp.concatenate([jnp.zeros_like(sums[:1]), sums[:-1]]), sums
 
     earlier = jnp.arange(len(u), dtype=u.dtype)
@@ -46,7 +47,7 @@ def running_lines(u: Array, y: Array) -> SideLine:
     # Each row adds its squared error of prediction, over that error's variance.
     error = dy - du * product_before / jnp.where(before > 0, before, 1)
     safe = jnp.where(scatter > 0, scatter, 1)
-    residual = running_sum(weight * error * error * jnp.where(scatter > 0, before / safe, 1))
+    residual = summed(weight * error * error * jnp.where(scatter > 0, before / safe, 1))[1]
     return SideLine(size, weight * du, scatter, product / safe, y - weight * dy, residual)
 
 

@@ -100,7 +100,7 @@ def threshold(
     own = design.prior == "reference" and switch != "dynamics"
     chosen = allowed(cells, len(response), fewest_rows(min_size, sizes, shared, own))
     build = functools.partial(_likelihood, cells, chosen, dynamics)
-    likelihood = InFloat32(build, design) if narrow else build(design)
+    likelihood = InFloat32(build, design, cells) if narrow else build(design)
     dual = fold and alike and isinstance(cells, Wedges) and bool(observed.any(1).all())
     return solve(source, design, cells, likelihood, chosen, dual)
 

@@ -8,12 +8,16 @@ import numpy as np
 from jaxcp._detect.float32 import warn_of_rounding
 from jaxcp._errors import InputError, warn
 from jaxcp._marginals.marginal import Marginal
-from jaxcp._numerics.host import Floats, Indices, log_sum
+from jaxcp._numerics.host import Floats, Indices
 from jaxcp._threshold.kernels import Conjugates
 from jaxcp._threshold.likelihood import Design, Likelihood, Regime, RegimeMixture, standardised
+from jaxcp._threshold.splits import Splits
 
 _STRETCH = 1.37  # no power of two, so that every rounding falls differently
 _LARGE_IN_EVIDENCE = 0.5  # nats
+_BEST = 64  # cells that are scored again however improbable they are
+_WILD = 10.0  # nats of rounding, at which a cell that was not scored again could be the best
+_LOST = 1e-12, 2e-5  # of a regressor's squares: what float64 resolves, and float32 does not
 
 
 class _Units(NamedTuple):
@@ -57,7 +61,10 @@ def _as_matrix(precision: Floats, size: int) -> Floats:
 class InFloat32(Likelihood):
     """The likelihood that `build` makes of a design, with results in the design's own units."""
 
-    def __init__(self, build: Callable[[Design], Likelihood], design: Design) -> None:
+    def __init__(
+        self, build: Callable[[Design], Likelihood], design: Design, cells: Splits
+    ) -> None:
+        self._cells = cells
         self._build, self._design, self._units = build, design, _in_units(design, 1.0)
         self._inner = build(self._units.design)
         self.method = self._inner.method
@@ -90,17 +97,38 @@ class InFloat32(Likelihood):
         return self._inner.dynamics(regime, probs)
 
     def diagnostics(self, probs: Floats) -> dict[str, Any]:
-        likely = probs[self._chosen] > 1e-12
-        cells, other = self._chosen[likely], _in_units(self._design, _STRETCH)
-        again = self._build(other.design)
-        again.follow(self._inner)
-        gaps = again.scores(cells).astype(np.float64) + other.log_jacobian - self._scores[likely]
-        if self._design.prior == "reference":  # whose constant follows the units
-            gaps -= gaps[np.argmax(probs[cells])] if np.isfinite(gaps).all() else 0
-        error, logs = 1.0, np.log(probs[cells]) + gaps
-        if np.isfinite(total := log_sum(logs)):
-            moved = np.exp(logs - total) - probs[cells]
-            error = float(np.ptp(np.append(0, np.cumsum(moved))))  # in any run of cells
-        if not warn_of_rounding(error) and abs(total) > _LARGE_IN_EVIDENCE:
-            warn(f'In float32 log_evidence may be off by {abs(total):.1g}. Use dtype="float64".')
+        error, shift = self._rounding(probs)
+        if not warn_of_rounding(error) and shift > _LARGE_IN_EVIDENCE:
+            warn(f'In float32 log_evidence may be off by {shift:.1g}. Use dtype="float64".')
         return self._inner.diagnostics(probs) | {"rounding_error": error}
+
+    def _rounding(self, probs: Floats) -> tuple[float, float]:
+        """How far other units move the probability of any run of cells, and the log evidence."""
+        best = np.sort(self._scores)[-_BEST:][0]
+        tried = ((probs[self._chosen] > 1e-12) | (self._scores >= best)) & (self._scores > -np.inf)
+        cells, other = self._chosen[tried], _in_units(self._design, _STRETCH)
+        again, mode = self._build(other.design), int(np.argmax(probs[cells]))
+        again.follow(self._inner)
+        gaps = again.scores(cells).astype(np.float64) + other.log_jacobian - self._scores[tried]
+        # The reference prior has no evidence: its constant follows the units.
+        shift = 0.0 if self._design.prior == "reference" else abs(float(gaps[mode]))
+        if not np.isfinite(gaps[mode]) or self._collinear(cells[mode]):
+            return 1.0, shift
+        gaps = np.where(np.isfinite(gaps), gaps - gaps[mode], 0)
+        if max(shift, np.abs(gaps).max()) > _WILD:
+            return 1.0, shift
+        weights = probs[cells] * np.exp(gaps)
+        moved = weights / weights.sum() - probs[cells]
+        return float(np.ptp(np.append(0, np.cumsum(moved)))), shift
+
+    def _collinear(self, cell: Any) -> bool:
+        """Whether float32 drops a regressor that float64 would keep. It does so in any units."""
+        sides = self._cells.regimes(np.array([cell]))[0]
+        for j, x in enumerate(self._units.design.x):
+            own = x[sides == j]
+            own = own - own.mean(0) * self._design.intercept
+            left = np.diag(np.linalg.qr(own, "r")) ** 2
+            squares = np.sum(own**2, 0)[: len(left)]
+            if np.any((left > _LOST[0] * squares) & (left < _LOST[1] * squares)):
+                return True
+        return False

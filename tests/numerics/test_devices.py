@@ -57,6 +57,22 @@ by_column, plain = (
 )
 assert column._npy_value is None
 np.testing.assert_allclose(by_column, plain, atol=1e-12)
+
+from jaxcp._numerics import backend, programs
+backend.BY_BACKEND["cpu"] = backend.CPU._replace(resident=True)
+with jax.set_mesh(explicit):
+    np.testing.assert_allclose(solve(split(SERIES)), in_mesh, atol=1e-10)
+assert used == {0, 1}
+
+call, ran = programs.call, set()
+def placed(*given):
+    found = call(*given)
+    ran.update(device.id for leaf in jax.tree.leaves(found) for device in leaf.devices())
+    return found
+programs.call, elsewhere = placed, jax.numpy.asarray(SERIES[5])
+with jax.default_device(jax.devices()[1]):
+    jaxcp.detect(elsewhere, jaxcp.Normal(vary="mean"), changes=range(2))
+assert ran == {1}
 np.save(sys.argv[1], [by_shard, by_turns[-64:], along_time, chosen, in_mesh])
 """
 

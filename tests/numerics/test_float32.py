@@ -78,6 +78,9 @@ def test_threshold(random, settings):
 def test_a_threshold_beyond_float32_warns(random):
     with pytest.warns(jaxcp.ReliabilityWarning, match="float64"):
         jaxcp.threshold(*regimes(random, 1e-4), dtype="float32")
+    x, slight, z, noise = random.normal(size=(4, 100))
+    with pytest.warns(jaxcp.ReliabilityWarning, match="float64"):
+        jaxcp.threshold(slight + noise, np.c_[x, x + 1e-3 * slight], z, dtype="float32")
 
 
 @pytest.mark.parametrize("prior", ["auto", "reference"])

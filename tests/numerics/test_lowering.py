@@ -46,6 +46,7 @@ CALLS = {name: family(name) for name in CASES} | {
     "batch": lambda: jaxcp.detect_batch([Y, Y[::-1]], jaxcp.Normal()).change_probs,
     "monitor": watched,
     "threshold": lambda: jaxcp.threshold(Y, np.sin(X), X),
+    "switchpoint": lambda: jaxcp.switchpoint(Y, X),
     "hazard grid": lambda: jaxcp.hazard.fit(TIMES, jaxcp.hazard.Bathtub()),
     "hazard gibbs": lambda: jaxcp.hazard.fit(
         TIMES, jaxcp.hazard.BurnIn(), method=jaxcp.Gibbs(**SHORT_RUN)
