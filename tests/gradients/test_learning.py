@@ -79,7 +79,14 @@ def test_a_network_learns_features():
     assert before < 0.05 and after > 0.25
 
 
-def test_nuts_agrees_with_a_grid():
+def optimising_the_chain(function, **settings):
+    """`jit` for NumPyro, whose loop repays the optimisation that conftest.py turns off."""
+    outermost = getattr(function, "__name__", "") == "_fori_collect_loop"
+    options = {"xla_backend_optimization_level": 3} if outermost else None
+    return jax.jit(function, compiler_options=options, **settings)
+
+
+def test_nuts_agrees_with_a_grid(monkeypatch):
     counts = jaxcp.datasets.load("coal_counts")["disasters"]
     rates, typical = np.meshgrid(np.linspace(0.002, 0.15, 25), np.geomspace(0.3, 10, 12))
     evidence = np.vectorize(
@@ -94,5 +101,6 @@ def test_nuts_agrees_with_a_grid():
         * stats.beta(1, 20).pdf(rates)
         * stats.norm.pdf(np.log(typical))
     )
+    monkeypatch.setattr("numpyro.util.jit", optimising_the_chain)
     draws = nuts_over_hyperparameters.main()
     assert draws["rate"].mean() == pytest.approx(np.average(rates, weights=weights), rel=0.2)
