@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcp
-from jaxcp._numerics import programs
+from jaxcp._numerics import backend, fusing, programs
 from tests.numerics import lowering
 from tests.reference.integrated import CASES
 
@@ -85,3 +85,12 @@ def test_one_change_is_the_same_under_the_accelerators_tuning(name, monkeypatch)
     post = jaxcp.detect(model=case.model, changes=range(2), **case.data)
     np.testing.assert_allclose(post.change_probs, expected[0], atol=1e-12)
     assert post.log_evidence == pytest.approx(expected[1], abs=1e-10)
+
+
+@pytest.mark.parametrize("back", [False, True])
+def test_mapped_loops_over_blocks_stop_at_each_series_own_end(back):
+    def digits(used):
+        return fusing.over_blocks(used, lambda block, so_far: 10 * so_far + block + 1, 0 * used, back)
+
+    found = programs.tuned(jax.vmap(digits), backend.ACCELERATOR)(np.int32([0, 3, 2]))
+    assert found.tolist() == ([0, 321, 21] if back else [0, 123, 12])
