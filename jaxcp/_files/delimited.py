@@ -65,6 +65,9 @@ def _is_value(text: str) -> bool:
 
 def _is_one_column(lines: list[str], rows: list[list[str]], delimiter: str, hints: Hints) -> bool:
     """Whether the commas or spaces lie within numbers, under a header that has none."""
+    tenth = lines[-(len(lines) // 10 + 1) :]
+    if len(lines) > 100 and not any(_is_value(line.strip()) for line in tenth):
+        return False  # as below, but sooner
     values = [_is_value(line.strip()) for line in lines]
     words = [
         i for i, line in enumerate(lines[:10]) if not values[i] and re.search(r"[^\W\d_]", line)
