@@ -90,7 +90,9 @@ def test_one_change_is_the_same_under_the_accelerators_tuning(name, monkeypatch)
 @pytest.mark.parametrize("back", [False, True])
 def test_mapped_loops_over_blocks_stop_at_each_series_own_end(back):
     def digits(used):
-        return fusing.over_blocks(used, lambda block, so_far: 10 * so_far + block + 1, 0 * used, back)
+        return fusing.over_blocks(
+            used, lambda block, so_far: 10 * so_far + block + 1, 0 * used, back
+        )
 
     found = programs.tuned(jax.vmap(digits), backend.ACCELERATOR)(np.int32([0, 3, 2]))
     assert found.tolist() == ([0, 321, 21] if back else [0, 123, 12])
