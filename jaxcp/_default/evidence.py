@@ -26,8 +26,8 @@ from jaxcp._numerics.trees import repeat, select, take
 _RATES = 4
 _DENSEST = 1 / 10
 _RATE_PRIOR = np.log([0.85, 0.1, 0.03, 0.02])  # from the rarest to the densest
-_TOO_BRIEF = 2.0  # nats for each row that a segment lacks
-_FEWER_WAYS = 0.55  # what the others gain by that: for 10 rows, log (5^5 / 6^6) / (9^9 / 10^10)
+_TOO_BRIEF = 1.5  # nats for each row that a segment lacks of `Trial.briefest`
+_FEWER_WAYS = 0.8  # nats, which the prior mass of such segments adds to each of the others
 _LOWEST = -1e30
 _AT_ONCE = 1 << 15  # segments, so that NumPy's arrays stay in the cache
 

@@ -49,7 +49,7 @@ class Explanation(NamedTuple):
 
 STEPS = Explanation("steps", math.log(0.4), shape=25.0, sloped=0.1, reach=2.5)
 STAIRS = Explanation(
-    "stairs", math.log(0.04), shape=100.0, sloped=0.0, reach=0.7, quieter=0.75, briefest=5
+    "stairs", math.log(0.04), shape=100.0, sloped=0.0, reach=0.7, quieter=0.75, briefest=7
 )
 LINES = Explanation("lines", math.log(0.3), shape=1.0, sloped=0.5, reach=3.0)
 CORRELATED = Explanation("correlated", math.log(0.05), shape=2.0, sloped=0.3, reach=3.0, rho=0.45)

@@ -26,6 +26,7 @@ _OUTLIER = 2  # bounds from its neighbours, from which a row is reported
 _PASSING = 3.5  # standard deviations that a gradual step moves beside its largest move
 _SLOWEST = 16  # rows of such a step; a slower one is a slope
 _ROOT_2PI = math.sqrt(2 * math.pi)
+_DOUBT = 10  # rows: a bound from n of them may be too tight by this many in n
 _BESIDE = 5  # rows on one side of it
 
 
@@ -116,7 +117,8 @@ def as_values(table: Floats, log_jacobian: float = 0.0) -> list[Reading]:
     outliers = np.zeros(table.shape, bool)
     if (far := excess > BOUND**2 * (_OUTLIER - 1)).any():
         at = columns[far], rows[far]
-        outliers[at] = _distances(table, drifts, *at) > _OUTLIER * bound[far]
+        doubt = 1 + _DOUBT / table.shape[1]
+        outliers[at] = _distances(table, drifts, *at) > _OUTLIER * doubt * bound[far]
     return _readings(values, log_jacobian + tails, pulls, outliers)
 
 
