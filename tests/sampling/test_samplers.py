@@ -10,7 +10,6 @@ from scipy import integrate, special, stats
 
 import jaxcp
 from examples.papers import samplers as published
-from jaxcp._inputs import series
 from jaxcp._numerics import backend
 from jaxcp._solvers import mcmc
 from jaxcp.samplers import NumPyroModel
@@ -23,11 +22,6 @@ RANDOM = np.random.default_rng(0)
 BIMODAL = np.repeat([2.0, 18.0, 2.0], [30, 60, 30])
 LEVELS = RANDOM.normal(size=60) + np.repeat([0.0, 1.5, 0.5], 20)
 VECTORS = RANDOM.normal(size=(30, 2)) + np.repeat([0.0, 1.5], 15)[:, None]
-
-
-def pad_less(monkeypatch):
-    """Halve the cost of a step, for a long run whose program no other test shares."""
-    monkeypatch.setattr(series, "padded_length", lambda size: 64)
 
 
 def assert_close(post, change_probs, count_probs):
@@ -73,12 +67,10 @@ def counts(parameters, row):
     return dist.Poisson(parameters["rate"] * row.exposure)
 
 
-def test_a_numpyro_model_agrees_with_its_closed_form_and_its_prior(monkeypatch):
+def test_a_numpyro_model_agrees_with_its_closed_form_and_its_prior():
     prior = dist.Gamma(2.0, 1.0)
     model, settings = NumPyroModel({"rate": prior}, counts), {"changes": range(4), "exposure": 1}
-    exact = jaxcp.detect(COAL[30:50], jaxcp.Poisson(prior), **settings)
-    pad_less(monkeypatch)
-    post = jaxcp.detect(COAL[30:50], model, **settings)
+    exact, post = (jaxcp.detect(COAL[30:50], m, **settings) for m in (jaxcp.Poisson(prior), model))
     assert_close(post, exact.change_probs, exact.count_probs)
     assert post.parameter("rate").mean == pytest.approx(exact.parameter("rate").mean, rel=0.03)
     np.testing.assert_allclose(post.segments()["rate"], exact.segments()["rate"], rtol=0.1)
@@ -196,7 +188,7 @@ def test_dow_jones_by_gibbs():
 
 
 @pytest.mark.parametrize("mirrored", [False, True])
-def test_gibbs_weighs_the_modes_of_a_shared_mean(mirrored, monkeypatch):
+def test_gibbs_weighs_the_modes_of_a_shared_mean(mirrored):
     """The mean fits the first stretch or the last. If they mirror each other, each has half."""
     random = np.random.default_rng(0)
     levels, spreads = np.repeat([[0, 5, 10], [0.2, 3, 0.2]], [18, 4, 18], 1)[..., None]
@@ -219,7 +211,6 @@ def test_gibbs_weighs_the_modes_of_a_shared_mean(mirrored, monkeypatch):
         jaxcp.Normal(vary="variance", prior=stated),
         jaxcp.Gibbs(2000 if mirrored else 200),
     )
-    pad_less(monkeypatch)
     for seed in range(1 if mirrored else 6):
         post = jaxcp.detect(y, model, changes=1, method=method, seed=seed)
         np.testing.assert_allclose(post.change_probs[places], special.softmax(logs), atol=0.03)
