@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcp._batch.job import BatchJob
 from jaxcp._batch.result import Batch
-from jaxcp._batch.worker import BatchJob, Worker
+from jaxcp._batch.worker import Worker
 from jaxcp._checks import whole_number
 from jaxcp._detect.request import candidate_weights, precision, require_rate_for_each_row
 from jaxcp._errors import InputError

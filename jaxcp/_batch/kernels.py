@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._detect.float32 import steadied_in_kernel
+from jaxcp._detect.rounding import score_noise
 from jaxcp._engine import direct, mixture, short
 from jaxcp._engine.problem import ChangeProbs, Problem, pose
 from jaxcp._models.adapters.by_position import bind
@@ -17,6 +18,8 @@ from jaxcp._numerics.fusing import mapped
 from jaxcp._numerics.special import LOG_2PI, decay, finite_or, fold, lgamma, log
 from jaxcp._numerics.trees import cast, take
 from jaxcp._priors.changes import SegmentationPrior
+
+_MOST_NOISE = 0.02  # nats of rounding in a score
 
 
 class Solved(NamedTuple):
@@ -37,13 +40,19 @@ def serves(problem: Problem) -> bool:
 def solve_tile(
     model: Model, series: Series, changes: Any, candidates: Array, min_size: Any
 ) -> Solved:
-    """Solve each series. All the arguments but `min_size` have a leading axis."""
+    """Solve each series. All the arguments but `min_size` have a leading axis.
+
+    The evidence is NaN where float32 may not suffice. `detect` must then serve, since it can warn.
+    """
 
     def one(item: tuple[Model, Series, Any, Array]) -> Solved:
         problem, gain = steadied_in_kernel(pose(*item, min_size))
         solved = _solved(problem)
         found = solved.marginals
-        return solved._replace(marginals=found._replace(log_total=found.log_total - gain))
+        total = found.log_total - gain
+        if total.dtype == jnp.float32:
+            total = jnp.where(score_noise(problem) > _MOST_NOISE, jnp.nan, total)
+        return solved._replace(marginals=found._replace(log_total=total))
 
     return mapped(one, (model, series, changes, candidates))
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcp._batch.api import common_refusal, detect_batch, job_of, solved
 from jaxcp._batch.folder import FORMAT, KIND, DamagedChunkError, RunFolder, digest
-from jaxcp._batch.worker import BatchJob
+from jaxcp._batch.job import BatchJob
 from jaxcp._checks import is_count, whole_number
 from jaxcp._errors import InputError
 from jaxcp._inputs.batches import BatchSource

@@ -23,6 +23,7 @@ from jaxcp._inputs import arrays
 from jaxcp._inputs import series as data
 from jaxcp._models.adapters.by_position import require_count
 from jaxcp._models.contract import Model, Row
+from jaxcp._numerics.backend import Tuning, tuning
 from jaxcp._priors.changes import MAX_COUNT, Counts, Rate, change_prior
 from jaxcp._priors.fractional import Fractional, fixed_fraction
 from jaxcp._tracing import is_traced
@@ -150,7 +151,10 @@ def _answer(call: Call, plan: Plan, question: Callable[[Problem, Plan], Array]) 
     return jnp.where(place[-1] < 0, 0, jnp.where(supported, answer, jnp.nan))
 
 
-_jitted_answer = jax.jit(_answer, static_argnums=(1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 2, 3))
+def _jitted_answer(_: Tuning, call: Call, plan: Plan, question: Callable[..., Array]) -> Array:
+    """`_answer`, compiled apart for each tuning."""
+    return _answer(call, plan, question)
 
 
 def evidence_of(call: Call, plan: Plan) -> Array:
@@ -160,7 +164,7 @@ def evidence_of(call: Call, plan: Plan) -> Array:
 
 def _ask(question: Callable[[Problem, Plan], Array], *arguments: Any, **columns: Any) -> Array:
     with jax.default_matmul_precision("highest"):
-        return _jitted_answer(*_prepare(*arguments, **columns), question)
+        return _jitted_answer(tuning(), *_prepare(*arguments, **columns), question)
 
 
 def log_evidence(

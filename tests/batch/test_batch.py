@@ -87,6 +87,15 @@ def test_float32_survives_large_counts(changes, random):
     np.testing.assert_allclose(narrow.log_evidence, wide.log_evidence, rtol=0.01)
 
 
+def test_a_series_beyond_float32_warns_as_it_does_alone(random):
+    model = jaxcp.Regression()
+    x = random.normal(size=100)
+    ys = 1e4 * x + random.normal(size=(2, 100)) * [[1e4], [1]]
+    with pytest.warns(jaxcp.ReliabilityWarning, match="float64"):
+        batch = jaxcp.detect_batch(ys, model, x=x, changes=range(2), dtype="float32")
+    assert list(batch.diagnostics) == [1] and batch.diagnostics[1]["rounding_error"] > 0.02
+
+
 def test_memory_maps_in_and_out(ys, tmp_path, capsys):
     np.save(tmp_path / "ys.npy", ys)
     mapped = np.load(tmp_path / "ys.npy", mmap_mode="r")
