@@ -114,7 +114,7 @@ def steadied_in_kernel(problem: Problem) -> tuple[Problem, Array | float]:
 
 
 def noise_of(problem: Problem) -> float:
-    """The rounding error of the whole series' score, in nats."""
+    """The rounding error of a score, in nats."""
     return float(np.nan_to_num(run(score_noise, problem)))
 
 

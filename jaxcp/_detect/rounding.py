@@ -5,16 +5,47 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcp._engine import statistics
-from jaxcp._engine.problem import Problem
+from jaxcp._engine.problem import Problem, empty_statistics, row_statistics
+from jaxcp._models.contract import Statistics
+from jaxcp._numerics.fusing import mapped
+from jaxcp._numerics.special import finite_or
+from jaxcp._numerics.trees import select, take
+
+_PIECES, _PARTS = 128, 4
 
 
 def score_noise(problem: Problem) -> Array:
-    """The rounding error of the whole series' score, in nats.
+    """The rounding error of a score, in nats: the whole series', or a quarter's if that is worse.
 
-    The score is smooth in the power of the likelihood, so its second differences over tiny steps
-    in that power are rounding alone.
+    A run has the same score wherever it is cut and merged again, and the score is smooth in the
+    power of the likelihood. So second differences over such cuts, and over tiny steps in that
+    power, are rounding alone. A quarter shows a tight fit that a change hides from the whole.
     """
-    whole = statistics.whole(problem.model, problem.series)
-    powers = 1 - 1.1e-6 * jnp.arange(32, dtype=problem.prior.log_odds.dtype)
-    scores = jax.vmap(lambda power: problem.model._log_joint([whole], power))(powers)
-    return jnp.sqrt(jnp.mean(jnp.diff(scores, 2) ** 2) / 6)
+    model, series = problem.model, problem.series
+    empty, each = empty_statistics(model, series), -(-series.size // _PIECES)
+    within = jnp.arange(-(-series.length // _PIECES), dtype=jnp.int32)
+    index = jnp.arange(_PIECES, dtype=jnp.int32)
+
+    def total(piece: Array) -> Statistics:
+        rows = jnp.where(within < each, piece * each + within, series.length)
+        return statistics.prefixes(model.merge, empty, row_statistics(model, series, rows))[0]
+
+    pieces, used = mapped(total, index), -(-series.size // each)
+
+    def noise(span: Array) -> Array:
+        inside = (span[0] <= index) & (index < span[1])
+        own = select(inside, pieces, empty)
+        before = statistics.prefixes(model.merge, empty, own)[1]
+        runs = jax.vmap(model.merge)(before, statistics.suffixes(model.merge, empty, own))
+        cuts = span[0] + index[:32] * (span[1] - span[0]) // 32
+        powers = 1 - 1.1e-6 * index[:32].astype(problem.prior.log_odds.dtype)
+        scores = jax.vmap(lambda run, power: model._log_joint([run], power))(
+            take(runs, cuts), powers
+        )
+        return jnp.sqrt(jnp.mean(jnp.diff(scores, 2) ** 2) / 6)
+
+    edges = index[: _PARTS + 1] * used // _PARTS
+    spans = jnp.stack([jnp.append(0, edges[:-1]), jnp.append(used, edges[1:])], 1)
+    found = jax.vmap(noise)(spans)
+    # Under an improper prior a quarter may be too short to have a score.
+    return jnp.maximum(found[0], jnp.max(finite_or(found[1:], 0)))
