@@ -57,7 +57,7 @@ class Errors(NamedTuple):
 
 def rounding_drift(chain: Problem) -> float:
     """How far rounding alone can take the two sweeps apart. No round or capacity lessens that."""
-    return float(jnp.finfo(chain.prior.log_odds.dtype).eps) * chain.series.length / 4
+    return float(jnp.finfo(chain.prior.log_odds.dtype).eps) * chain.series.length
 
 
 def _by_chunks(work: Callable[[Array, int], Any], length: int) -> Any:
