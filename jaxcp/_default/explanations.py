@@ -57,7 +57,7 @@ WALK = Explanation("walk", math.log(0.02), shape=25.0, sloped=0.5, reach=2.0, th
 SMOOTH = Explanation("smooth", math.log(0.01), shape=25.0, sloped=0.0, reach=6.0)
 
 _WORDS = {
-    "steps": "steps in independent noise",
+    "steps": "steps or bends in independent noise",
     "stairs": "frequent steps in independent noise",
     "lines": "levels or lines in independent noise",
     "correlated": "levels or lines in correlated noise",

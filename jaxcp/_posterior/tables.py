@@ -39,6 +39,9 @@ class Table(Result):
     def _columns(self) -> Mapping[str, Any]:
         return self._held
 
+    def __str__(self) -> str:
+        return str(self.summary())
+
     def __len__(self) -> int:
         return len(next(iter(self._held.values())))
 
@@ -113,11 +116,14 @@ def column_of(cells: list[Any]) -> Any:
 
 
 class SegmentTable(Table):
-    """A row for each segment. The summary leaves out the parameters' intervals."""
+    """A row for each segment. The summary leaves out intervals, and terms that no segment has."""
 
     def summary(self) -> str:
         """The segments, with the posterior median of each parameter."""
         brief = {k: v for k, v in self._held.items() if not k.endswith(("_low", "_high"))}
+        for absent in ("slope", "autocorrelation"):
+            if not np.any(brief.get(absent, 1)):
+                del brief[absent]
         return text.Text("\n".join([self._title(), *text.columns(brief, summary.MOST)]))
 
 

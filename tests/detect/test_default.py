@@ -65,7 +65,7 @@ def test_the_model_follows_the_columns():
 def test_the_result_says_what_it_assumed(step):
     step[30] = 40
     post = jaxcp.detect(step, index=np.arange(120) + 1900)
-    said = ["Read as steps in independent noise.", "Taken as outliers: 1930."]
+    said = ["Read as steps or bends in independent noise.", "Taken as outliers: 1930."]
     assert post.to_dict()["model"] == "Automatic()" and post.to_dict()["assumed"] == said
     assert post.summary().splitlines()[-2:] == said and post.diagnostics["outliers"] == [30]
     again = jaxcp.detect(step, post.model)
