@@ -50,6 +50,8 @@ def _while(inputs: list[Any], cond_jaxpr: Any, body_jaxpr: Any, **sizes: int) ->
 
 
 def _scan(inputs: list[Any], jaxpr: Any, length: int, reverse: bool, **sizes: Any) -> Counted:
+    if "ft_in" in sizes:  # in newer releases of JAX, in place of the two numbers
+        sizes["num_consts"], sizes["num_carry"], _ = map(len, sizes["ft_in"].unpack())
     first, second = sizes["num_consts"], sizes["num_consts"] + sizes["num_carry"]
 
     def turn(carried: list[Any], items: list[Any]) -> tuple[list[Any], Counted]:

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.special import gammaln
 
 import jaxcp
+from jaxcp._numerics.programs import accepted
 from tests.reference import enumeration as reference
 
 N = 150  # three tiles
@@ -19,7 +20,7 @@ Y[20:26] = Y[20]
 RATES = np.where(np.arange(N) % 7, RANDOM.uniform(0.005, 0.05, N), 0)
 PRIOR = jaxcp.NormalInverseGamma(0.3, 0.5, 2.0, 1.5)
 NORMAL = jaxcp.Normal(prior=PRIOR)
-XLA_DEFAULTS = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
+XLA_DEFAULTS = ("xla_cpu_use_fusion_emitters", True), ("xla_backend_optimization_level", 3)
 
 
 @pytest.fixture(autouse=True)
@@ -117,7 +118,7 @@ def test_the_derivative_in_the_log_odds_is_posterior_minus_prior():
         return jaxcp.log_evidence(Y, NORMAL, changes=jaxcp.Rate(jax.nn.sigmoid(odds)))
 
     rates = RATES + 0.01
-    gradient = jax.jit(jax.grad(evidence), compiler_options=XLA_DEFAULTS)(
+    gradient = jax.jit(jax.grad(evidence), compiler_options=dict(accepted(XLA_DEFAULTS)))(
         np.log(rates / (1 - rates))
     )
     posterior = jaxcp.detect(Y, NORMAL, changes=jaxcp.Rate(rates)).change_probs
