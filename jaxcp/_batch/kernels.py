@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -94,12 +95,17 @@ def solve_level_tile(
 
     mean, precision, shape, scale = mapped(prior_of, ys)
     power = shape + rows / 2
-    # One table serves all series, since the prior's weight does not depend on the data.
-    first, second = 1 / (precision[0] + left), 1 / (precision[0] + jnp.maximum(rows - left, 0))
-    table = log_prior + log(first * second) / 2
+    stated = bool(jax.tree.leaves(model))
+
+    def tables(precision: Array) -> tuple[Array, Array, Array]:
+        first, second = 1 / (precision + left), 1 / (precision + jnp.maximum(rows - left, 0))
+        return first, second, log_prior + log(first * second) / 2
+
+    shared = tables(precision[0])
 
     def one(item: tuple[Array, ...]) -> tuple[Array, Array]:
-        y, mean, power, scale = item
+        y, mean, precision, power, scale = item
+        first, second, table = shared if stated else tables(precision)
         centred = jnp.where(left < rows, y - mean, 0)
         most = scale + _reduce(jnp.add, centred * centred) / 2
         total, before = _running_sum(centred)
@@ -111,13 +117,14 @@ def solve_level_tile(
         none, some = weights[0], _reduce(jnp.add, splits)
         return splits * (1 / (none + some)), jnp.stack([most, peak, none, some])
 
-    change_probs, sums = mapped(one, (ys, mean, power, scale))
+    change_probs, sums = mapped(one, (ys, mean, precision, power, scale))
     most, peak, none, some = sums.T
     mass = none + some
     constant = lgamma(power) - lgamma(shape) + shape * log(scale) - rows / 2 * LOG_2PI
     evidence = peak + log(mass) + log(precision) - power * log(most) + constant
     least_share = jnp.exp(-(peak - least_prior + log(precision + rows)) / power)
-    safe = (eps * power < tolerance * least_share) & (precision == precision[0])
+    safe = eps * power < tolerance * least_share
+    safe &= precision == precision[0] if stated else True
     count_probs = jnp.stack([none / mass, some / mass][: len(prior.counts)], 1)
     return ChangeProbs(jnp.where(safe, evidence, jnp.nan), change_probs, count_probs)
 

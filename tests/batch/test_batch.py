@@ -51,6 +51,12 @@ def test_a_batch_equals_its_series_and_a_bad_one_spoils_nothing(ys, model, setti
         batch[1]
 
 
+@pytest.mark.parametrize("model", [MEAN, STATED])
+def test_ordinary_series_with_one_change_need_no_second_kernel(ys, model, monkeypatch):
+    monkeypatch.setattr("jaxcp._batch.kernels.solve_tile", None)
+    assert np.isfinite(jaxcp.detect_batch(ys, model, changes=range(2)).log_evidence).all()
+
+
 def test_ragged_series_with_their_own_columns(random):
     lengths = [40, 1, 150, 7]
     ys = [random.poisson(3, n) for n in lengths] + [[1, -2, 3], []]

@@ -66,6 +66,7 @@ class ChainSearch:
         self._cells: dict[tuple[int, int], Cells] = {}  # by rate and node
         self._components: dict[int, mixture.ChainMixture] = {}
         self._begun: tuple[float | None, tuple[Survey, Cells]] | None = None
+        self._family = functools.cache(functools.partial(_family, problem))
         self._surveys: dict[int, dict[float, float]] = {}
 
     def solve(self) -> list[PrunedGraph]:
@@ -94,7 +95,7 @@ class ChainSearch:
         if rate not in self._components:
             prior, one = self.problem.prior, slice(rate, rate + 1)
             prior = prior._replace(shifts=prior.shifts[one], shift_weights=prior.shift_weights[one])
-            model = _family(self.problem, 0.0)[1] if self._on_lattice else self.problem.model
+            model = self._family(0.0)[1] if self._on_lattice else self.problem.model
             problem = self.problem._replace(model=model, prior=prior)
             found = run(mixture.components, problem, log_totals=Searching(self._capacity))
             self._components[rate] = converged(found)
@@ -103,7 +104,7 @@ class ChainSearch:
     def _chain(self, rate: int, u: float | None, log_weight: float = 0.0) -> Problem:
         found = take(self._mixture(rate), 0)
         if u is not None:
-            density, model = _family(self.problem, u)
+            density, model = self._family(u)
             found = found._replace(model=model, counts=found.counts + density + log_weight)
         return mixture.chain_of(self.problem, found)
 

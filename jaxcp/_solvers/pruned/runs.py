@@ -1,6 +1,7 @@
 """The segments between a chain's representatives, as a graph whose positions are runs."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxcp._engine.pruned.sweep import Swept
 from jaxcp._models.contract import Row, Series
 from jaxcp._numerics.backend import SHORT, tuning
 from jaxcp._numerics.host import Floats, Indices
-from jaxcp._numerics.launch import run
+from jaxcp._numerics.launch import in_threads, run
 from jaxcp._numerics.trees import take
 from jaxcp._solvers.graph import TiledGraph, scaled
 
@@ -77,36 +78,40 @@ class RunGraph(TiledGraph):
         if np.isfinite(self.log_total):
             self.log_ordinals[:layers, 1:] = before + after[self.step :] - self.log_total
 
-    @functools.cached_property
-    def _tiles(self) -> list[_Tile]:
+    def _scored(self) -> Iterator[tuple[int, Any]]:
+        """The number of a block, and what `_score_blocks` finds from that one on."""
         tile, prior = self.stretch, self.chain.prior
         odds = np.append(prior.log_odds[1:], prior.log_odds.dtype.type(-np.inf))
         chain = Problem(
             self.chain.model, Series(Row(odds[:1]), None), prior._replace(log_odds=None)
         )
-        tiles: list[_Tile] = []
         state, within = self._start_state, np.arange(tile + 1)
+        thorough, short = self.size <= self._capacity, self.edges[-1] <= SHORT
         for first in range(0, -(-self.size // tile), _BLOCKS):
             numbers = np.arange(first, first + _BLOCKS, dtype=np.int32)
             wanted = np.minimum(numbers[:, None] * tile + within, self.size)
             runs = np.minimum(wanted[:, :-1], self.size - 1)
             blocks = numbers, Block(take(self._runs, runs), self.edges[wanted], odds[runs])
-            thorough, short = self.size <= self._capacity, self.edges[-1] <= SHORT
             state, found = run(
                 _score_blocks, chain, self._table, state, blocks, thorough, quick_compile=short
             )
-            for held, scores in zip(*found, strict=True):
-                slots = np.argsort(held)[np.count_nonzero(held < 0) :]
-                starts = (held[slots, None] * tile + within[:-1]).ravel()
-                scores = scores.reshape(-1, tile, tile)[slots].reshape(-1, tile).T.copy()
-                ends = max(min(tile, self.size - len(tiles) * tile), 0)
-                tiles.append(
-                    _Tile(
-                        starts[starts < self.size],
-                        scores[:ends, : np.count_nonzero(starts < self.size)],
-                    )
-                )
-        return tiles[: -(-self.size // tile)]
+            yield first, found
+
+    def _cut_out(self, scored: tuple[int, Any]) -> list[_Tile]:
+        """The tiles of some blocks, without their idle slots."""
+        (first, found), tile, tiles = scored, self.stretch, []
+        for end, held, scores in zip(range(first * tile, self.size, tile), *found, strict=False):
+            slots = np.argsort(held)[np.count_nonzero(held < 0) :]
+            starts = (held[slots, None] * tile + np.arange(tile)).ravel()
+            starts = starts[starts < self.size]
+            scores = scores.reshape(-1, tile, tile)[slots].reshape(-1, tile)
+            tiles.append(_Tile(starts, scores[: len(starts), : self.size - end].T.copy()))
+        return tiles
+
+    @functools.cached_property
+    def _tiles(self) -> list[_Tile]:
+        each = in_threads if self.size > _BLOCKS * self.stretch else map
+        return [tile for some in each(self._cut_out, self._scored()) for tile in some]
 
     def block(self, end: int) -> tuple[int, Indices, Floats]:
         return end - end % self.stretch, *self._tiles[end // self.stretch]
