@@ -7,9 +7,10 @@ from jax import Array
 from jaxcp._engine import statistics
 from jaxcp._engine.problem import Problem, empty_statistics, row_statistics
 from jaxcp._models.contract import Statistics
+from jaxcp._numerics.backend import tuning
 from jaxcp._numerics.fusing import mapped
 from jaxcp._numerics.special import finite_or
-from jaxcp._numerics.trees import select, take
+from jaxcp._numerics.trees import select
 
 _PIECES, _PARTS = 128, 4
 
@@ -22,27 +23,29 @@ def score_noise(problem: Problem) -> Array:
     power, are rounding alone. A quarter shows a tight fit that a change hides from the whole.
     """
     model, series = problem.model, problem.series
-    empty, each = empty_statistics(model, series), -(-series.size // _PIECES)
-    within = jnp.arange(-(-series.length // _PIECES), dtype=jnp.int32)
-    index = jnp.arange(_PIECES, dtype=jnp.int32)
+    empty, each = empty_statistics(model, series), series.length // _PIECES
+    index, used = jnp.arange(_PIECES, dtype=jnp.int32), -(-series.size // each)
+    powers = 1 - 1.1e-6 * index.astype(problem.prior.log_odds.dtype)
 
-    def total(piece: Array) -> Statistics:
-        rows = jnp.where(within < each, piece * each + within, series.length)
-        return statistics.prefixes(model.merge, empty, row_statistics(model, series, rows))[0]
+    def total(rows: Statistics) -> Statistics:
+        return statistics.prefixes(model.merge, empty, rows)[0]
 
-    pieces, used = mapped(total, index), -(-series.size // each)
+    if tuning().sequential_scan:  # a piece at a time, so that wide statistics are never all held
+        places = jnp.arange(series.length, dtype=jnp.int32).reshape(_PIECES, each)
+        pieces = mapped(lambda rows: total(row_statistics(model, series, rows)), places)
+    else:
+        rows = row_statistics(model, series)
+        pieces = jax.vmap(total)(jax.tree.map(lambda a: a.reshape(-1, each, *a.shape[1:]), rows))
 
     def noise(span: Array) -> Array:
         inside = (span[0] <= index) & (index < span[1])
         own = select(inside, pieces, empty)
         before = statistics.prefixes(model.merge, empty, own)[1]
         runs = jax.vmap(model.merge)(before, statistics.suffixes(model.merge, empty, own))
-        cuts = span[0] + index[:32] * (span[1] - span[0]) // 32
-        powers = 1 - 1.1e-6 * index[:32].astype(problem.prior.log_odds.dtype)
-        scores = jax.vmap(lambda run, power: model._log_joint([run], power))(
-            take(runs, cuts), powers
-        )
-        return jnp.sqrt(jnp.mean(jnp.diff(scores, 2) ** 2) / 6)
+        scores = jax.vmap(lambda run, power: model._log_joint([run], power))(runs, powers)
+        squares, cut = jnp.diff(scores, 2) ** 2 / 6, inside[1:-1]
+        within = jnp.sum(jnp.where(cut, squares, 0)) / jnp.maximum(jnp.sum(cut), 8)
+        return jnp.sqrt(jnp.maximum(jnp.mean(squares), within))
 
     edges = index[: _PARTS + 1] * used // _PARTS
     spans = jnp.stack([jnp.append(0, edges[:-1]), jnp.append(used, edges[1:])], 1)
