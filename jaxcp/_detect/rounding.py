@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcp._engine import statistics
@@ -13,6 +14,7 @@ from jaxcp._numerics.special import finite_or
 from jaxcp._numerics.trees import select
 
 _PIECES, _PARTS = 128, 4
+_SECOND_DIFFERENCES = np.diff(np.eye(_PIECES), 2, 0)
 
 
 def score_noise(problem: Problem) -> Array:
@@ -43,7 +45,9 @@ def score_noise(problem: Problem) -> Array:
         before = statistics.prefixes(model.merge, empty, own)[1]
         runs = jax.vmap(model.merge)(before, statistics.suffixes(model.merge, empty, own))
         scores = jax.vmap(lambda run, power: model._log_joint([run], power))(runs, powers)
-        squares, cut = jnp.diff(scores, 2) ** 2 / 6, inside[1:-1]
+        # With `diff`, XLA would compute the scores' parts several times, and round them unalike.
+        bends = jnp.matmul(_SECOND_DIFFERENCES.astype(scores.dtype), scores, precision="highest")
+        squares, cut = bends**2 / 6, inside[1:-1]
         within = jnp.sum(jnp.where(cut, squares, 0)) / jnp.maximum(jnp.sum(cut), 8)
         return jnp.sqrt(jnp.maximum(jnp.mean(squares), within))
 

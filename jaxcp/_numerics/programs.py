@@ -208,7 +208,7 @@ def _described(value: Any) -> Any:
         return _described(type(value)), [_described(item) for item in value]
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return _described((type(value), *vars(value).values()))
-    module, name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "<")
+    module, name = getattr(value, "__module__", None) or "", getattr(value, "__qualname__", "<")
     known = module.partition(".")[0] in ("jaxcp", "numpyro", "builtins")
     if known and "<" not in name and getattr(sys.modules.get(module), name, None) is value:
         return module, name
