@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcp._engine import statistics
 from jaxcp._engine.problem import Problem, empty_statistics, row_statistics
@@ -53,6 +53,6 @@ def score_noise(problem: Problem) -> Array:
 
     edges = index[: _PARTS + 1] * used // _PARTS
     spans = jnp.stack([jnp.append(0, edges[:-1]), jnp.append(used, edges[1:])], 1)
-    found = jax.vmap(noise)(spans)
+    found = lax.map(noise, spans)
     # Under an improper prior a quarter may be too short to have a score.
     return jnp.maximum(found[0], jnp.max(finite_or(found[1:], 0)))
