@@ -113,14 +113,22 @@ def steadied_in_kernel(problem: Problem) -> tuple[Problem, Array | float]:
     return problem._replace(model=family), -left_out
 
 
-def noise_of(problem: Problem) -> float:
+def noise_of(problem: Problem, segment: tuple[int, int] = (0, 0)) -> float:
     """The rounding error of a score, in nats."""
-    return float(np.nan_to_num(run(score_noise, problem)))
+    return float(np.nan_to_num(run(score_noise, problem, np.array(segment, np.int32))))
+
+
+def _longest_segment(probs: Floats) -> tuple[int, int]:
+    """The longest stretch that holds under a tenth of a change."""
+    held = np.cumsum(probs, dtype=np.float64)
+    stops = np.searchsorted(held, held + 0.1)
+    start = int(np.argmax(stops - np.arange(len(held))))
+    return start, int(stops[start])
 
 
 def rounding_error(problem: Problem, probs: Floats) -> float:
     """The error that the rounding of the scores leaves in these `change_probs`."""
-    error = noise_of(problem) / 2 / np.sqrt(max(float(probs.sum()), 1))
+    error = noise_of(problem, _longest_segment(probs)) / 2 / np.sqrt(max(float(probs.sum()), 1))
     if isinstance(problem.model, Steadied):
         # A deviance is about 0 for the whole series, so its rounding shows only in a part of it.
         size = np.asarray(max(int(np.argmax(probs)), 1), np.asarray(problem.series.size).dtype)

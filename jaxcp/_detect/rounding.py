@@ -17,12 +17,13 @@ _PIECES, _PARTS = 128, 4
 _SECOND_DIFFERENCES = np.diff(np.eye(_PIECES), 2, 0)
 
 
-def score_noise(problem: Problem) -> Array:
+def score_noise(problem: Problem, segment: Array | None = None) -> Array:
     """The rounding error of a score, in nats: the whole series', or a quarter's if that is worse.
 
     A run has the same score wherever it is cut and merged again, and the score is smooth in the
     power of the likelihood. So second differences over such cuts, and over tiny steps in that
-    power, are rounding alone. A quarter shows a tight fit that a change hides from the whole.
+    power, are rounding alone. A quarter shows a tight fit that a change hides from the whole,
+    and so does a likely `segment`, given by its start and stop.
     """
     model, series = problem.model, problem.series
     empty, each = empty_statistics(model, series), series.length // _PIECES
@@ -53,6 +54,8 @@ def score_noise(problem: Problem) -> Array:
 
     edges = index[: _PARTS + 1] * used // _PARTS
     spans = jnp.stack([jnp.append(0, edges[:-1]), jnp.append(used, edges[1:])], 1)
+    if segment is not None:
+        spans = jnp.vstack([spans, jnp.stack([-(-segment[0] // each), segment[1] // each])])
     found = lax.map(noise, spans)
     # Under an improper prior a quarter may be too short to have a score.
     return jnp.maximum(found[0], jnp.max(finite_or(found[1:], 0)))
