@@ -190,8 +190,9 @@ def test_float32(step):
     narrow = jaxcp.detect(step + 1e9, dtype="float32").change_probs
     np.testing.assert_allclose(narrow, jaxcp.detect(step).change_probs, atol=2e-3)
     for noise in (0, 1e-4):
-        with pytest.warns(UserWarning, match="too small beside its range for float32"):
+        with pytest.warns(UserWarning, match="for float32 to resolve|In float32 these") as caught:
             assert changes(np.linspace(0.1, 7, 120) + HALF + noise * step, dtype="float32") == [60]
+        assert "too small beside its range for float32" in str(caught[0].message)
 
 
 def test_an_index_only_labels(step):
